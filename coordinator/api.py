@@ -4,7 +4,7 @@ from typing import Any, Literal, TypeAlias
 
 import msgspec
 
-from protocol.diagnostics import Diagnostic, show
+from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
 
 OracleProfile = Literal["off", "local", "ci"]
@@ -69,6 +69,11 @@ class Publish(msgspec.Struct, frozen=True, tag="publish"):
     prune_stale_overlays: bool = False
 
 
+def is_url(place: bytes) -> bool:
+    """As git has it: a colon before any slash."""
+    return b":" in place.partition(b"/")[0]
+
+
 Request: TypeAlias = Compose | Build | Explain | Publish
 
 
@@ -105,6 +110,11 @@ class StageReport(msgspec.Struct):
     success: bool
     errors: list[str]
     warnings: list[str]
+
+    def add(self, found: Diagnostic) -> None:
+        line = ": ".join(filter(None, (found.code, found.origin, found.message)))
+        (self.errors if found.is_error else self.warnings).append(line)
+        self.success = not self.errors
 
 
 class FileChange(msgspec.Struct, gc=False):
@@ -146,6 +156,15 @@ class Report(msgspec.Struct, kw_only=True):
     changes: list[FileChange] = []
     built: list[Built] = []
     published: Published | None = None
+
+    def add(self, found: Diagnostic, stage: str = "finalize_tree") -> None:
+        self.diagnostics.append(found)
+        next(each for each in self.stages if each.name == stage).add(found)
+        self.summary.errors += found.is_error
+        self.summary.warnings += not found.is_error
+        self.ok &= not found.is_error
+        if found.code is Code.E_COMPOSE_STALE_OVERLAY:
+            self.stale.append(found.origin or "")
 
 
 InputKind: TypeAlias = Literal["recipe", "config", "file", "files", "names", "dependency"]

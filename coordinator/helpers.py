@@ -8,13 +8,12 @@ import gc
 import os
 import pickle
 import selectors
-import signal
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
-from coordinator.processes import start_python
+from coordinator.processes import CRASH_SIGNALS, start_python
 from coordinator.progress import Abandoned, Progress
 from protocol.diagnostics import Code, Problem
 from protocol.framing import Deframer, frame
@@ -28,7 +27,7 @@ class HelperDied(Problem):
     def __init__(self, status: int) -> None:
         message = f"a helper process ended early, with status {status}"
         super().__init__(Code.E_IO, message, "check the free memory, and run again")
-        self.crashed = -status in (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT)
+        self.crashed = -status in CRASH_SIGNALS
 
 
 def in_helpers(

@@ -6,6 +6,11 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
+
+from protocol.diagnostics import Diagnostic
+
+CRASH_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE)
 
 
 def usable_cores() -> int:
@@ -30,6 +35,25 @@ def give_back_memory() -> None:
 
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+@cache  # which also keeps the handler alive
+def explain_crashes(cause: Diagnostic) -> object:
+    """End with a message and status 1 on a memory fault. Call it before `faulthandler.enable`.
+
+    A handler set with `signal.signal` would never run: Python defers it, and the fault recurs.
+    """
+    import ctypes
+
+    def end(_signal: int) -> None:
+        with suppress(OSError):
+            os.write(2, f"{cause}\n    remedy: {cause.remedy}\n".encode())
+        os._exit(1)
+
+    handler = ctypes.CFUNCTYPE(None, ctypes.c_int)(end)
+    for number in CRASH_SIGNALS:
+        ctypes.CDLL(None).signal(number, handler)
+    return handler
 
 
 def start_python(

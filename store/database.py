@@ -8,6 +8,7 @@ from contextlib import suppress
 from enum import Enum
 from operator import add
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NoReturn
 from zlib import crc32
 
@@ -228,11 +229,12 @@ class Database:
             os.truncate(crashes, 0)
             return False
         try:
-            # Without metasync a crash may lose the last batch, but cannot tear it.
-            self._env = env = lmdb.open(
-                os.fspath(self.path), self._map_size, subdir=False, metasync=False, mode=0o644
-            )
+            self._env = env = self._environment(self.path)
         except _DAMAGE:
+            return False
+        except lmdb.Error:
+            if not self._only_ours_fails():
+                raise
             return False
         # Reading past the end of a truncated file would be a SIGBUS.
         if self.path.stat().st_size < (env.info()["last_pgno"] + 1) * env.stat()["psize"]:
@@ -240,6 +242,17 @@ class Database:
             return False
         env.reader_check()  # frees the slots of killed processes
         return True
+
+    def _environment(self, path: Path) -> lmdb.Environment:
+        # Without metasync a crash may lose the last batch, but cannot tear it.
+        return lmdb.open(os.fspath(path), self._map_size, subdir=False, metasync=False, mode=0o644)
+
+    def _only_ours_fails(self) -> bool:
+        """An altered header fails as a lack of memory or of rights does. A new file tells which."""
+        with suppress(lmdb.Error, OSError), TemporaryDirectory(dir=self.path.parent) as folder:
+            self._environment(Path(folder, "probe")).close()
+            return all(os.access(file, os.R_OK | os.W_OK) for file in self._files if file.exists())
+        return False
 
     def _in_place(self) -> bool:
         with suppress(OSError):

@@ -4,14 +4,14 @@ import faulthandler
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
 from protocol.diagnostics import Code, Problem, show
 from store.blobs import Blobs
 from store.database import CRASHES, Database, Table
-from store.locks import Waiting, acquire, held
+from store.locks import Waiting, held
 from store.traces import Traces
 from store.trees import Trees
 from store.usage import Usage
@@ -49,17 +49,12 @@ class Store:
         finally:
             self.database.close()
 
-    def lease(self, waiting: Waiting) -> int:
-        """A share in the store, until the descriptor is closed. Commit before that."""
-        return self._enter(False, waiting)
+    def lease(self, waiting: Waiting) -> AbstractContextManager[None]:
+        """A share in the store. Commit before it ends."""
+        return self._entered(False, waiting)
 
-    @contextmanager
-    def alone(self, waiting: Waiting) -> Iterator[None]:
-        descriptor = self._enter(True, waiting)
-        try:
-            yield
-        finally:
-            os.close(descriptor)
+    def alone(self, waiting: Waiting) -> AbstractContextManager[None]:
+        return self._entered(True, waiting)
 
     def forget(self) -> None:
         """Drop every shortcut, so that the next build reads and stores all of its content anew."""
@@ -70,17 +65,15 @@ class Store:
         descriptor = os.open(self.path / CRASHES, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
         faulthandler.enable(descriptor, all_threads=False)
 
-    def _enter(self, exclusive: bool, waiting: Waiting) -> int:
+    @contextmanager
+    def _entered(self, exclusive: bool, waiting: Waiting) -> Iterator[None]:
         self._lay_out()
-        # Whoever waits to be alone holds the gate, so that a stream of requests cannot starve it.
-        with held(self.path / _STAMP, exclusive, waiting):
-            descriptor = acquire(self.path, exclusive, waiting)
-        try:
+        with ExitStack() as stack:
+            # Whoever waits to be alone holds the gate, so that requests cannot starve it.
+            with held(self.path / _STAMP, exclusive, waiting):
+                stack.enter_context(held(self.path, exclusive, waiting))
             self.database.follow()
-        except BaseException:
-            os.close(descriptor)
-            raise
-        return descriptor
+            yield
 
     def _lay_out(self) -> None:
         try:

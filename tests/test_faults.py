@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import pytest
 from daemons import Daemon
-from world import commit, contents, finish, git, makefile, put, rounds, stamps
+from world import Stall, commit, contents, finish, git, makefile, put, rounds, stamps
 
 COMPOSE = ("compose", "--json", "--target", "@2025Q2")
 PATCH = "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"
@@ -90,11 +90,15 @@ def test_damaged_files_in_the_store(busy, how, seed):
     assert busy.fsck() == []
 
 
-def test_pages_that_kill_their_reader_cost_one_run(busy):
-    shutil.copytree(busy.home / "right/store", busy.store)
-    put(busy.store, {"crashes": "Fatal Python error: Bus error\n"})
-    assert len(busy.compose().work["recomposed"]) == 63
-    assert busy.compose().work["recipes_run"] == 0
+def test_pages_that_kill_their_reader_cost_one_clear_error(world):
+    world.compose()
+    with Stall(world) as stall:
+        process = world.start(*COMPOSE)
+        stall.reached()
+        os.truncate(world.store / "store.mdb", 0)  # its next read is a bus error
+    assert "error[E_STORE]: this process crashed" in finish(process, 1).stderr
+    assert len(world.compose().work["recomposed"]) == 3
+    assert world.compose().work["recipes_run"] == 0
 
 
 def limited(which, value):

@@ -1,3 +1,4 @@
+import mmap
 import random
 
 import pytest
@@ -125,3 +126,15 @@ def test_a_directory_that_is_not_ours_to_read_is_refused_untouched(tmp_path, nam
         Store(tmp_path)
     assert refusal.value.diagnostic.code == code
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, text)]
+
+
+@pytest.mark.parametrize("field", [20, 38, 142], ids=["version", "map size", "last page"])
+def test_an_altered_header_starts_afresh(tmp_path, field):
+    with Store(tmp_path) as store:
+        store.blobs.put(b"old")
+    data = bytearray((tmp_path / "store.mdb").read_bytes())
+    for page in (0, mmap.PAGESIZE):
+        data[page + field] ^= 0x40
+    (tmp_path / "store.mdb").write_bytes(data)
+    with Store(tmp_path) as store:
+        assert store.blobs.get(store.blobs.put(b"new")) == b"new"

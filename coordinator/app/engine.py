@@ -3,7 +3,7 @@
 import os
 import subprocess
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 from weakref import WeakValueDictionary
@@ -14,9 +14,11 @@ import anyio.abc
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.runner import BUILT_IN
 from coordinator.engine.workers import Pool, Program, open_pool
+from coordinator.processes import explain_crashes
 from coordinator.progress import Progress
+from coordinator.sync.lock import lease
 from coordinator.tasks import in_thread, task_group
-from protocol.diagnostics import Code, Problem
+from protocol.diagnostics import Code, Problem, diagnose
 from protocol.objects import digest
 from recipes.identity import code_digest
 from recipes.report import Unit
@@ -31,6 +33,11 @@ if TYPE_CHECKING:
 Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId]]
 
 _CACHED_UNITS = 12_000
+_CRASHED = diagnose(
+    Code.E_STORE,
+    "this process crashed, most likely on damaged pages of the store's database",
+    "run again: a new database will be started",
+)
 
 
 class Engine:
@@ -57,17 +64,12 @@ class Engine:
     @asynccontextmanager
     async def leased(self, progress: Progress) -> AsyncIterator[None]:
         """A share in the store for one request. Between requests it may be compacted."""
-        waiting = progress.waiting("waiting for the store's compaction")
-        leases: list[int] = []
-        try:
-            await in_thread(progress, lambda: leases.append(self.store.lease(waiting)))
+        with ExitStack() as stack:
+            await in_thread(progress, lambda: stack.enter_context(lease(self.store, progress)))
             if self._generation != (generation := self.store.database.generation):
                 self._generation = generation
                 self._forget_memory()
             yield
-        finally:
-            for lease in leases:
-                os.close(lease)
 
     def forget(self) -> None:
         """All shortcuts, in the store and here."""
@@ -97,6 +99,7 @@ def patch_version() -> bytes:
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     code = code_digest()
     recipes = {BUILT_IN: digest(b"recipe", code + patch_version())}
+    explain_crashes(_CRASHED)
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch))

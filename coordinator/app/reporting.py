@@ -7,7 +7,7 @@ from coordinator.app.engine import Page
 from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
 from coordinator.sync.output import Synced
-from protocol.diagnostics import Code, Diagnostic, show
+from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
@@ -63,12 +63,9 @@ def make_report(
     synced: Sequence[Synced],
     warnings: Iterable[Diagnostic],
 ) -> api.Report:
-    staged = [*findings.diagnostics, *(("finalize_tree", warning) for warning in warnings)]
-    diagnostics = [diagnostic for _, diagnostic in staged]
-    errors = sum(diagnostic.is_error for diagnostic in diagnostics)
     upstream, work, rows = session.roots.upstream(branch), session.resolver.work, findings.ports
-    return api.Report(
-        ok=not errors,
+    report = api.Report(
+        ok=True,
         target=branch,
         oracle_profile=session.setup.oracle_profile,
         tree=tree.hex() if tree else None,
@@ -90,32 +87,22 @@ def make_report(
             total_ops=sum(row.total_ops for row in rows),
             applied_ops=sum(row.applied_ops for row in rows),
             skipped_ops=sum(row.skipped_ops for row in rows),
-            warnings=len(diagnostics) - errors,
-            errors=errors,
+            warnings=0,
+            errors=0,
             fallback_patch_count=sum(row.fallback_patch_count for row in rows),
         ),
-        stages=[
-            _stage(name, [found for stage, found in staged if stage == name]) for name in STAGES
-        ],
+        stages=[api.StageReport(name, True, [], []) for name in STAGES],
         ports=rows,
-        diagnostics=diagnostics,
+        diagnostics=[],
         failed=_names(findings.failed),
-        stale=[
-            found.origin or ""
-            for found in diagnostics
-            if found.code is Code.E_COMPOSE_STALE_OVERLAY
-        ],
+        stale=[],
     )
+    for stage, found in findings.diagnostics:
+        report.add(found, stage)
+    for found in warnings:
+        report.add(found)
+    return report
 
 
 def _names(paths: Iterable[bytes]) -> list[str]:
     return list(map(show, sorted(paths)))
-
-
-def _stage(name: str, diagnostics: list[Diagnostic]) -> api.StageReport:
-    errors: list[str] = []
-    warnings: list[str] = []
-    for found in diagnostics:
-        line = ": ".join(filter(None, (found.code, found.origin, found.message)))
-        (errors if found.is_error else warnings).append(line)
-    return api.StageReport(name, not errors, errors, warnings)

@@ -38,7 +38,7 @@ def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
     warnings = oracle_warnings(setup.oracle_profile)
     written = [request.output] if isinstance(request, api.Compose) else []
     if isinstance(request, api.Publish):
-        written = [request.archive, request.git if (request.git or b"").startswith(b"/") else None]
+        written = [request.archive, None if api.is_url(request.git or b"") else request.git]
     check_roots(setup, store, list(filter(None, written)))
     return warnings
 

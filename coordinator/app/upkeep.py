@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import msgspec
 from coordinator.helpers import HelperDied, in_helpers
 from coordinator.progress import Progress
 from coordinator.sources.scan import Scanner
+from coordinator.sync.lock import lease
 from coordinator.sync.tree_cache import is_unfinished
 from protocol.diagnostics import show
 from store import Damage, Store
@@ -29,41 +31,38 @@ class Findings(msgspec.Struct):
 
 def fsck(path: Path, progress: Progress) -> Findings:
     """Mends nothing, but for what opening the store does."""
-    try:
-        return in_helpers([partial(_inspect, path)], progress)[0]
-    except HelperDied as death:
-        if not death.crashed:
-            raise
-    return Findings(0, 0, [_UNREADABLE])
+    return _unless_it_crashes(partial(_inspect, path), progress) or Findings(0, 0, [_UNREADABLE])
 
 
 def gc(path: Path, bound: int | None, progress: Progress, repair: bool = False) -> Findings:
     """Whatever is damaged in the database goes too; with `repair`, also from the tree cache."""
     work = partial(_collect, path, math.inf if bound is None else bound, repair)
-    try:
-        return in_helpers([work], progress)[0]
-    except HelperDied as death:
-        if not death.crashed:
-            raise
+    if found := _unless_it_crashes(work, progress):
+        return found
     found = in_helpers([work], progress)[0]  # the crash was recorded, so this starts afresh
     found.problems.append(_UNREADABLE)
     return found
 
 
+def _unless_it_crashes(work: Callable[[Progress], Findings], progress: Progress) -> Findings | None:
+    try:
+        return in_helpers([work], progress)[0]
+    except HelperDied as death:
+        if not death.crashed:
+            raise
+    return None
+
+
 def _inspect(path: Path, progress: Progress) -> Findings:
-    with Store(path) as store:
-        lease = store.lease(progress.waiting("waiting for the store's compaction"))
+    with Store(path) as store, lease(store, progress):
+        size = measure(store).total
         try:
-            size = measure(store).total
-            try:
-                problems = [_RESET] * store.database.was_unreadable
-                problems += Survey(store, math.inf, progress.advance).faults
-                problems += _spoilt(store, progress).values()
-            except Damage:
-                problems = [_UNREADABLE]
-            store.database.discard_pending()
-        finally:
-            os.close(lease)
+            problems = [_RESET] * store.database.was_unreadable
+            problems += Survey(store, math.inf, progress.advance).faults
+            problems += _spoilt(store, progress).values()
+        except Damage:
+            problems = [_UNREADABLE]
+        store.database.discard_pending()
     return Findings(size, size, problems)
 
 

@@ -37,25 +37,21 @@ class Remote:
         learnt = report.work.recipes_run or report.work.shallow_hits or not self._was_empty
         if push and report.ok and self._reachable and learnt:
             self.move("push")
-        report.diagnostics += self.warnings
-        report.summary.warnings += len(self.warnings)
-        report.stages[-1].warnings += [f"{each.code}: {each.message}" for each in self.warnings]
+        for warning in self.warnings:
+            report.add(warning)
 
     def move(self, verb: Literal["pull", "push"]) -> "Transfer":
         """Whatever goes wrong with the remote is only a warning."""
+        from coordinator.sync.lock import lease
         from store import Damage, Store, remote
 
-        with Display() as display, Store(self._store) as store:
-            progress = display.progress
-            progress.begin(f"{verb}ing packs")
-            lease = store.lease(progress.waiting("waiting for the store's compaction"))
+        work = remote.pull if verb == "pull" else remote.push
+        with Display() as display, Store(self._store) as store, lease(store, display.progress):
+            display.progress.begin(f"{verb}ing packs")
             try:
-                work = remote.pull if verb == "pull" else remote.push
-                done = work(store, self._place, progress.advance)
+                done = work(store, self._place, display.progress.advance)
             except Damage as damage:
                 done = remote.Transfer(fault=f"the store here was damaged: {damage.what}")
-            finally:
-                os.close(lease)
         if done.fault:
             message = f"could not {verb} the remote cache {self._place.name}: {done.fault}"
             remedy = "results are right without it, but slower to get"

@@ -30,8 +30,6 @@ def publish(
 
     If nothing differs from the branch's tip, there is no commit.
     """
-    from coordinator.publishing.branch import is_url
-
     started, target = time.monotonic(), shared.required_target()
     if not (git or archive) or (branch and not git):
         remedy = "add --git REPO --branch B, or --archive FILE.tar.gz"
@@ -43,7 +41,7 @@ def publish(
     request = api.Publish(
         shared.setup,
         target,
-        git=(os.fsencode(git) if is_url(os.fsencode(git)) else absolute(git)) if git else None,
+        git=(os.fsencode(git) if api.is_url(os.fsencode(git)) else absolute(git)) if git else None,
         branch=os.fsencode(name),
         archive=absolute(archive) if archive else None,
         **flags,

@@ -12,7 +12,7 @@ from protocol import messages as m
 from protocol.diagnostics import Code, Problem, quote
 from protocol.framing import ProtocolError
 from protocol.labels import Label
-from protocol.objects import BlobId, Node, decode_tree, is_entry_name
+from protocol.objects import BlobId, Node, decode_tree, is_inside
 from store import Store
 from store.traces import Input, Reads, Rows, Shallow, node_fingerprint
 
@@ -119,7 +119,7 @@ class Runner:
             return m.Outcome(output.layers[0] if output.layers else None, output.failed)
         edits: dict[bytes, Node | None] = {}
         for path, new in output.edits.items():
-            if not all(map(is_entry_name, path.split(b"/"))):
+            if not path or not is_inside(path):
                 raise ProtocolError(f"a recipe's output has the path {quote(path)}")
             if isinstance(new, m.NewFile):
                 new = Node(new.kind, self._store.blobs.put(new.data))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+from coordinator.api import is_url
 from coordinator.progress import Progress
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
@@ -26,11 +27,6 @@ class Published(NamedTuple):
     commit: str
     is_new: bool
     changes: list[Change]
-
-
-def is_url(place: bytes) -> bool:
-    """As git has it: a colon before any slash."""
-    return re.match(rb"[^/]*:", place) is not None
 
 
 def without_secrets(text: bytes) -> str:
