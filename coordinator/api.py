@@ -1,6 +1,6 @@
 """What the command line asks for, and the report that it gets back. Paths are absolute."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import msgspec
 
@@ -8,6 +8,38 @@ from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
 
 OracleProfile = Literal["off", "local", "ci"]
+LockPolicy = Literal["strict", "auto", "off"]
+HookTime = Literal["before", "instead_of", "after"]
+HOOK_TIMES: tuple[HookTime, ...] = get_args(HookTime)
+RECIPE_TIMEOUT = 600
+
+
+class Command(msgspec.Struct, frozen=True):
+    """A user's recipe, and the place that defines it."""
+
+    label: Label
+    program: bytes  # a path, or a name on the sandbox's PATH
+    is_own: bool  # a file of the workspace, and not a program of the system
+    arguments: list[bytes]
+    no_cache: bool
+    timeout: float
+    file: str
+    line: int
+
+
+class Hook(msgspec.Struct, frozen=True):
+    recipe: Label
+    when: HookTime
+    origins: tuple[bytes, ...]  # patterns
+    file: str
+    line: int
+
+
+class Workspace(msgspec.Struct, frozen=True):
+    root: bytes
+    commands: list[Command] = []
+    hooks: list[Hook] = []
+    policy: bytes = b""  # the keys that it replaces, as JSON
 
 
 class Setup(msgspec.Struct, frozen=True):
@@ -20,10 +52,17 @@ class Setup(msgspec.Struct, frozen=True):
     config: dict[str, str] = {}
     oracle_profile: OracleProfile = "off"
     git_settings: dict[bytes, bytes] = {}  # the asker's environment, as far as git reads it
+    lock_policy: LockPolicy = "auto"
+    workspace: Workspace | None = None
 
 
 def is_git_setting(variable: bytes) -> bool:
     return variable.startswith(b"GIT_") or variable in (b"HOME", b"PATH", b"XDG_CONFIG_HOME")
+
+
+class Verify(msgspec.Struct, frozen=True):
+    percent: float = 100
+    seed: int = 0
 
 
 class Compose(msgspec.Struct, frozen=True, tag="compose"):
@@ -37,6 +76,7 @@ class Compose(msgspec.Struct, frozen=True, tag="compose"):
     prune_stale_overlays: bool = False
     watch: bool = False
     force: list[Label] = []
+    verify: Verify | None = None
 
     def __str__(self) -> str:
         return f"compose {self.target}" + (f" into {show(self.output)}" if self.output else "")
@@ -46,6 +86,7 @@ class Build(msgspec.Struct, frozen=True, tag="build"):
     setup: Setup
     labels: list[Label]  # each with its branch
     force: list[Label] = []
+    verify: Verify | None = None
 
     def __str__(self) -> str:
         return f"build {self.labels[0]}" + " and more" * (len(self.labels) > 1)
@@ -59,6 +100,27 @@ class Explain(msgspec.Struct, frozen=True, tag="explain"):
         return f"explain {self.label}"
 
 
+class Trace(msgspec.Struct, frozen=True, tag="graph"):
+    setup: Setup
+    label: Label
+    depth: int | None = None
+
+    def __str__(self) -> str:
+        return f"graph {self.label}"
+
+
+class Compare(msgspec.Struct, frozen=True, tag="compare"):
+    """One target on two upstream commits."""
+
+    setup: Setup
+    target: str
+    old: str | None
+    new: str
+
+    def __str__(self) -> str:
+        return f"sync {self.target}"
+
+
 class Publish(msgspec.Struct, frozen=True, tag="publish"):
     setup: Setup
     target: str
@@ -69,12 +131,7 @@ class Publish(msgspec.Struct, frozen=True, tag="publish"):
     prune_stale_overlays: bool = False
 
 
-def is_url(place: bytes) -> bool:
-    """As git has it: a colon before any slash."""
-    return b":" in place.partition(b"/")[0]
-
-
-Request: TypeAlias = Compose | Build | Explain | Publish
+Request: TypeAlias = Compose | Build | Explain | Trace | Compare | Publish
 
 
 def watches(request: Request) -> bool:
@@ -134,6 +191,23 @@ class Published(msgspec.Struct):
     sha256: str | None = None
 
 
+class Pinned(msgspec.Struct):
+    commit: str
+    tree: str | None
+
+
+class Different(msgspec.Struct):
+    label: str
+    files: list[FileChange]
+
+
+class Verified(msgspec.Struct):
+    percent: float
+    seed: int
+    recipes: int
+    different: list[Different]
+
+
 class Report(msgspec.Struct, kw_only=True):
     """`--json` prints this. docs/cli.md describes each field, and scripts rely on them."""
 
@@ -156,6 +230,8 @@ class Report(msgspec.Struct, kw_only=True):
     changes: list[FileChange] = []
     built: list[Built] = []
     published: Published | None = None
+    pin: Pinned | None = None
+    verified: Verified | None = None
 
     def add(self, found: Diagnostic, stage: str = "finalize_tree") -> None:
         self.diagnostics.append(found)
@@ -211,6 +287,7 @@ class Explanation(msgspec.Struct, kw_only=True):
     state: Literal["new", "stale", "current"]
     tree: str | None
     failed: bool
+    cacheable: bool
     absent: Absence | None
     cause: Cause | None
     would_run: list[str]
@@ -220,16 +297,44 @@ class Explanation(msgspec.Struct, kw_only=True):
     diagnostics: list[Diagnostic]
 
 
+class Target(msgspec.Struct):
+    label: str
+    tree: str | None
+    failed: bool
+    reads: list[Read]
+    needs: list[str]
+
+
+class Graph(msgspec.Struct):
+    """`graph --json` prints this."""
+
+    label: str
+    targets: list[Target]
+
+
+class Comparison(msgspec.Struct):
+    tree: str | None = None
+    compared: bool = False  # there was an old commit
+    added: list[str] = []
+    changed: list[str] = []
+    removed: list[str] = []
+    broken: list[str] = []
+    mended: list[str] = []
+    diagnostics: list[Diagnostic] = []  # the errors that are new
+
+
 class Answer(msgspec.Struct, tag="answer"):
-    """One of the three. A `problem` is that of a round of `--watch`; the next may do better."""
+    """One of these. A `problem` is that of a round of `--watch`; the next may do better."""
 
     report: Report | None = None
     explanation: Explanation | None = None
+    graph: Graph | None = None
+    comparison: Comparison | None = None
     problem: Diagnostic | None = None
     seconds: float = 0
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        if result := self.report or self.explanation:
+        if result := self.report or self.explanation or self.comparison:
             return result.diagnostics
         return [self.problem] if self.problem else []

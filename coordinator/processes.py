@@ -56,11 +56,15 @@ def explain_crashes(cause: Diagnostic) -> object:
     return handler
 
 
+def import_path() -> str:
+    return os.pathsep.join(filter(os.path.isabs, sys.path))
+
+
 def start_python(
     module: str, *arguments: str, keep: Sequence[int], piped: bool = False, scratch: str = ""
 ) -> subprocess.Popen[bytes]:
     """It imports from where we did; -P and the working directory keep the user's folders out."""
-    settings = {"PYTHONPATH": os.pathsep.join(filter(os.path.isabs, sys.path))}
+    settings = {"PYTHONPATH": import_path()}
     stream = subprocess.PIPE if piped else subprocess.DEVNULL
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],

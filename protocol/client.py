@@ -1,4 +1,4 @@
-"""The recipe's side of the socket.
+"""A built-in recipe's side of the socket. Users' recipes have `protocol.recipe`.
 
 A recipe is a coroutine that awaits only its `Client`. Each await hands one request to `serve`,
 which runs every job until it waits and then sends all their requests in one frame. So there is
@@ -32,8 +32,9 @@ def _ask(request: m.Request, reply_type: type[R]) -> Generator[m.Request, m.Repl
 class Client:
     """One recipe's view of the world. Whatever it learns here is recorded as an input."""
 
-    def __init__(self, log: Callable[[str], None]) -> None:
+    def __init__(self, log: Callable[[str], None], arguments: bytes) -> None:
         self.log = log
+        self.arguments = arguments
         self._objects: dict[bytes, bytes] = {}
 
     async def config_get(self, key: str) -> str | None:
@@ -54,6 +55,9 @@ class Client:
 
     async def need(self, labels: list[Label]) -> list[m.Outcome]:
         return (await _ask(m.Need(labels), m.Outcomes)).outcomes
+
+    async def call(self, recipe: Label, given: m.Output) -> m.Outcome:
+        return (await _ask(m.Call(recipe, given), m.Outcomes)).outcomes[0]
 
     async def load(self, nodes: Iterable[Node]) -> None:
         """Fetch in one request what `read` and `tree` would fetch one by one."""
@@ -104,7 +108,7 @@ class _Jobs:
     def step(self, job: int, message: m.ToRecipe) -> None:
         reply: m.ToRecipe | None = message
         if isinstance(message, m.Start):
-            client = Client(lambda text: self.outbox.append((job, m.Log(text))))
+            client = Client(lambda text: self.outbox.append((job, m.Log(text))), message.arguments)
             self._running[job], reply = self._recipe(client, message.label), None
         run = self._running.pop(job, None)
         if run is None or isinstance(message, m.Crash):

@@ -54,6 +54,19 @@ class Code(StrEnum):
     W_COMPOSE_MISNAMED_FILE = auto()
     W_COMPOSE_OUTPUT_EDITED = auto()
 
+    E_INCLUDE_CYCLE = auto()
+    E_INCLUDE_DEPTH = auto()
+    E_LOCK_INVALID = auto()
+    E_LOCK_MISSING = auto()
+    E_RECIPE_FAILED = auto()
+    E_SYNC = auto()
+    E_SYNC_DIRTY = auto()
+    E_VERIFY_DIFFERS = auto()
+    E_WORKSPACE_INVALID = auto()
+    W_HOOK_UNUSED = auto()
+    W_LOCK_BEHIND = auto()
+    W_LOCK_UNWRITTEN = auto()
+
     E_CYCLE = auto()
     E_DAEMON = auto()
     E_FORMAT_TOO_NEW = auto()
@@ -114,8 +127,17 @@ class Problem(Exception):
         super().__init__(message)
         self.diagnostic = diagnose(code, message, remedy)
 
+    @staticmethod
+    def of(found: Diagnostic) -> "Problem":
+        problem = Problem(found.code, found.message, found.remedy)
+        problem.diagnostic = found
+        return problem
+
+    def at(self, path: str | None, line: int | None = None, column: int | None = None) -> "Problem":
+        return Problem.of(self.diagnostic.at(path, line, column))
+
     def __reduce__(self) -> tuple[object, ...]:
-        return Problem, (self.diagnostic.code, self.diagnostic.message, self.diagnostic.remedy)
+        return Problem.of, (self.diagnostic,)
 
 
 FAULTS = (Problem, OSError, RecursionError)  # what is the user's to mend, and no bug of ours

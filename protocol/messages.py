@@ -28,6 +28,7 @@ class Hello(Message, tag="hello"):
 
 class Start(Message, tag="start"):
     label: Label
+    arguments: bytes = b""  # the recipe's to decode
 
 
 class ConfigGet(Message, tag="config-get"):
@@ -123,13 +124,20 @@ class Output(Message, tag="output"):
     facts: bytes = b""
 
 
+class Call(Message, tag="call"):
+    """Runs a user's recipe on `given`, as part of this one: its inputs become the caller's."""
+
+    recipe: Label
+    given: Output
+
+
 class Crash(Message, tag="crash"):
     """The recipe came to no result. Nothing is cached."""
 
     reason: str
 
 
-Request: TypeAlias = ConfigGet | Source | Glob | Need | Read
+Request: TypeAlias = ConfigGet | Source | Glob | Need | Call | Read
 Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects
 FromRecipe: TypeAlias = Request | Log | Output | Crash
 ToRecipe: TypeAlias = Start | Reply | Crash  # a `Crash` tells the worker to drop the job

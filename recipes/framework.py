@@ -6,10 +6,11 @@ from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import within
 from recipes import ir
+from recipes.arguments import arguments_of
 from recipes.folders import load, open_folder, run_steps
 from recipes.ops import Folder
 from recipes.ops.lines import Text
-from recipes.policy import Accounts, policy
+from recipes.policy import layout
 from recipes.port import MAKEFILE
 from recipes.scopes import Lane, current_branch
 
@@ -20,11 +21,12 @@ async def compose_framework(client: Client, label: Label) -> Output:
     if base is None or not base.is_tree:
         return Output()
     folder = await open_folder(client, show(name), base)
-    for path in policy().dropped:
+    policy = arguments_of(client).policy
+    for path in policy.dropped:
         if within(path, name):
             folder.entries.pop(path[len(name) + 1 :], None)
     diagnostics = await _apply_special(client, name, folder)
-    for rule in policy().interpreter:
+    for rule in policy.interpreter:
         if rule.folder == name:
             await _change_interpreter(client, folder, rule.old, rule.new)
     return _output(Output([base.tree], folder.edits()), diagnostics)
@@ -33,10 +35,11 @@ async def compose_framework(client: Client, label: Label) -> Output:
 async def compose_accounts(client: Client, _: Label) -> Output:
     """UIDs and GIDs stand or fall together, so one target's output holds both."""
     folder = Folder("the top of the tree", {}, client.loaded)
-    for accounts in policy().accounts:
+    policy = arguments_of(client).policy
+    for accounts, lines in ((layout().users, policy.users), (layout().groups, policy.groups)):
         node = await client.source(b"upstream/" + accounts.file)
         if node and node.kind.is_regular:
-            data = _add_accounts(await client.read(node), accounts)
+            data = _add_accounts(await client.read(node), accounts.before, lines)
             folder.place(accounts.file, NewFile(node.kind, data))
         elif node and not node.is_tree:
             folder.place(accounts.file, node)
@@ -78,8 +81,8 @@ async def _change_interpreter(client: Client, folder: Folder, old: bytes, new: b
         folder.edit(path, lambda data: new + data[len(old) :] if data.startswith(old) else data)
 
 
-def _add_accounts(data: bytes, accounts: Accounts) -> bytes:
+def _add_accounts(data: bytes, before: bytes, lines: tuple[bytes, ...]) -> bytes:
     text = Text(data)
-    found = text.data.find(accounts.before)
+    found = text.data.find(before)
     point = len(text.data) if found < 0 else text.data.rfind(b"\n", 0, found) + 1
-    return text.finish(text.data[:point] + text.render(accounts.lines) + text.data[point:])
+    return text.finish(text.data[:point] + text.render(lines) + text.data[point:])

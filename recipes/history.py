@@ -5,7 +5,7 @@ import re
 from protocol.client import Client
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
-from recipes.policy import policy
+from recipes.arguments import arguments_of
 
 MOVED, UPDATING = b"MOVED", b"UPDATING"
 DATE_KEY = "date"
@@ -21,11 +21,12 @@ async def compose_log(client: Client, label: Label) -> Output:
         return Output()
     if not node.kind.is_regular:
         return Output([], {label.path: node})
-    data = await client.read(node)
+    data, policy = await client.read(node), arguments_of(client).policy
     if label.path == MOVED:
-        data = b"".join(line for line in re.findall(rb"[^\n]*\n?", data) if _is_kept(line))
+        lines = re.findall(rb"[^\n]*\n?", data)
+        data = b"".join(line for line in lines if _is_kept(line, policy.moved_after_year))
     else:
-        data = _recent(data, await client.config_get(DATE_KEY))
+        data = _recent(data, await client.config_get(DATE_KEY), policy.updating_span)
     return Output([], {label.path: NewFile(node.kind, data)})
 
 
@@ -36,15 +37,15 @@ def moved_entry(moved: bytes, origin: bytes) -> list[bytes] | None:
     return list(entries[-1]) if entries else None
 
 
-def _is_kept(line: bytes) -> bool:
+def _is_kept(line: bytes, after_year: int) -> bool:
     if line.startswith(b"#"):
         return line.startswith(b"# ") or line.rstrip(b"\r\n") == b"#"
     year = _ENTRY_YEAR.match(line)
-    return year is not None and int(year[1]) > policy().moved_after_year
+    return year is not None and int(year[1]) > after_year
 
 
-def _recent(updating: bytes, date: str | None) -> bytes:
+def _recent(updating: bytes, date: str | None, span: int) -> bytes:
     headings = [(int(found[1]), found.start()) for found in _HEADING.finditer(updating)]
     today = int(date) if date else max(headings, default=(0, 0))[0]
-    cutoff = today - policy().updating_span
+    cutoff = today - span
     return updating[: next((start for day, start in headings if day < cutoff), None)]

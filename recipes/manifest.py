@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from typing import Any, get_args
 
 import msgspec
@@ -11,7 +10,7 @@ from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_me
 from protocol.labels import is_branch
 from recipes import ir, ir_data
 from recipes.dsl.parser import selector_fault
-from recipes.saved import plain_text
+from recipes.saved import toml_table
 
 _KEYS = (b"port", b"type", b"maintainer", b"removed_in", b"overlay", b"ops", b"status")
 _KINDS = [op.__struct_config__.tag.encode() for op in get_args(ir.Op)]
@@ -54,16 +53,10 @@ def _toml(value: object) -> str:
 def read_manifest(data: bytes) -> Manifest:
     """Never raises: what is wrong is in `diagnostics`."""
     try:
-        text = plain_text(data).decode(errors="surrogateescape")
-        return _Reader(text).read(tomllib.loads(text))
+        text, table = toml_table(data)
     except Problem as problem:
-        return Manifest(diagnostics=[problem.diagnostic.at(None, 1, 1)])
-    except (ValueError, RecursionError) as error:
-        found = re.fullmatch(r"(?s)(.*) \(at line (\d+), column (\d+)\)", str(error))
-        reason, line, column = found.groups() if found else (str(error), text.count("\n"), 1)
-        remedy = 'mend the TOML; text goes in straight double quotes: "..."'
-        fault = diagnose(Code.E_PARSE_TOML, f"not valid TOML: {show(str(reason))}", remedy)
-        return Manifest(diagnostics=[fault.at(None, int(line), int(column))])
+        return Manifest(diagnostics=[problem.diagnostic])
+    return _Reader(text).read(table)
 
 
 class _Reader:

@@ -2,8 +2,9 @@
 
 import re
 import tomllib
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -11,9 +12,9 @@ from recipes.ir_data import text_from_data
 
 
 class Rewrite(msgspec.Struct, frozen=True):
-    needle: bytes
     find: bytes
     replace: bytes
+    needle: bytes = b""
     lines: bytes | None = None
 
     def apply(self, data: bytes) -> bytes:
@@ -34,23 +35,32 @@ class Interpreter(msgspec.Struct, frozen=True):
     new: bytes
 
 
-class Accounts(msgspec.Struct, frozen=True):
-    file: bytes
-    before: bytes
-    lines: tuple[bytes, ...]
-
-
 class Policy(msgspec.Struct, frozen=True):
-    framework: tuple[bytes, ...]
-    local: tuple[bytes, ...]
-    local_prefixes: tuple[bytes, ...]
+    """What one downstream does otherwise than another. A workspace may replace any field."""
+
     dropped: tuple[bytes, ...]
     moved_after_year: int
     updating_span: int
+    users: tuple[bytes, ...]
+    groups: tuple[bytes, ...]
     rewritten: tuple[bytes, ...]
     rewrite: tuple[Rewrite, ...]
     interpreter: tuple[Interpreter, ...]
-    accounts: tuple[Accounts, ...]
+
+
+class Accounts(msgspec.Struct, frozen=True):
+    file: bytes
+    before: bytes
+
+
+class Layout(msgspec.Struct, frozen=True):
+    """What any FreeBSD ports tree is like."""
+
+    framework: tuple[bytes, ...]
+    local: tuple[bytes, ...]
+    local_prefixes: tuple[bytes, ...]
+    users: Accounts
+    groups: Accounts
 
     def is_category(self, name: bytes) -> bool:
         """Of a top-level directory."""
@@ -68,6 +78,17 @@ def _as_bytes(value: object) -> object:
 
 
 @cache
-def policy() -> Policy:
-    table = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+def _table() -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+
+
+@cache
+def layout() -> Layout:
+    return msgspec.convert(_as_bytes(_table()["layout"]), Layout, builtin_types=(bytes,))
+
+
+@lru_cache(maxsize=16)
+def policy(overrides: bytes = b"") -> Policy:
+    """`overrides` is a JSON object. Raises msgspec.ValidationError if it has the wrong shape."""
+    table = _table()["policy"] | msgspec.json.decode(overrides or b"{}")
     return msgspec.convert(_as_bytes(table), Policy, builtin_types=(bytes,))

@@ -1,16 +1,21 @@
-"""`//category/port`: the base that its plan names, the plan's steps, then the rewrite rules."""
+"""`//category/port`: the base that its plan names, the plan's steps, then the rewrite rules.
+
+A workspace's hooks run on the base, on the result, or in place of all between the two.
+"""
 
 from protocol import globs
 from protocol.client import Client
 from protocol.diagnostics import Code, diagnose, quote
 from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
-from protocol.objects import Node, Tree, TreeId
+from protocol.objects import Kind, Node, Tree, TreeId
 from recipes import facts, ir
+from recipes.arguments import Arguments, arguments_of
 from recipes.folders import open_folder, run_steps
+from recipes.hooks import through
 from recipes.overlay import NEWPORT
 from recipes.plan import FILES, PLAN, Plan, decode_plan
-from recipes.policy import policy
+from recipes.policy import Policy
 
 MAKEFILE = b"Makefile"
 
@@ -19,32 +24,53 @@ _stepless: dict[TreeId, tuple[Plan, Tree]] = {}
 
 
 async def compose_port(client: Client, label: Label) -> Output:
-    (planned,) = await client.need([Label(label.path, "plan")])
+    told = arguments_of(client)
+    output = await (_replace if told.instead_of else _compose)(client, label.path, told)
+    return await through(client, told.after, output) if told.after and output.layers else output
+
+
+async def _replace(client: Client, origin: bytes, told: Arguments) -> Output:
+    """A hook makes no new origin, since no category would list it."""
+    base = await client.source(b"upstream/" + origin)
+    if base and base.is_tree:
+        return await through(client, told.before + told.instead_of, Output([base.tree]))
+    overlay = await client.source(b"overlay/ports/" + origin)
+    return await through(client, told.instead_of if overlay and overlay.is_tree else (), Output())
+
+
+async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
+    (planned,) = await client.need([Label(origin, "plan")])
     if planned.failed:
         return Output(failed=True)
     plan, carried = await _read_plan(client, planned.tree) if planned.tree else (None, {})
-    kind = plan.type if plan else "port"
+    kind, policy = plan.type if plan else "port", told.policy
     if kind == "mask":
         return Output()
     if kind == "dport":
         base = carried.get(NEWPORT)
     else:
         root = b"lock/" if kind == "lock" else b"upstream/"
-        base = await client.source(root + label.path, policy().rewritten)
+        base = await client.source(root + origin, policy.rewritten)
     top = await client.tree(base.tree) if base and base.is_tree else {}
     if base is None or not top or (plan and kind == "port" and not _has_makefile(top)):
-        return _without_base(label.path, kind) if plan else Output()
+        return _without_base(origin, kind) if plan else Output()
+    if told.before:
+        prepared = await through(client, told.before, Output([base.tree]))
+        if prepared.failed:
+            return prepared
+        base = Node(Kind.TREE, prepared.layers[0])
+        top = await client.tree(base.tree)
     if not plan or not plan.steps:
-        return Output([base.tree], await _rewrites(client, dict(top)))
+        return Output([base.tree], await _rewrites(client, policy, dict(top)))
 
     port = await open_folder(client, "the port", base)
     overlay = await open_folder(client, "the overlay directory", carried.get(FILES))
     remarks = await run_steps(client, plan.steps, port, overlay)
-    told = facts.encode(facts.PortFacts(remarks=remarks)) if remarks else b""
+    said = facts.encode(facts.PortFacts(remarks=remarks)) if remarks or told.after else b""
     if any(remark.status == "failed" for remark in remarks):
-        return Output(failed=True, facts=told)
-    rewrites = await _rewrites(client, port.entries)
-    return Output([base.tree], port.edits() | rewrites, facts=told)
+        return Output(failed=True, facts=said)
+    rewrites = await _rewrites(client, policy, port.entries)
+    return Output([base.tree], port.edits() | rewrites, facts=said)
 
 
 async def _read_plan(client: Client, tree: TreeId) -> tuple[Plan, Tree]:
@@ -62,15 +88,15 @@ def _has_makefile(entries: Tree | dict[bytes, Node | NewFile]) -> bool:
     return entry is not None and not (isinstance(entry, Node) and entry.is_tree)
 
 
-async def _rewrites(client: Client, entries: dict[bytes, Node | NewFile]) -> Edits:
+async def _rewrites(client: Client, policy: Policy, entries: dict[bytes, Node | NewFile]) -> Edits:
     edits: Edits = {}
     if not _has_makefile(entries):
         return edits
-    for name in filter(globs.matcher(*policy().rewritten).fullmatch, entries):
+    for name in filter(globs.matcher(*policy.rewritten).fullmatch, entries):
         entry = entries[name]
         if entry.kind.is_regular:
             old = new = entry.data if isinstance(entry, NewFile) else await client.read(entry)
-            for rule in policy().rewrite:
+            for rule in policy.rewrite:
                 new = rule.apply(new)
             if new != old:
                 edits[name] = NewFile(entry.kind, new)

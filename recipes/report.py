@@ -12,9 +12,11 @@ import msgspec
 from msgspec.structs import replace
 
 from protocol.diagnostics import Code, Diagnostic, quote, show
+from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import join
 from recipes import facts, ir
+from recipes.catalog import recipe_for
 
 Stage: TypeAlias = Literal[
     "apply_special", "preflight_validate", "apply_semantic_ops", "apply_compat_ops", "finalize_tree"
@@ -50,14 +52,24 @@ class Unit(msgspec.Struct):
     row: PortRow | None = None
 
 
+def unit_of(label: Label) -> bytes:
+    """Its path in the tree. A user's target has none, and goes by its label."""
+    return label.path if recipe_for(label) else str(label.on("")).encode()
+
+
 def units_of(
     notes: Iterable[Note], prune_stale: bool, only_planned: Container[bytes] = ()
 ) -> dict[bytes, Unit]:
     """A port whose ops all applied leaves no note, hence `only_planned`."""
     by_path: dict[bytes, dict[str, Note]] = defaultdict(dict)
-    for note in notes:
-        by_path[note.label.path][note.label.product] = note
     units = {}
+    for note in notes:
+        if recipe_for(note.label):
+            by_path[note.label.path][note.label.product] = note
+        else:
+            said = [Said("finalize_tree", found) for found in note.diagnostics]
+            unit = units[name := unit_of(note.label)] = Unit(note.failed, said)
+            _finish(unit, name, prune_stale)
     for path, products in by_path.items():
         unit = units[path] = Unit(any(note.failed for note in products.values()))
         if b"/" in path:
@@ -75,7 +87,7 @@ class Findings:
     def __init__(self, ignored: Callable[[bytes], bool]) -> None:
         self.ports: list[PortRow] = []
         self.diagnostics: list[tuple[Stage, Diagnostic]] = []
-        self.failed: set[bytes] = set()  # the units whose last version an output keeps
+        self.failed: set[bytes] = set()  # an output keeps the last version of those that are paths
         self._ignored = ignored
 
     @property
@@ -113,7 +125,12 @@ def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
         unit.said += [Said("preflight_validate", found) for found in plan_note.diagnostics]
     if port_note:
         place = show(join(home, plan.file))
-        unit.said += [Said("preflight_validate", d.at(place)) for d in port_note.diagnostics]
+        unit.said += [
+            Said("finalize_tree", found)
+            if found.path
+            else Said("preflight_validate", found.at(place))
+            for found in port_note.diagnostics  # only a hook's come with a place
+        ]
         stage: Stage = "apply_semantic_ops" if plan.mode == "dops" else "apply_compat_ops"
         unit.said += [
             Said(stage, _place(home, plan, remark.step, remark.diagnostic), remark.absent or b"")

@@ -1,9 +1,12 @@
-"""Files as people save them. Every typed file of an overlay is read through here."""
+"""Files as people save them. Every file that a user types is read through here."""
 
 import codecs
+import re
+import tomllib
+from typing import Any
 
 from protocol import limits
-from protocol.diagnostics import Code, Problem
+from protocol.diagnostics import Code, Problem, show
 
 
 def plain_text(data: bytes) -> bytes:
@@ -21,6 +24,21 @@ def plain_text(data: bytes) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n") if b"\n" in data else data.replace(b"\r", b"\n")
     return data if not data or data.endswith(b"\n") else data.removesuffix(b"\r") + b"\n"
+
+
+def toml_table(data: bytes) -> tuple[str, dict[str, Any]]:
+    """Its plain text, and what that says. A problem has its line and column."""
+    try:
+        text = plain_text(data).decode(errors="surrogateescape")
+        return text, tomllib.loads(text)
+    except Problem as problem:
+        raise problem.at(None, 1, 1) from None
+    except (ValueError, RecursionError) as error:
+        found = re.fullmatch(r"(?s)(.*) \(at line (\d+), column (\d+)\)", str(error))
+        reason, line, column = found.groups() if found else (str(error), text.count("\n"), 1)
+        remedy = 'mend the TOML; text goes in straight double quotes: "..."'
+        fault = Problem(Code.E_PARSE_TOML, f"not valid TOML: {show(str(reason))}", remedy)
+        raise fault.at(None, int(line), int(column)) from None
 
 
 def _encoding(reason: str) -> Problem:

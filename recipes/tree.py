@@ -13,7 +13,7 @@ from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, TreeId, directory
 from recipes.history import MOVED, UPDATING
-from recipes.policy import policy
+from recipes.policy import layout
 from recipes.port import MAKEFILE
 
 UPSTREAM, OVERLAYS = b"upstream/", b"overlay/ports/"
@@ -28,13 +28,13 @@ def subdir_list(names: Iterable[bytes]) -> bytes:
 
 def top_files() -> list[Label]:
     """The targets whose outputs are laid at the top of the tree, later ones winning."""
-    return [Label(name) for name in (policy().accounts[0].file, MOVED, UPDATING)]
+    return [Label(name) for name in (layout().users.file, MOVED, UPDATING)]
 
 
 async def compose_tree(client: Client, _: Label) -> Output:
-    names = filter(policy().is_category, _directories(await _entries(client, b"")))
+    names = filter(layout().is_category, _directories(await _entries(client, b"")))
     categories = [Label(name, SUBTREE) for name in names]
-    folders = [*map(Label, policy().framework), *categories]
+    folders = [*map(Label, layout().framework), *categories]
     outcomes = await client.need([*top_files(), *folders])
     layers = [outcome.tree for outcome in outcomes[: len(top_files())] if outcome.tree]
     edits: Edits = {

@@ -7,9 +7,10 @@ import anyio
 import pytest
 from world import put
 
+from coordinator.engine.catalog import Catalog
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.resolve import Resolver
-from coordinator.engine.runner import BUILT_IN, Runner
+from coordinator.engine.runner import Runner
 from coordinator.engine.workers import Program, open_pool
 from coordinator.progress import Progress
 from coordinator.sources.content import Content
@@ -47,13 +48,18 @@ class Toy:
     async def _build(self, store, labels):
         progress, roots = Progress(), {b"src": self.snapshot(store)}
 
+        catalog = Catalog(self.recipe_id)
+
         def inputs(branch):
             config = self.config | {"branch": branch}
-            return Inputs(store.trees, roots, config, {BUILT_IN: self.recipe_id})
+            return Inputs(store.trees, roots, config, catalog)
 
         async with open_pool(Program("toy_recipes", self.code, str(store.scratch)), 1) as pool:
             resolver = Resolver(
-                store.traces, inputs, Runner(store, Content(store, {}), pool, progress), {}
+                store.traces,
+                inputs,
+                Runner(store, Content(store, {}), pool, catalog, None, progress),
+                {},
             )
             with anyio.fail_after(60):
                 built = await resolver.resolve(
@@ -202,8 +208,8 @@ async def race(toy, store, *requests):
     roots = {b"src": toy.snapshot(store)}
 
     async def request(label, config):
-        inputs = Inputs(store.trees, roots, config, {BUILT_IN: b"1"})
-        runner = Runner(store, Content(store, {}), pool, progress)
+        inputs = Inputs(store.trees, roots, config, catalog := Catalog(b"1"))
+        runner = Runner(store, Content(store, {}), pool, catalog, None, progress)
         resolver = Resolver(store.traces, lambda _: inputs, runner, leaders)
         try:
             await resolver.resolve([parse_label(f"{label}@main")])

@@ -85,6 +85,9 @@ def test_damaged_files_in_the_store(busy, how, seed):
     shutil.copytree(busy.home / "right/store", busy.store)
     for path in [busy.store / "store.mdb", *(busy.store / "blobs").iterdir()]:
         DAMAGE[how](path, random.Random(seed))
+    first = busy.compose(status=None)  # an LMDB that trusts its pages may crash, once
+    assert first.status == 0 or (how == "flipped" and "error[E_STORE]" in first.stderr)
+    assert first.status or contents(busy.out) == busy.right
     assert_recovers(busy)
     busy.fsck("--repair")
     assert busy.fsck() == []

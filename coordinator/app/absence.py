@@ -7,19 +7,25 @@ from protocol.labels import SUBTREE, Label
 from protocol.objects import join
 from recipes.catalog import recipe_for
 from recipes.history import MOVED, moved_entry
-from recipes.policy import policy
+from recipes.policy import layout
 from recipes.report import Findings
 from recipes.tree import OVERLAYS, UPSTREAM
 
 
-def require_recipe(label: Label) -> None:
-    if recipe_for(label):
+def require_recipe(session: Session, label: Label) -> None:
+    own = session.catalog.commands
+    if recipe_for(label) or label.on("") in own:
         return
+    if b"/" not in label.path and label.product not in ("", SUBTREE):
+        name = str(label.on(""))
+        close = did_you_mean(name.encode(), (str(other).encode() for other in own))
+        remedy = f'{close}add [recipe."{name}"] to the workspace'
+        raise Problem(Code.E_LABEL_INVALID, f"no recipe makes {name}", remedy)
     remedy = "a label is //category/port, //category/port:plan, //category/..., //... or //Mk"
     if label.flavor:
         remedy = "drop the flavor: a port is composed alike for all of them"
     elif b"/" not in label.path and not label.product:
-        close = did_you_mean(label.path, policy().framework)
+        close = did_you_mean(label.path, layout().framework)
         remedy = f"{close}write //{show(label.path)}/... for a category, or //category/port"
     raise Problem(Code.E_LABEL_INVALID, f"{label} is not a kind of target", remedy)
 
@@ -79,7 +85,7 @@ def _near_names(session: Session, label: Label) -> list[bytes]:
 
     if slash and (close := nearest(name, below(category), 3)):
         return [join(category, port) for port in close]
-    categories = sorted(filter(policy().is_category, below(b"")))
+    categories = sorted(filter(layout().is_category, below(b"")))
     if not slash:
         return nearest(category, categories, 3)
     elsewhere = [join(other, name) for other in categories if name in below(other)]

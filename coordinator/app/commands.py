@@ -5,16 +5,19 @@ from functools import partial
 from coordinator import api
 from coordinator.app import destination
 from coordinator.app.absence import explain_absence, is_masked, require_recipe
-from coordinator.app.reporting import gather, make_report
+from coordinator.app.catalog import unused_hooks
+from coordinator.app.pinning import settle_pin
+from coordinator.app.reporting import describe_change, gather, make_report
 from coordinator.app.session import Session
+from coordinator.app.verifying import add_verdict, sample
 from coordinator.sync.output import OutputDirectory, Synced
 from coordinator.sync.tree_cache import materialize
 from coordinator.tasks import in_thread
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import EMPTY_TREE, Node, directory
-from recipes.report import Findings
-from store.trees import Change
+from recipes.report import Findings, unit_of
+from store.traces import Deep
 
 
 async def compose(session: Session, request: api.Compose, warnings: list[Diagnostic]) -> api.Report:
@@ -41,20 +44,24 @@ async def _read(
 ) -> list[Label]:
     labels = [Label(origin, branch=request.target) for origin in request.origins]
     for label in labels:
-        require_recipe(label)
+        require_recipe(session, label)
     scan = [partial(output.look, b"")] if output and not labels else []
     labels = labels or [Label(b"", SUBTREE, branch=request.target)]
     await session.read(labels, *scan)
     return labels
 
 
-async def _force(session: Session, labels: list[Label]) -> None:
-    """To force what is not there is a mistake, and would otherwise pass in silence."""
-    for label in labels:
-        require_recipe(label)
-    for label, deep in zip(labels, await session.resolver.force(labels), strict=True):
-        if deep.outcome.tree is None and not deep.notes:
+async def _resolve(
+    session: Session, request: api.Compose | api.Build, labels: list[Label]
+) -> list[Deep]:
+    if request.verify:
+        session.resolver.verify(sample(request.verify))
+    for label in request.force:
+        require_recipe(session, label)
+    for label, deep in zip(request.force, await session.resolver.force(request.force), strict=True):
+        if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
             raise explain_absence(session, label, gather(session, [label], [deep], False))
+    return await session.build(labels)
 
 
 async def _compose(
@@ -65,8 +72,7 @@ async def _compose(
 ) -> api.Report:
     branch = request.target
     labels = await _read(session, request, output)
-    await _force(session, request.force)
-    built = await session.build(labels)
+    built = await _resolve(session, request, labels)
     findings = gather(session, labels, built, request.prune_stale_overlays)
     nodes = {
         label.path: directory(deep.outcome.tree) for label, deep in zip(labels, built, strict=True)
@@ -78,7 +84,8 @@ async def _compose(
 
     synced = Synced([], [])
     kept: list[bytes] = []
-    if output and not (request.strict and findings.has_errors):
+    has_errors = findings.has_errors or bool(session.resolver.work.different)
+    if output and not (request.strict and has_errors):
         if not request.watch:  # they need not wait for the writing
             session.progress.messages.extend(found for _, found in findings.diagnostics)
         synced, kept = await in_thread(
@@ -89,7 +96,15 @@ async def _compose(
     report.kept = list(map(show, kept))
     report.dry_run = request.dry_run
     if request.dry_run:
-        report.changes = list(map(_describe, synced.changes))
+        report.changes = list(map(describe_change, synced.changes))
+    if request.verify:
+        add_verdict(session, request.verify, report)
+    if session.setup.workspace:
+        settle_pin(session, report, may_pin=not (request.origins or request.dry_run))
+        for warning in (
+            () if request.origins else unused_hooks(session.setup.workspace, session.inputs(branch))
+        ):
+            report.add(warning)
     return report
 
 
@@ -122,23 +137,15 @@ def _check_absence(
         raise explain_absence(session, label, findings)
 
 
-def _describe(change: Change) -> api.FileChange:
-    path = show(change.path)
-    if change.new is None:
-        return api.FileChange("remove", path)
-    return api.FileChange("change" if change.old else "add", path)
-
-
 async def build(session: Session, request: api.Build, warnings: list[Diagnostic]) -> api.Report:
     labels = request.labels
     for label in labels:
-        require_recipe(label)
+        require_recipe(session, label)
     await session.read(labels)
-    await _force(session, request.force)
-    built = await session.build(labels)
+    built = await _resolve(session, request, labels)
     findings = gather(session, labels, built, prune_stale=False)
     for label, deep in zip(labels, built, strict=True):
-        if deep.outcome.tree is None and not findings.explains(label.path):
+        if deep.outcome.tree is None and not findings.explains(unit_of(label)):
             raise explain_absence(session, label, findings)
     results, synced = [], []
     for label, deep in zip(labels, built, strict=True):
@@ -153,5 +160,7 @@ async def build(session: Session, request: api.Build, warnings: list[Diagnostic]
         session, labels[0].branch, built[0].outcome.tree, findings, synced, warnings
     )
     report.built = results
+    if request.verify:
+        add_verdict(session, request.verify, report)
     report.output_path = results[0].path
     return report

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from coordinator.app.session import Session
 from coordinator.sync.output import OutputDirectory
-from protocol.objects import Kind, Node, Tree, join
-from recipes.policy import policy
+from protocol.objects import Kind, Node, Tree, is_inside, join
+from recipes.policy import layout
 from recipes.port import MAKEFILE
 from recipes.tree import UPSTREAM, subdir_list, top_files
 from store import Store
@@ -30,7 +30,7 @@ def whole_tree(
     output: OutputDirectory,
 ) -> Goal:
     trees = session.store.trees
-    units = _failed_units(failed, trees.entries(output.look(b"")))
+    units = _failed_units(set(filter(is_inside, failed)), trees.entries(output.look(b"")))
     kept = {unit: node for unit in sorted(units) if (node := output.look(unit))}
     kept = {unit: node for unit, node in kept.items() if node.is_tree or b"/" not in unit}
     edits: dict[bytes, Node | None] = dict(kept)
@@ -54,7 +54,7 @@ def with_lists(store: Store, base: Node | None, edits: Mapping[bytes, Node | Non
         lists[join(category, MAKEFILE)] = _list(store, ports) if ports else None
     if lists:
         lists[MAKEFILE] = _list(
-            store, filter(policy().is_category, _subdirectories(trees.entries(tree)))
+            store, filter(layout().is_category, _subdirectories(trees.entries(tree)))
         )
     return trees.edit(tree, lists)
 
@@ -68,7 +68,7 @@ def some_ports(
     """For `--origin`, which reads no more of the output than names."""
     kept = [origin for origin in ports if origin in failed and output.look(origin)]
     wanted = {origin: node for origin, node in ports.items() if origin not in failed}
-    categories = set(filter(policy().is_category, _on_disk(output.path))) - _categories(ports)
+    categories = set(filter(layout().is_category, _on_disk(output.path))) - _categories(ports)
     categories = {name for name in categories if any(_on_disk(join(output.path, name)))}
     for category in _categories(ports):
         present = {join(category, name) for name in _on_disk(join(output.path, category))}

@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -12,8 +12,8 @@ import anyio
 import anyio.abc
 
 from coordinator.engine.resolve import Leaders
-from coordinator.engine.runner import BUILT_IN
 from coordinator.engine.workers import Pool, Program, open_pool
+from coordinator.external.slots import Slots
 from coordinator.processes import explain_crashes
 from coordinator.progress import Progress
 from coordinator.sync.lock import lease
@@ -41,12 +41,11 @@ _CRASHED = diagnose(
 
 
 class Engine:
-    def __init__(
-        self, store: Store, pool: Pool, recipes: Mapping[bytes, bytes], chores: anyio.abc.TaskGroup
-    ) -> None:
+    def __init__(self, store: Store, pool: Pool, code: bytes, chores: anyio.abc.TaskGroup) -> None:
         self.store = store
         self.pool = pool
-        self.recipes = recipes  # each one's id
+        self.code = code  # the id of the built-in recipes
+        self.slots = Slots(pool.size)
         self.chores = chores  # work that no request waits for
         self.leaders: Leaders = {}
         self.pages: Recent[tuple[NotesId, bool], Page] = Recent(_CACHED_UNITS)
@@ -98,13 +97,13 @@ def patch_version() -> bytes:
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     code = code_digest()
-    recipes = {BUILT_IN: digest(b"recipe", code + patch_version())}
+    with_tools = digest(b"recipe", code + patch_version())
     explain_crashes(_CRASHED)
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch))
         async with open_pool(program, jobs) as pool, task_group() as chores:
-            engine = Engine(store, pool, recipes, chores)
+            engine = Engine(store, pool, with_tools, chores)
             try:
                 yield engine
             finally:

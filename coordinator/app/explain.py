@@ -8,6 +8,7 @@ from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.reporting import gather
 from coordinator.app.session import Session
+from coordinator.engine.catalog import SETTINGS, UNCACHED
 from protocol import globs
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
@@ -17,7 +18,7 @@ from recipes.plan import PLAN, decode_plan
 from recipes.report import Findings, trace_steps
 from recipes.saved import plain_text
 from store import MissingContent
-from store.traces import Cause, Deep, Input, Reads, fingerprinted_node
+from store.traces import Cause, Deep, Input, Reads, Rows, fingerprinted_node
 
 _KINDS: dict[Reads, api.InputKind] = {
     Reads.RECIPE: "recipe",
@@ -29,7 +30,7 @@ _KINDS: dict[Reads, api.InputKind] = {
 
 
 async def explain(session: Session, label: Label, warnings: list[Diagnostic]) -> api.Explanation:
-    require_recipe(label)
+    require_recipe(session, label)
     known = bool(session.traces.deep.recent(label))
     await session.read([label])
     (deep,) = await session.resolver.resolve([label])
@@ -43,17 +44,24 @@ async def explain(session: Session, label: Label, warnings: list[Diagnostic]) ->
         state="current" if label not in ran else "stale" if known else "new",
         tree=deep.outcome.tree.hex() if deep.outcome.tree else None,
         failed=deep.outcome.failed,
+        cacheable=UNCACHED not in deep.rows,
         absent=_absence(session, label, deep, findings),
         cause=_describe(session, causes[0]) if causes and known else None,
         would_run=sorted(map(str, ran)),
-        reads=[
-            api.Read(_KINDS[leaf.reads], _name(leaf), bool(seen))
-            for leaf, seen in sorted(deep.rows.items(), key=lambda row: (row[0].reads, row[0].name))
-        ],
+        reads=describe_reads(deep.rows),
         needs=list(map(str, needs)),
         steps=await _steps(session, label, deep),
         diagnostics=[diagnostic for _, diagnostic in findings.diagnostics] + warnings,
     )
+
+
+def describe_reads(rows: Rows) -> list[api.Read]:
+    """Without the rows that the engine keeps for itself."""
+    return [
+        api.Read(_KINDS[leaf.reads], _name(leaf), bool(rows[leaf]))
+        for leaf in sorted(rows, key=lambda leaf: (leaf.reads, leaf.name, leaf.branch))
+        if leaf not in (SETTINGS, UNCACHED)
+    ]
 
 
 def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> api.Absence | None:

@@ -12,7 +12,7 @@ from coordinator.tasks import in_thread
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
 from protocol.objects import TreeId
-from recipes.policy import policy
+from recipes.policy import layout
 
 
 async def publish(session: Session, request: api.Publish, warnings: list[Diagnostic]) -> api.Report:
@@ -40,7 +40,7 @@ def _deliver(
     trees, progress, published = session.store.trees, session.progress, api.Published()
     if branch:
         message = _message(session, report)
-        made = branch.publish(session.content, tree, message, policy().is_local, progress)
+        made = branch.publish(session.content, tree, message, layout().is_local, progress)
         published.commit, published.new_commit = made.commit, made.is_new
         report.work.files_removed = sum(change.new is None for change in made.changes)
         report.work.files_written = len(made.changes) - report.work.files_removed

@@ -13,6 +13,7 @@ from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes.report import STAGES, Findings, units_of
 from store.traces import Deep, Notes, NotesId
+from store.trees import Change
 
 
 def gather(
@@ -96,12 +97,20 @@ def make_report(
         diagnostics=[],
         failed=_names(findings.failed),
         stale=[],
+        pin=api.Pinned(*upstream.pin) if upstream.pin else None,
     )
     for stage, found in findings.diagnostics:
         report.add(found, stage)
     for found in warnings:
         report.add(found)
     return report
+
+
+def describe_change(change: Change) -> api.FileChange:
+    path = show(change.path)
+    if change.new is None:
+        return api.FileChange("remove", path)
+    return api.FileChange("change" if change.old else "add", path)
 
 
 def _names(paths: Iterable[bytes]) -> list[str]:

@@ -1,8 +1,8 @@
-"""A request's three roots: checking them, and taking their snapshots."""
+"""A request's roots: checking them, and taking their snapshots."""
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,16 +19,18 @@ from coordinator.sources.snapshot import (
     Snapshot,
     Subfolder,
 )
+from coordinator.sync import marker
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.labels import is_branch
 from protocol.objects import join, within
-from recipes.policy import policy
+from recipes.policy import layout
 from store import Store
 
 if TYPE_CHECKING:
+    from coordinator.app.lockfile import Pin
     from coordinator.watching import Watch, Watches
 
-UPSTREAM, OVERLAY, LOCK = b"upstream", b"overlay", b"lock"
+UPSTREAM, OVERLAY, LOCK, WORKSPACE = b"upstream", b"overlay", b"lock", b"workspace"
 _LOCKED = b"locked"
 _SOON_READ = {b"Makefile", b"STATUS", b"overlay.dops"}.__contains__
 _OVERLAY_FOLDERS = (b"ports", b"special")
@@ -38,6 +40,7 @@ _OVERLAY_NAMES = {*_OVERLAY_FOLDERS, _LOCKED, b".gitignore", b".gitattributes"}
 class Upstream(NamedTuple):
     snapshot: Snapshot
     commit: Commit | None
+    pin: "Pin | None" = None
 
     @property
     def date(self) -> str | None:
@@ -50,7 +53,8 @@ def lock_root(setup: Setup) -> bytes:
 
 def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
     """Before anything is made, so that a slip of the hand leaves nothing behind."""
-    _require_directory(setup.freebsd_root, "the FreeBSD tree", "--freebsd-root")
+    fetch = ", or clone it with `dports sync`" if setup.workspace else ""
+    _require_directory(setup.freebsd_root, "the FreeBSD tree", f"--freebsd-root{fetch}")
     _require_directory(setup.delta_root, "the overlay root", "--delta-root")
     if setup.lock_root:
         _require_directory(setup.lock_root, "the lock root", "--lock-root")
@@ -75,6 +79,15 @@ def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
         if _inside(output, path) or _inside(path, output):
             message = f"the output {show(output)} overlaps {what}, {show(path)}"
             raise Problem(Code.E_COMPOSE_OUTPUT_OVERLAPS, message, "give it a place of its own")
+    for output in outputs:
+        if setup.workspace and _inside(setup.workspace.root, output):
+            message = f"the output {show(output)} holds the workspace"
+            raise Problem(Code.E_COMPOSE_OUTPUT_OVERLAPS, message, "give it a place of its own")
+
+
+def missing_pin(branch: str) -> Problem:
+    remedy = f"run `dports sync {branch}` in a workspace, and commit dports.lock"
+    return Problem(Code.E_LOCK_MISSING, f"dports.lock has no pin for {branch}", remedy)
 
 
 def _no_overlays(root: bytes) -> Problem:
@@ -134,6 +147,8 @@ class Roots:
         if not self._others:
             overlay = self._as_it_stands(OVERLAY, self._setup.delta_root)
             self._others = {OVERLAY: overlay, LOCK: self._open_lock(overlay)}
+            if workspace := self._setup.workspace:
+                self._others[WORKSPACE] = self._open_workspace(workspace.root)
         return {UPSTREAM: self.upstream(branch).snapshot, **self._others}
 
     def upstream(self, branch: str) -> Upstream:
@@ -146,19 +161,48 @@ class Roots:
         return self._commits.get(OVERLAY), self.on(branch)[OVERLAY].dirty
 
     def _open_upstream(self, branch: str) -> Upstream:
-        root, pinned = self._setup.freebsd_root, self._setup.upstream_rev
+        root, pin = self._setup.freebsd_root, self._pin(branch)
+        named = pin.commit.encode() if pin else self._setup.upstream_rev
         repository = self._repository(UPSTREAM, root)
         if repository is None:
-            if pinned:
-                message = f"--upstream-rev needs git, and {show(root)} is a plain directory"
-                raise Problem(Code.E_REVISION_MISSING, message, "drop it, or use a clone")
+            if named:
+                what = f"the pin of {branch}" if pin else "--upstream-rev"
+                message = f"{what} needs git, and {show(root)} is a plain directory"
+                remedy = f"use a clone, or {'--lock-policy off' if pin else 'drop the option'}"
+                raise Problem(Code.E_REVISION_MISSING, message, remedy)
             return Upstream(self._plain(UPSTREAM, root), None)
-        revision, checked_out = (pinned, False) if pinned else _find_branch(repository, branch)
-        commit = repository.commit(repository.spell_out(revision) if pinned else revision)
+        revision, checked_out = (named, False) if named else _find_branch(repository, branch)
+        commit = repository.commit(repository.spell_out(named) if named and not pin else revision)
         if commit is None:
             message = f"{show(root)} has no commit {quote(revision)}"
-            raise Problem(Code.E_REVISION_MISSING, message, "fetch it, or check --upstream-rev")
-        return Upstream(self._git(UPSTREAM, repository, commit, checked_out), commit)
+            remedy = "fetch it, or check --upstream-rev"
+            if pin:
+                message += f", to which dports.lock pins {branch}"
+                remedy = f"fetch it with `dports sync {branch} --locked`"
+            raise Problem(Code.E_REVISION_MISSING, message, remedy)
+        return Upstream(self._git(UPSTREAM, repository, commit, checked_out), commit, pin)
+
+    def _pin(self, branch: str) -> "Pin | None":
+        setup, pin = self._setup, None
+        if setup.upstream_rev or setup.lock_policy == "off":
+            return None
+        if setup.workspace:
+            from coordinator.app.lockfile import read_pins
+
+            pin = read_pins(setup.workspace.root).get(branch)
+        if pin is None and setup.lock_policy == "strict":
+            raise missing_pin(branch)
+        return pin
+
+    def _open_workspace(self, root: bytes) -> Snapshot:
+        """Less what is large, or of our own making, and may well lie in it."""
+        others = {self._setup.freebsd_root + b"/", os.fsencode(self._store.path) + b"/"}
+
+        def hides(folder: bytes) -> bool:
+            return folder in others or os.access(folder + marker.NAME, os.F_OK)
+
+        scanner = Scanner(self._store, root, self._progress, keep=True, hides=hides)
+        return PlainSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
         """A `locked/` that the overlays' repository tracks is read as the overlays are."""
@@ -184,7 +228,7 @@ class Roots:
         return self.repositories.get(name[:1])
 
     def _plain(self, name: bytes, root: bytes) -> Snapshot:
-        scanner = Scanner(self._store, root, self._progress, keep=True, skips=policy().is_local)
+        scanner = Scanner(self._store, root, self._progress, keep=True, skips=layout().is_local)
         return PlainSnapshot(self._store, scanner, self._watch_root(name, root))
 
     def _git(
@@ -208,14 +252,19 @@ class Roots:
         return self.watch(name.decode(), root, lambda name: True)
 
 
+def branch_refs(refs: Collection[bytes], branch: str) -> list[bytes]:
+    """Those of that name: ours, then origin's, then other remotes'."""
+    name = branch[1:].encode()
+    remote = [ref for ref in refs if ref.split(b"/", 3)[1::2] == [b"remotes", name]]
+    wanted = dict.fromkeys((b"refs/heads/" + name, b"refs/remotes/origin/" + name, *remote))
+    return [ref for ref in wanted if ref in refs]
+
+
 def _find_branch(repository: Repository, branch: str) -> tuple[bytes, bool]:
-    """Its ref, and whether it is checked out: ours, else origin's, else any remote's."""
+    """Its ref, and whether it is checked out."""
     name, branches = branch[1:].encode(), repository.branches()
-    remote = [ref for ref in branches if ref.split(b"/")[1::2] == [b"remotes", name]]
-    remote = [ref for ref in remote if ref.endswith(b"/" + name) and ref.count(b"/") == 3]
-    for ref in (b"refs/heads/" + name, b"refs/remotes/origin/" + name, *remote):
-        if ref in branches:
-            return ref, branches[ref]
+    for ref in branch_refs(branches, branch):
+        return ref, branches[ref]
     names = {"@" + show(ref.rpartition(b"/")[2]) for ref in branches}
     others = sorted(filter(is_branch, names))[-6:]
     choice = f"use one that it has ({', '.join(others)}), " if others else ""

@@ -15,6 +15,7 @@ from coordinator.app.engine import Engine
 from coordinator.app.roots import check_roots
 from coordinator.app.session import Session
 from coordinator.progress import Progress
+from coordinator.urls import is_url
 from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose, show
 from recipes.history import DATE_KEY
 from recipes.scopes import BRANCH_KEY
@@ -32,13 +33,17 @@ def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
     """Its warnings. Makes nothing, so that a slip of the hand leaves nothing behind."""
     setup = request.setup
     if BRANCH_KEY in setup.config:
-        raise Problem(Code.E_USAGE, f"`{BRANCH_KEY}` cannot be set with --config", "use --target")
+        raise Problem(
+            Code.E_USAGE,
+            f"`{BRANCH_KEY}` cannot be set as a config value",
+            "use --target or default_target",
+        )
     if not re.fullmatch("[0-9]{8}", date := setup.config.get(DATE_KEY, "0" * 8)):
         raise Problem(Code.E_USAGE, f"`{show(date)}` is not a date", "write --config date=YYYYMMDD")
     warnings = oracle_warnings(setup.oracle_profile)
     written = [request.output] if isinstance(request, api.Compose) else []
     if isinstance(request, api.Publish):
-        written = [request.archive, None if api.is_url(request.git or b"") else request.git]
+        written = [request.archive, None if is_url(request.git or b"") else request.git]
     check_roots(setup, store, list(filter(None, written)))
     return warnings
 
@@ -84,7 +89,11 @@ async def _answer(engine: Engine, request: api.Request, progress: Progress) -> a
 async def _attempt(
     engine: Engine, request: api.Request, progress: Progress, warnings: list[Diagnostic]
 ) -> api.Answer:
-    answer, rehearsal = api.Answer(), isinstance(request, api.Explain)
+    if isinstance(request, api.Compare):
+        from coordinator.app.compare import compare
+
+        return api.Answer(comparison=await compare(engine, request, progress))
+    answer, rehearsal = api.Answer(), isinstance(request, api.Explain | api.Trace)
     with closing(Session(engine, request.setup, progress, rehearsal)) as session:
         if isinstance(request, api.Compose):
             answer.report = await commands.compose(session, request, warnings)
@@ -94,6 +103,10 @@ async def _attempt(
             from coordinator.app.publish import publish
 
             answer.report = await publish(session, request, warnings)
+        elif isinstance(request, api.Trace):
+            from coordinator.app.graph import graph
+
+            answer.graph = await graph(session, request)
         else:
             from coordinator.app.explain import explain
 
@@ -120,6 +133,7 @@ async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -
 async def _follow(engine: Engine, request: api.Compose, progress: Progress, emit: Emit) -> None:
     """Answers at first, and then whenever the answer is news."""
     last: object = None
+    polled = False
     while True:
         seen = _changes_seen(engine)
         try:
@@ -129,14 +143,16 @@ async def _follow(engine: Engine, request: api.Compose, progress: Progress, emit
                 raise
             progress.abandoned = False
             answer = api.Answer(problem=as_problem(error).diagnostic)
-        gist, worked = _gist(answer)
+        gist, worked = _gist(answer, polled)
         if worked or gist != last:
             await emit(answer)
-        last, request = gist, replace(request, force=[])
+        last, request = gist, replace(request, force=[], verify=None)
         # Git's refs, and roots that are not watched, are polled.
-        with anyio.move_on_after(min(5, max(1, answer.seconds))):
+        with anyio.move_on_after(min(5, max(1, answer.seconds))) as wait:
             while _changes_seen(engine) == seen:
                 await anyio.sleep(_GLANCE)
+        # A recipe with no_cache, or one that fails, runs in every round, and that is no news.
+        polled = wait.cancelled_caught and request.setup.workspace is not None
         with anyio.move_on_after(1):  # an editor saves in several steps
             while seen != (seen := _changes_seen(engine)):
                 await anyio.sleep(_GLANCE)
@@ -146,7 +162,7 @@ def _changes_seen(engine: Engine) -> list[int]:
     return [watch.changes_seen for _, watch in sorted(engine.keep_watch().all().items())]
 
 
-def _gist(answer: api.Answer) -> tuple[object, bool]:
+def _gist(answer: api.Answer, polled: bool) -> tuple[object, bool]:
     """What would be told, and whether anything was done."""
     if (result := answer.report) is None:
         return answer.problem, False
@@ -157,4 +173,4 @@ def _gist(answer: api.Answer) -> tuple[object, bool]:
         for found in result.diagnostics
         if result.dry_run or found.code not in (Code.W_COMPOSE_OUTPUT_EDITED, Code.W_STORE_REPAIRED)
     ]
-    return (result.tree, lasting, result.changes), wrote or work.recipes_run > 0
+    return (result.tree, lasting, result.changes), wrote or (work.recipes_run > 0 and not polled)

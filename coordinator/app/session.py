@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 
-from coordinator.api import Setup
+from coordinator.api import Command, Setup
+from coordinator.app.catalog import catalog_of
 from coordinator.app.engine import Engine
 from coordinator.app.roots import LOCK, OVERLAY, UPSTREAM, Roots
 from coordinator.engine.inputs import Inputs
+from coordinator.engine.record import Record
 from coordinator.engine.resolve import Resolver
 from coordinator.engine.runner import Runner
 from coordinator.progress import Progress
@@ -15,9 +17,11 @@ from coordinator.sync.output import OutputDirectory
 from coordinator.tasks import in_thread, map_each
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SPAN, SUBTREE, Label
+from protocol.messages import Outcome
 from protocol.objects import join
+from recipes.catalog import recipe_for
 from recipes.history import DATE_KEY
-from recipes.policy import policy
+from recipes.policy import layout
 from recipes.scopes import BRANCH_KEY
 from store import Traces
 from store.database import Draft
@@ -37,7 +41,8 @@ class Session:
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
-        runner = Runner(engine.store, self.content, engine.pool, progress)
+        self.catalog = catalog_of(engine.code, setup.workspace)
+        runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         leaders = {} if rehearsal else engine.leaders
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)
         self._engine = engine
@@ -53,29 +58,40 @@ class Session:
             roots = self.roots.on(branch)
             date = self.roots.upstream(branch).date
             config = ({DATE_KEY: date} if date else {}) | self.setup.config | {BRANCH_KEY: branch}
-            self._inputs[branch] = Inputs(self.store.trees, roots, config, self._engine.recipes)
+            self._inputs[branch] = Inputs(self.store.trees, roots, config, self.catalog)
         return self._inputs[branch]
 
     def output(self, path: bytes) -> OutputDirectory:
-        is_local = policy().is_local
+        is_local = layout().is_local
         watch = self.roots.watch("output", path, lambda name: not is_local(name))
         return OutputDirectory(self.store, path, is_local, self.progress, watch)
 
     async def read(self, labels: Sequence[Label], *beside: Callable[[], object]) -> None:
         """Read the roots side by side, and alongside any other slow work."""
         self.progress.begin("reading sources")
+        await self._read(labels, *beside)
+        self.progress.begin("running recipes")
+
+    async def _read(self, labels: Sequence[Label], *beside: Callable[[], object]) -> None:
         reads = list(beside)
         for branch in dict.fromkeys(label.branch for label in labels):
             paths = [_likely_reads(label) for label in labels if label.branch == branch]
             for name, snapshot in self.roots.on(branch).items():
                 wanted = [path for reads_of in paths for path in reads_of.get(name, ())]
                 reads += [partial(snapshot.capture, wanted)] * bool(wanted)
-        whole = [label for label in labels if not label.path]
+        whole = [label for label in labels if not label.path and label.product == SUBTREE]
         async with self._engine.turn_at(self.setup.freebsd_root) if whole else nullcontext():
             await map_each(reads, partial(in_thread, self.progress), len(reads))
         for label in whole:
             self.check_upstream(label.branch)
-        self.progress.begin("running recipes")
+
+    async def _launch(self, command: Command, record: Record, given: Outcome | None) -> Outcome:
+        from coordinator.external.run import Run, Site
+
+        site = Site(
+            self.store, self.content, self.catalog, self._engine.slots, self.progress, self._read
+        )
+        return await Run(site, command, record, given).outcome()
 
     async def build(self, labels: Sequence[Label]) -> list[Deep]:
         """Resolve what a request names, and count that as a use of it."""
@@ -88,11 +104,11 @@ class Session:
         """Composing from a wrong or empty directory would empty the output."""
         trees = self.store.trees
         top = trees.entries(self.inputs(branch).source(UPSTREAM))
-        categories = (node for name, node in top.items() if policy().is_category(name))
+        categories = (node for name, node in top.items() if layout().is_category(name))
         has_ports = any(
             node.is_tree for found in categories for node in trees.entries(found).values()
         )
-        if b"special" in top or not (has_ports or top.keys() & set(policy().framework)):
+        if b"special" in top or not (has_ports or top.keys() & set(layout().framework)):
             raise Problem(
                 Code.E_ROOT_INVALID,
                 f"{show(self.setup.freebsd_root)} is not a FreeBSD ports tree on {branch}",
@@ -103,6 +119,8 @@ class Session:
 def _likely_reads(label: Label) -> dict[bytes, list[bytes]]:
     """By root. A wrong guess costs only time."""
     path = label.path
+    if not recipe_for(label):
+        return {}
     if not path:
         return {UPSTREAM: [b""], OVERLAY: [b"ports", b"special"]}
     if b"/" not in path and label.product != SUBTREE:

@@ -1,17 +1,21 @@
 """`dports compose` and `dports build`."""
 
+import os
 import sys
 import time
+from typing import Any
 
 import click
 
 from coordinator import api
+from coordinator.cli import options
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display
-from coordinator.cli.options import DIRECTORY, PRUNE_STALE, REMOTE_TIMEOUT, Shared, absolute, builds
+from coordinator.cli.options import DIRECTORY, Shared, builds
 from coordinator.cli.submit import answer_to, submit
 from coordinator.cli.summary import one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
+from coordinator.cli.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import Label, parse_label
 
@@ -22,10 +26,36 @@ _FORCE = click.option(
     shell_complete=complete_label,
     help="Run this target's recipe, whatever its traces say. May be repeated.",
 )
+_VERIFY = click.option(
+    "--verify", is_flag=True, help="Run recipes again whose traces hold, and name any that differ."
+)
+_SAMPLE = click.option(
+    "--verify-sample",
+    type=click.FloatRange(0, 100, min_open=True),
+    metavar="PERCENT",
+    help="Verify only this share of them.",
+)
+_SEED = click.option(
+    "--verify-seed", type=click.IntRange(0, 2**32), metavar="N", help="Repeat an earlier sample."
+)
+
+
+def _verify(given: dict[str, Any]) -> api.Verify | None:
+    wanted, percent, seed = map(given.pop, ("verify", "verify_sample", "verify_seed"))
+    if percent is None:
+        if seed is not None:
+            raise Problem(
+                Code.E_USAGE, "--verify-seed has no sample", "add --verify-sample PERCENT"
+            )
+        return api.Verify() if wanted else None
+    return api.Verify(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
 
 
 @click.command(short_help="Compose the whole tree, and bring an output directory up to date.")
-@click.option("--output", type=DIRECTORY, metavar="DIR", help="Without it, no tree is written.")
+@click.option("--output", type=DIRECTORY, metavar="DIR", help="Default: the workspace's, or none.")
+@click.option(
+    "--no-output", is_flag=True, help="Write no tree, though the workspace names a place."
+)
 @click.option(
     "--origin",
     "origins",
@@ -35,55 +65,61 @@ _FORCE = click.option(
     help="Update only this port and the SUBDIR lists. May be repeated.",
 )
 @click.option("--dry-run", is_flag=True, help="List what would change, and leave the output alone.")
-@click.option("--strict", is_flag=True, help="Leave the output alone if anything failed.")
+@options.STRICT
 @click.option("--replace-output", is_flag=True, help="Adopt an output that dports did not make.")
-@PRUNE_STALE
+@options.PRUNE_STALE
 @click.option("--watch", is_flag=True, help="Compose again on each change, until Ctrl-C.")
 @_FORCE
-@click.option(
-    "--remote-cache",
-    metavar="URL",
-    envvar="DPORTS_REMOTE_CACHE",
-    show_envvar=True,
-    help="Pull from it first, and push to it after a success. See `dports cache`.",
-)
-@click.option("--remote-cache-read-only", "read_only", is_flag=True, help="Never push.")
-@REMOTE_TIMEOUT
+@_VERIFY
+@_SAMPLE
+@_SEED
+@options.REMOTE_CACHE
+@options.READ_ONLY
+@options.REMOTE_TIMEOUT
 @builds
 def compose(
     shared: Shared,
     output: str | None,
+    no_output: bool,
     origins: tuple[str, ...],
     force: tuple[str, ...],
-    remote_cache: str | None,
-    read_only: bool,
     remote_timeout: float,
-    **flags: bool,
+    **flags: Any,
 ) -> int:
     """Compose the ports tree of one target, and write what differs to the output directory.
 
     A port that fails keeps the version that the output has, and the exit status is 2.
     """
     started = time.monotonic()
-    target = shared.required_target()
-    if output == "":
-        raise Problem(Code.E_USAGE, "--output is empty", "name a directory, or drop the option")
-    paths = list(dict.fromkeys(_origin(text, target) for text in origins))
-    where = absolute(output) if output else None
-    forced = list(map(shared.label, force))
-    request = api.Compose(shared.setup, target, where, paths, force=forced, **flags)
+    target, settings = shared.required_target(), shared.settings
+    if output == "" or (output and no_output):
+        message = "--output and --no-output were both given" if output else "--output is empty"
+        raise Problem(Code.E_USAGE, message, "name a directory, or write no tree with --no-output")
+    where = absolute(output) if output else None if no_output else settings.output(target)
+    output = output or (os.fsdecode(where) if where else None)
+    request = api.Compose(
+        shared.setup,
+        target,
+        where,
+        list(dict.fromkeys(_origin(text, target) for text in origins)),
+        strict=settings["strict"],
+        prune_stale_overlays=settings["prune_stale_overlays"],
+        force=list(map(shared.label, force)),
+        verify=_verify(flags),
+        **flags,
+    )
     remote = None
-    if remote_cache:
+    if url := settings["remote_cache"]:
         from coordinator.cli.caching import Remote
 
-        remote = Remote(shared.store, remote_cache, remote_timeout)
+        remote = Remote(settings["store"], url, remote_timeout)
         remote.before(request)
     if request.watch:
         return _watch(shared, request, output)
     report = answer_to(shared, request).report
     assert report
     if remote:
-        remote.after(report, push=not (read_only or request.dry_run))
+        remote.after(report, push=not (settings["remote_cache_read_only"] or request.dry_run))
     report.output_path = output and show(output)
     if shared.as_json:
         print_json(report)
@@ -116,8 +152,11 @@ def _watch(shared: Shared, request: api.Compose, output: str | None) -> int:
 @click.command(short_help="Compose some targets, and print their directories.")
 @click.argument("labels", nargs=-1, required=True, shell_complete=complete_label)
 @_FORCE
+@_VERIFY
+@_SAMPLE
+@_SEED
 @builds
-def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...]) -> int:
+def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any) -> int:
     """Compose each LABEL, and print the path of a directory in the store that holds it.
 
     \b
@@ -126,13 +165,14 @@ def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...]) -> in
     //security/...@2025Q2           a category
     //...@2025Q2                    the whole tree
     //Mk@2025Q2                     a framework folder
+    //local:broken@2025Q2           a recipe of the workspace
 
-    The leading // is optional, and so is @T if there is a --target.
+    The leading // is optional, and so is @T if there is a --target or a default_target.
     """
     started = time.monotonic()
     wanted = list(map(shared.label, labels))
     first = shared._replace(target=shared.target or wanted[0].branch)
-    request = api.Build(shared.setup, wanted, list(map(first.label, force)))
+    request = api.Build(shared.setup, wanted, list(map(first.label, force)), _verify(flags))
     report = answer_to(shared, request).report
     assert report
     if shared.as_json:

@@ -9,9 +9,10 @@ import click
 
 from coordinator import api
 from coordinator.cli.display import Display
-from coordinator.cli.options import JSON, REMOTE_TIMEOUT, STORE, store_path
+from coordinator.cli.options import JSON, REMOTE_TIMEOUT, STORE, with_settings
 from coordinator.cli.terminal import count, in_units, print_diagnostics, print_json, print_lines
-from protocol.diagnostics import Code, Diagnostic, diagnose
+from coordinator.cli.workspace.settings import Settings
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
 
 if TYPE_CHECKING:
     from store.remote import Transfer
@@ -63,6 +64,7 @@ class Remote:
 @click.group(short_help="Share the store's work through a remote cache.")
 def cache() -> None:
     """URL is a directory, http(s)://HOST/PATH for WebDAV, or s3://BUCKET/PATH.
+    Default: the workspace's remote_cache.
 
     Whoever can write to a cache decides what is composed from it. A remote that is unreachable or
     damaged costs a warning, and the exit status is still 0.
@@ -71,12 +73,13 @@ def cache() -> None:
 
 def _command(verb: Literal["pull", "push"], text: str) -> Callable[..., None]:
     @cache.command(verb, help=text)
-    @click.argument("url")
-    @STORE
-    @REMOTE_TIMEOUT
-    @JSON
-    def command(url: str, store: str | None, remote_timeout: float, as_json: bool) -> None:
-        remote = Remote(store_path(store), url, remote_timeout)
+    @click.argument("url", required=False, envvar="DPORTS_REMOTE_CACHE")
+    @with_settings(STORE, REMOTE_TIMEOUT, JSON)
+    def command(settings: Settings, url: str | None, remote_timeout: float, as_json: bool) -> None:
+        if not (url := settings["remote_cache"] if url is None else url):
+            remedy = "give its URL, or set remote_cache in the workspace"
+            raise Problem(Code.E_USAGE, "no remote cache was named", remedy)
+        remote = Remote(settings["store"], url, remote_timeout)
         done = remote.move(verb)
         if as_json:
             moved = {"packs": done.packs, "bytes": done.bytes}

@@ -5,6 +5,9 @@ from contextlib import suppress
 
 import click
 
+from coordinator.cli.workspace.settings import Settings
+from protocol.diagnostics import FAULTS
+
 
 @click.command(short_help="Print the script that completes dports commands in a shell.")
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
@@ -25,8 +28,12 @@ def completion(context: click.Context, shell: str) -> None:
 
 def complete_label(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
     """From the roots' work trees. They may be on another branch, but they answer at once."""
-    overlays = os.path.join(context.params.get("delta_root") or ".", "ports")
-    roots = filter(None, (context.params.get("freebsd_root"), overlays))
+    try:
+        settings = Settings(dict(context.params), context)
+        places = (settings["freebsd_root"], os.path.join(settings["delta_root"], b"ports"))
+    except FAULTS:
+        return []
+    roots = list(map(os.fsdecode, filter(None, places)))
     slashes = "//" if typed.startswith("/") else ""
     category, slash, start = typed.lstrip("/").rpartition("/")
     names: set[str] = set()

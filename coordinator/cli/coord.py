@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import click
 
 from coordinator import VERSION
-from coordinator.cli.options import JOBS, JSON, MAX_SIZE, STORE, default_jobs, store_path
+from coordinator.cli.options import JOBS, JSON, MAX_SIZE, STORE, with_settings
 from coordinator.cli.running import SETTINGS
 from coordinator.cli.terminal import count, print_json, print_lines
+from coordinator.cli.workspace.settings import Settings
 from coordinator.daemon import client, wire
 from protocol.diagnostics import show
 
@@ -24,27 +25,24 @@ def program() -> None:
 
 
 @program.command()
-@STORE
-@JOBS
-@MAX_SIZE
 @click.option("--no-watch", is_flag=True, help="Scan for changes, even where there is inotify.")
-def serve(store: str | None, jobs: int | None, max_size: int | None, no_watch: bool) -> None:
+@with_settings(STORE, JOBS, MAX_SIZE)
+def serve(settings: Settings, no_watch: bool) -> None:
     """Serve in the foreground, and log to stderr. The store is kept to 4 GB, or --max-size."""
     import logging
 
-    from coordinator.daemon.server import Settings, run_daemon
+    from coordinator.daemon.server import Options, run_daemon
 
     logging.basicConfig(level="INFO", format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    settings = Settings(jobs or default_jobs(), not no_watch, max_size or _DEFAULT_BOUND)
-    run_daemon(store_path(store), settings)
+    chosen = Options(settings["jobs"], not no_watch, settings["max_size"] or _DEFAULT_BOUND)
+    run_daemon(settings["store"], chosen)
 
 
 @program.command()
-@STORE
-@JSON
-def status(store: str | None, as_json: bool) -> int:
+@with_settings(STORE, JSON)
+def status(settings: Settings, as_json: bool) -> int:
     """Describe the daemon. The exit status is 0 if one runs."""
-    found = client.status(path := store_path(store))
+    found = client.status(path := settings["store"])
     if as_json:
         details = {key: getattr(found, key) for key in found.__struct_fields__} if found else {}
         print_json({"running": found is not None, "store": show(path)} | details)
@@ -54,10 +52,10 @@ def status(store: str | None, as_json: bool) -> int:
 
 
 @program.command()
-@STORE
-def stop(store: str | None) -> int:
+@with_settings(STORE)
+def stop(settings: Settings) -> int:
     """End the daemon, and wait until it has gone."""
-    found = client.status(path := store_path(store), stop=True)
+    found = client.status(path := settings["store"], stop=True)
     print_lines([f"stopped process {found.pid}" if found else f"no daemon runs for {show(path)}"])
     return 0
 

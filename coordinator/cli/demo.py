@@ -14,7 +14,6 @@ from coordinator.cli.options import DIRECTORY
 from coordinator.cli.terminal import paint, print_lines
 from protocol.diagnostics import Code, Problem, show
 
-_TARGET = "@2025Q2"
 _EDITED = "delta/ports/security/dsniff/overlay.dops"
 
 
@@ -35,20 +34,17 @@ def demo(directory: str) -> int:
         raise Problem(Code.E_TOOL_MISSING, "there is no `git` on PATH", "install git")
     patch_version()
     write_example(home)
-    settings = {
-        "DPORTS_FREEBSD_ROOT": str(home / "freebsd"),
-        "DPORTS_DELTA_ROOT": str(home / "delta"),
-        "DPORTS_STORE": str(home / "store"),
-    }
-    print_lines([f"Wrote an upstream repository and its overlays to {show(directory)}."])
-    status = _compose(home, settings, "Cold: the store is empty, so every port is composed.")
-    status = status or _compose(home, settings, "Warm: nothing has changed, so nothing is done.")
+    print_lines(
+        [f"Wrote an upstream repository, its overlays and a workspace file to {show(directory)}."]
+    )
+    status = _compose(home, "Cold: the store is empty, so every port is composed.")
+    status = status or _compose(home, "Warm: nothing has changed, so nothing is done.")
     if not status:
         with open(home / _EDITED, "a") as overlay:
             overlay.write('mk add CONFIGURE_ARGS "--without-x"\n')
-        status = _compose(home, settings, f"After one more op in {_EDITED}.")
+        status = _compose(home, f"After one more op in {_EDITED}.")
     if not status:
-        print_lines(_next_steps(home, settings))
+        print_lines(_next_steps(home))
     return status
 
 
@@ -87,24 +83,25 @@ def _git(repository: Path, *arguments: str) -> None:
         )
 
 
-def _compose(home: Path, settings: dict[str, str], heading: str) -> int:
-    arguments = ["compose", "--target", _TARGET, "--output", "out"]
-    print_lines(["", paint(heading, "cyan", sys.stdout), f"$ dports {shlex.join(arguments)}"])
+def _compose(home: Path, heading: str) -> int:
+    print_lines(["", paint(heading, "cyan", sys.stdout), "$ dports compose"])
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("DPORTS_")}
-    command = [sys.executable, "-P", "-m", "coordinator.cli", *arguments]
-    return subprocess.run(command, cwd=home, env=inherited | settings).returncode
+    command = [sys.executable, "-P", "-m", "coordinator.cli", "compose"]
+    return subprocess.run(command, cwd=home, env=inherited).returncode
 
 
-def _next_steps(home: Path, settings: dict[str, str]) -> list[str]:
+def _next_steps(home: Path) -> list[str]:
     program = os.path.abspath(sys.argv[0])
     installed = os.path.basename(program) == "dports" and shutil.which("dports") != program
+    overriding = sorted(key for key in os.environ if key.startswith("DPORTS_"))
     commands = [
         *[f'export PATH={shlex.quote(os.path.dirname(program))}:"$PATH"'] * installed,
         f"cd {shlex.quote(str(home))}",
-        "export " + " ".join(f"{key}=$PWD/{Path(path).name}" for key, path in settings.items()),
-        f'cat "$(dports build //security/dsniff{_TARGET})/Makefile"',
-        f"dports explain //security/dsniff{_TARGET}",
-        "dports compose --target @main --output out --dry-run",
+        *[f"unset {' '.join(overriding)}"] * bool(overriding),
+        'cat "$(dports build security/dsniff)/Makefile"',
+        "dports explain security/dsniff",
+        'cat "$(dports build //local:broken)/broken.txt"',
+        "dports compose --target @main --dry-run",
         f"dports dsl plan {_EDITED} --toml",
     ]
     return ["", paint("Try next:", "cyan", sys.stdout), *(f"  {line}" for line in commands)]

@@ -43,18 +43,18 @@ def _tell(found: api.Explanation) -> Iterator[str]:
     else:
         yield f"{found.label} {_STATES[found.state]}{', and fails' * found.failed}"
         yield from _why(found)
-    yield from _section(
-        "reads",
-        [
-            f"{_NOUNS.get(read.kind, '')}{read.name}{'' if read.present else ' (absent)'}"
-            for read in found.reads
-        ],
-    )
+    yield from _section("reads", list(map(name_of, found.reads)))
     yield from _section("needs", found.needs, 8)
     yield from _section("steps", list(map(_step, found.steps)), len(found.steps))
 
 
+def name_of(read: api.Read) -> str:
+    return f"{_NOUNS.get(read.kind, '')}{read.name}{'' if read.present else ' (absent)'}"
+
+
 def _why(found: api.Explanation) -> Iterator[str]:
+    if not found.cacheable:
+        yield "\nis looked at on every build: a recipe at or below it has no_cache, or fails"
     if cause := found.cause:
         reasons = ["it was forced"] * cause.forced
         reasons += [f"{_NOUNS.get(each.kind, '')}{each.name} {each.how}" for each in cause.changes]

@@ -10,7 +10,12 @@ from coordinator.cli.running import SETTINGS
 _MODULES = {
     "compose": "building",
     "build": "building",
+    "init": "starting",
+    "sync": "syncing",
+    "config": "configuring",
+    "run": "configuring",
     "explain": "explaining",
+    "graph": "graphing",
     "publish": "publishing",
     "store": "upkeep",
     "cache": "caching",

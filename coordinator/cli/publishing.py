@@ -7,10 +7,12 @@ import time
 import click
 
 from coordinator import api
-from coordinator.cli.options import PRUNE_STALE, Shared, absolute, builds
+from coordinator.cli.options import PRUNE_STALE, Shared, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines
+from coordinator.cli.workspace.keys import absolute
+from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 
 _SUFFIXES = (".tar.gz", ".tar.xz")
@@ -24,7 +26,7 @@ _SUFFIXES = (".tar.gz", ".tar.xz")
 @PRUNE_STALE
 @builds
 def publish(
-    shared: Shared, git: str | None, branch: str | None, archive: str | None, **flags: bool
+    shared: Shared, git: str | None, branch: str | None, archive: str | None, allow_failures: bool
 ) -> int:
     """Compose the whole tree of one target, and publish it. No output directory is needed.
 
@@ -41,10 +43,11 @@ def publish(
     request = api.Publish(
         shared.setup,
         target,
-        git=(os.fsencode(git) if api.is_url(os.fsencode(git)) else absolute(git)) if git else None,
+        git=(os.fsencode(git) if is_url(os.fsencode(git)) else absolute(git)) if git else None,
         branch=os.fsencode(name),
         archive=absolute(archive) if archive else None,
-        **flags,
+        allow_failures=allow_failures,
+        prune_stale_overlays=shared.settings["prune_stale_overlays"],
     )
     # Here, where the user's keys and agents are.
     report = answer_to(shared._replace(no_daemon=True), request).report

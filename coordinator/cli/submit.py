@@ -11,10 +11,11 @@ from coordinator.daemon import client
 def submit(
     shared: Shared, request: api.Request, display: Display, emit: Callable[[api.Answer], None]
 ) -> None:
-    if shared.no_daemon or not client.ask(shared.store, request, display.progress, emit):
+    store = shared.settings["store"]
+    if shared.no_daemon or not client.ask(store, request, display.progress, emit):
         from coordinator.cli.local import run_locally
 
-        run_locally(request, shared.store, shared.jobs, display.progress, emit)
+        run_locally(request, store, shared.settings["jobs"], display.progress, emit)
 
 
 def answer_to(shared: Shared, request: api.Request) -> api.Answer:

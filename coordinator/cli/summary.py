@@ -16,19 +16,24 @@ def summarise(
     """`delivery` has the lines that say where the result went."""
     work, totals = report.work, report.summary
     upstream = (report.upstream.commit or "")[:10] or "a plain directory"
-    dirty = ", with uncommitted changes" if report.upstream.dirty else ""
+    dirty = ", with uncommitted changes" if report.upstream.dirty else ", pinned" * bool(report.pin)
     took = f"in {seconds:.{1 + (seconds < 1)}f} s{', by the daemon' * report.daemon}"
     yield f"{_verdict(report, stream)}: {report.target} {took} (upstream {upstream}{dirty})"
-    yield f"  recomposed  {_listed(work.recomposed, 'port')}"
+    yield f"  recomposed  {listed(work.recomposed, 'port')}"
     reused = count(work.deep_hits + work.shallow_hits, "target")
     yield f"  reused      {reused if work.recipes_run else 'everything'}"
+    if checked := report.verified:
+        share = f" ({checked.percent:g}%, --verify-seed {checked.seed})" * (checked.percent < 100)
+        labels = [each.label for each in checked.different]
+        verdict = f"different: {listed(labels, 'target')}" if labels else "all the same"
+        yield f"  verified    {count(checked.recipes, 'recipe')}{share}; {verdict}"
     yield from delivery
     if report.failed:
-        yield f"  failed      {_listed(report.failed, 'unit')}"
+        yield f"  failed      {listed(report.failed, 'unit')}"
     if report.kept:
-        yield f"  kept as is  {_listed(report.kept, 'unit')}"
+        yield f"  kept as is  {listed(report.kept, 'unit')}"
     if report.stale:
-        yield f"  stale       {_listed(report.stale, 'overlay')}"
+        yield f"  stale       {listed(report.stale, 'overlay')}"
     if totals.errors or totals.warnings:
         yield f"  reported    {count(totals.errors, 'error')}, {count(totals.warnings, 'warning')}"
 
@@ -37,7 +42,7 @@ def written(report: api.Report, held: bool) -> str:
     """`held` says that --strict kept the output from being written."""
     files = f"{count(report.work.files_written, 'file')}, {report.work.files_removed:,} removed"
     if report.output_path is None:
-        return "  written     nothing: there is no --output"
+        return "  written     nothing: there is no output directory"
     if held:
         return f"  written     nothing: --strict leaves {report.output_path} as it is"
     return f"  {'would write' if report.dry_run else 'written':<12}{files}, in {report.output_path}"
@@ -49,7 +54,7 @@ def one_line(answer: api.Answer, stream: TextIO) -> str:
     if report is None:
         return f"{now} {paint('FAILED', 'red', stream)}: nothing was composed"
     work, errors = report.work, report.summary.errors
-    parts = [f"recomposed {_listed(work.recomposed, 'port')}"]
+    parts = [f"recomposed {listed(work.recomposed, 'port')}"]
     if report.output_path:
         verb = "would write" if report.dry_run else "wrote"
         parts += [f"{verb} {count(work.files_written, 'file')}, {work.files_removed:,} removed"]
@@ -61,7 +66,7 @@ def _verdict(report: api.Report, stream: TextIO) -> str:
     return paint("ok", "green", stream) if report.ok else paint("FAILED", "red", stream)
 
 
-def _listed(names: Sequence[str], noun: str) -> str:
+def listed(names: Sequence[str], noun: str, most: int = _NAMED) -> str:
     if not names:
         return "nothing"
-    return count(len(names), noun) + (f": {', '.join(names)}" if len(names) <= _NAMED else "")
+    return count(len(names), noun) + (f": {', '.join(names)}" if len(names) <= most else "")

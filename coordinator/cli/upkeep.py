@@ -7,8 +7,9 @@ import click
 import msgspec
 
 from coordinator.cli.display import Display
-from coordinator.cli.options import JSON, MAX_SIZE, STORE, store_path
+from coordinator.cli.options import JSON, MAX_SIZE, STORE, with_settings
 from coordinator.cli.terminal import count, in_units, print_json, print_lines
+from coordinator.cli.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
 
 _MOST_LINES = 50
@@ -19,8 +20,8 @@ def store() -> None:
     """Look after the store. Each of these is safe while others use it."""
 
 
-def _existing(given: str | None) -> Path:
-    path = Path(os.fsdecode(store_path(given)))
+def _existing(settings: Settings) -> Path:
+    path = Path(os.fsdecode(settings["store"]))
     if not path.is_dir():
         message = f"there is no store at {show(str(path))}"
         raise Problem(Code.E_STORE, message, "check --store; the first compose makes one")
@@ -28,15 +29,14 @@ def _existing(given: str | None) -> Path:
 
 
 @store.command()
-@STORE
-@JSON
-def stats(store: str | None, as_json: bool) -> None:
+@with_settings(STORE, JSON)
+def stats(settings: Settings, as_json: bool) -> None:
     """Print the store's size and what it holds."""
     from store import Store
     from store.home import FORMAT
     from store.upkeep import count_rows, measure
 
-    with Store(path := _existing(store)) as opened:
+    with Store(path := _existing(settings)) as opened:
         sizes, counts = measure(opened), count_rows(opened)
     if as_json:
         print_json({"store": show(str(path)), "format": FORMAT, "bytes": sizes, "counts": counts})
@@ -48,16 +48,14 @@ def stats(store: str | None, as_json: bool) -> None:
 
 
 @store.command()
-@STORE
-@MAX_SIZE
-@JSON
-def gc(store: str | None, max_size: int | None, as_json: bool) -> None:
+@with_settings(STORE, MAX_SIZE, JSON)
+def gc(settings: Settings, as_json: bool) -> None:
     """Remove what no trace needs, and then the least recently used until it fits in SIZE."""
     from coordinator.app import upkeep
 
     with Display() as display:
         display.progress.begin("collecting")
-        done = upkeep.gc(_existing(store), max_size, display.progress)
+        done = upkeep.gc(_existing(settings), settings["max_size"], display.progress)
     if as_json:
         print_json(done)
     else:
@@ -68,16 +66,15 @@ def gc(store: str | None, max_size: int | None, as_json: bool) -> None:
 
 
 @store.command()
-@STORE
 @click.option(
     "--repair", is_flag=True, help="Remove what is damaged. It is built again when wanted."
 )
-@JSON
-def fsck(store: str | None, repair: bool, as_json: bool) -> int:
+@with_settings(STORE, JSON)
+def fsck(settings: Settings, repair: bool, as_json: bool) -> int:
     """Check all that the store holds. The exit status is 2 if any damage is left."""
     from coordinator.app import upkeep
 
-    path = _existing(store)
+    path = _existing(settings)
     with Display() as display:
         display.progress.begin("checking")
         progress = display.progress

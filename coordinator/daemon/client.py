@@ -35,7 +35,7 @@ def ask(
                 emit(reply)
             elif isinstance(reply, wire.Done):
                 if found := reply.problem:
-                    raise Problem(found.code, found.message, found.remedy)
+                    raise Problem.of(found)
                 return True
             elif isinstance(reply, wire.Declined):
                 reason = reply.reason

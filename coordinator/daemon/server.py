@@ -36,13 +36,13 @@ _GONE = "its store was removed or replaced"
 _RESTART = "; restart it with `dports-coord stop` and `serve`"
 
 
-class Settings(NamedTuple):
+class Options(NamedTuple):
     jobs: int
     watch: bool
     max_size: int
 
 
-def run_daemon(store: bytes, settings: Settings) -> None:
+def run_daemon(store: bytes, options: Options) -> None:
     identity = wire.identity()
     with Store(Path(os.fsdecode(store))):  # refuses a directory that is not one
         pass
@@ -50,7 +50,7 @@ def run_daemon(store: bytes, settings: Settings) -> None:
     stoppers: list[socket.socket] = []
     with hold_post(store) as post:
         gc.freeze()
-        anyio.run(_run, store, settings, identity, post, stoppers)
+        anyio.run(_run, store, options, identity, post, stoppers)
     log.info("stopped")
     for connection in stoppers:
         connection.detach()  # it closes as the process ends, which is what `stop` waits for
@@ -58,7 +58,7 @@ def run_daemon(store: bytes, settings: Settings) -> None:
 
 async def _run(
     store: bytes,
-    settings: Settings,
+    options: Options,
     identity: wire.Identity,
     post: Post,
     stoppers: list[socket.socket],
@@ -66,12 +66,12 @@ async def _run(
     # A request may wait in a thread for another that needs one.
     anyio.to_thread.current_default_thread_limiter().total_tokens = math.inf
     with anyio.open_signal_receiver(*ending_signals()) as signals:
-        async with open_engine(store, settings.jobs) as engine, task_group() as group:
-            engine.keep_watch("" if settings.watch else "the daemon was started with --no-watch")
+        async with open_engine(store, options.jobs) as engine, task_group() as group:
+            engine.keep_watch("" if options.watch else "the daemon was started with --no-watch")
             server = _Server(engine, identity, post, group, stoppers)
             group.start_soon(server.take_calls)
             group.start_soon(server.keep_house)
-            group.start_soon(keep_bound, engine.store, settings.max_size, server.requests_done)
+            group.start_soon(keep_bound, engine.store, options.max_size, server.requests_done)
             log.info("dports-coord %s, process %d, serves %s", VERSION, os.getpid(), show(store))
             server.stop(signal.Signals(await anext(signals)).name)
 

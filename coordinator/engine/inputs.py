@@ -7,6 +7,7 @@ from operator import attrgetter
 
 import msgspec
 
+from coordinator.engine.catalog import SETTINGS, Catalog
 from coordinator.sources.snapshot import Snapshot
 from protocol import globs
 from protocol.objects import Kind, Node, digest
@@ -26,18 +27,18 @@ class Inputs:
         trees: Trees,
         roots: Mapping[bytes, Snapshot],
         config: Mapping[str, str],
-        recipes: Mapping[bytes, bytes],
+        catalog: Catalog,
     ) -> None:
         self.config = config
+        self.roots = roots
         self._trees = trees
-        self._roots = roots
-        self._recipes = recipes
+        self._catalog = catalog
         self._glob_prints: dict[Input, bytes] = {}
         self._searched: dict[bytes, tuple[list[bytes], list[Node]]] = {}
 
     def source(self, path: bytes) -> Node | None:
         root, _, inside = path.partition(b"/")
-        snapshot = self._roots.get(root)
+        snapshot = self.roots.get(root)
         return snapshot.node(inside) if snapshot else None
 
     def glob(self, leaf: Input) -> dict[bytes, Node]:
@@ -48,11 +49,14 @@ class Inputs:
             for name, node in zip(names, nodes, strict=True)
         }
 
+    def has_match(self, pattern: bytes) -> bool:
+        return any(names for _, names, _ in self._matches(*globs.split(pattern)))
+
     def fingerprint(self, leaf: Input) -> bytes:
         if leaf.reads is _SOURCE:
             return node_fingerprint(self.source(leaf.name))
         if leaf.reads is _RECIPE:
-            return self._recipes.get(leaf.name, b"")
+            return self._catalog.fingerprint(leaf.name)
         if leaf.reads is Reads.CONFIG:
             value = self.config.get(leaf.name.decode())
             return b"" if value is None else digest(b"config", value.encode())
@@ -72,10 +76,10 @@ class Inputs:
             for leaf in own
             if leaf.reads is _LISTING and globs.split(leaf.name)[1] == b"*"
         ]
-        rows = dict(own)
+        rows = {**own, SETTINGS: self._catalog.fingerprint(SETTINGS.name)}
         for more in below:
             rows.update(more)
-        if not patterns or len(rows) == len(own):
+        if not patterns:
             return rows
         stems = tuple(globs.split(pattern)[0] for pattern in patterns)
         rows = {leaf: seen for leaf, seen in rows.items() if not _stem(leaf).startswith(stems)}

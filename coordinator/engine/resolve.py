@@ -10,14 +10,16 @@ from typing import TypeAlias
 
 import msgspec
 
+from coordinator.engine.catalog import SETTINGS, UNCACHED
 from coordinator.engine.causes import cause_of
 from coordinator.engine.inputs import Inputs
-from coordinator.engine.runner import Needs, Runner
+from coordinator.engine.record import Needs
+from coordinator.engine.runner import Runner
 from coordinator.engine.waits import Building
 from coordinator.tasks import map_each
 from protocol.labels import Label
 from protocol.messages import Outcome
-from store.traces import Deep, Input, Notes, Rows, Shallow, Traces
+from store.traces import Deep, Input, Notes, Reads, Rows, Shallow, Traces
 
 # Of all the requests in a process, the one that is at work on each target, whatever the branch.
 Leaders: TypeAlias = dict[Label, Building]
@@ -31,6 +33,8 @@ class Work(msgspec.Struct):
     deep_hits: int = 0
     shallow_hits: int = 0
     ran: list[Label] = []
+    verified: int = 0
+    different: dict[Label, tuple[Outcome, Outcome]] = {}  # what was promised, and what came
 
 
 class Resolver:
@@ -48,6 +52,8 @@ class Resolver:
         self._spare_tasks = _TASKS
         self._forced: Collection[Label] = ()
         self._walk = False  # trust no deep trace that speaks for other targets
+        self._doubted: Callable[[Label], bool] = lambda label: False
+        self._visit: Callable[[Label, Shallow], None] = lambda label, trace: None
         # Only what a deep trace would not answer for again: a whole tree's would be large.
         self._memo: dict[Label, Deep] = {}
 
@@ -60,6 +66,14 @@ class Resolver:
             return await map_each(labels, partial(self._resolve, depth=depth), 1 + more)
         finally:
             self._spare_tasks += more
+
+    def verify(self, doubted: Callable[[Label], bool]) -> None:
+        """From now on, run these recipes even if a trace holds, and compare."""
+        self._walk, self._doubted = True, doubted
+
+    def survey(self, visit: Callable[[Label, Shallow], None]) -> None:
+        """From now on, show `visit` every target that a result is made of."""
+        self._walk, self._visit = True, visit
 
     async def force(self, labels: Sequence[Label]) -> list[Deep]:
         """Run these recipes whatever their traces say. Call it before `resolve`."""
@@ -89,7 +103,7 @@ class Resolver:
                 if deep := self._by_deep_trace(label, past := self._traces.deep.recent(label)):
                     return deep
             deep = await self._build(building, past)
-            if self._walk or self._forced:
+            if self._walk or self._forced or UNCACHED in deep.rows:
                 self._memo[label] = deep
             return deep
         finally:
@@ -102,8 +116,10 @@ class Resolver:
         trace = self._holding(label, past)
         if trace is None or label in self._forced:
             return None
-        if self._walk and self._traces.shallow.recent(label):
-            return None
+        if self._walk:
+            if SETTINGS in trace.rows or self._doubted(label):
+                return None
+            self._visit(label, Shallow(trace.rows, [], trace.outcome, None))
         if trace is not past[0]:
             self._traces.deep.remember(label, trace, past)
         self.work.deep_hits += 1
@@ -116,13 +132,21 @@ class Resolver:
         runs = self._traces.shallow.recent(label) if past else []
         forced = label in self._forced
         reused = None if forced or not runs else await self._by_shallow_trace(label, runs, need)
-        shallow = reused or await self._runner.run(label, self._inputs(label.branch), need)
-        deep = self._deepen(label, shallow, found)
-        if reused is None:
+        promise = self._promise(label, reused, past) if self._walk and not forced else None
+        if reused and not promise:
+            self.work.shallow_hits += 1
+            shallow = reused
+        else:
+            shallow = await self._runner.run(label, self._inputs(label.branch), need)
             self.work.ran.append(label)
-            if past or forced:
-                cause = cause_of(forced, past, runs, deep, shallow)
-                self._traces.causes.remember(label, cause, [])
+        deep = self._deepen(label, shallow, found)
+        if promise:
+            self.work.verified += 1
+            if promise != shallow.outcome:
+                self.work.different[label] = promise, shallow.outcome
+        elif not reused and (past or forced):
+            self._traces.causes.remember(label, cause_of(forced, past, runs, deep, shallow), [])
+        self._visit(label, shallow)
         if shallow.needs:  # or it would say no more than the deep one
             self._traces.shallow.remember(label, shallow, runs)
         self._traces.deep.remember(label, deep, past)
@@ -139,9 +163,15 @@ class Resolver:
                 if await need(labels) != outcomes:
                     break
             else:
-                self.work.shallow_hits += 1
                 return trace
         return None
+
+    def _promise(self, label: Label, reused: Shallow | None, past: list[Deep]) -> Outcome | None:
+        """What the traces of a doubted target say, unless a difference below may be the cause."""
+        trace = self._doubted(label) and (reused or self._holding(label, past))
+        if not trace or (SETTINGS in trace.rows and self.work.different):
+            return None
+        return trace.outcome
 
     async def _need(
         self, building: Building, found: dict[Label, Deep], labels: list[Label]
@@ -164,7 +194,7 @@ class Resolver:
         for leaf, seen in rows.items():
             if self._inputs(leaf.branch or label.branch).fingerprint(leaf) != seen:
                 return False
-        return self._runner.recipe_of(label) in rows
+        return self._runner.catalog.recipe_of(label).row in rows
 
     def _deepen(self, label: Label, trace: Shallow, found: dict[Label, Deep]) -> Deep:
         below: list[Rows] = []
@@ -184,5 +214,8 @@ def _result(deep: Deep | None) -> object:
 
 def _pinned(rows: Rows, branch: str) -> Rows:
     return {
-        Input(leaf.reads, leaf.name, leaf.branch or branch): seen for leaf, seen in rows.items()
+        leaf
+        if leaf.branch or leaf.reads is Reads.RECIPE
+        else Input(leaf.reads, leaf.name, branch): seen
+        for leaf, seen in rows.items()
     }

@@ -1,9 +1,12 @@
-"""One run of one recipe: answering its requests, and writing down each as an input."""
+"""Running one target's recipe, in a worker or as a user's command, and answering its requests."""
 
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
+from coordinator.api import Command
+from coordinator.engine.catalog import Catalog, Recipe
 from coordinator.engine.inputs import Inputs
+from coordinator.engine.record import Needs, Record
 from coordinator.engine.workers import Job, Pool, Query, WorkerLost
 from coordinator.progress import Progress
 from coordinator.sources.content import Content
@@ -14,67 +17,82 @@ from protocol.framing import ProtocolError
 from protocol.labels import Label
 from protocol.objects import BlobId, Node, decode_tree, is_inside
 from store import Store
-from store.traces import Input, Reads, Rows, Shallow, node_fingerprint
+from store.traces import Shallow
 
-Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[m.Outcome]]]
+# Runs a user's recipe, with the tree so far if it is a hook.
+Launch: TypeAlias = Callable[[Command, Record, m.Outcome | None], Awaitable[m.Outcome]]
 
-BUILT_IN = b"built-in"
-_BUILT_IN_ROW = Input(Reads.RECIPE, BUILT_IN)
 _ATTEMPTS = 3  # a worker that dies takes its other, innocent jobs with it
 
 
 class Runner:
-    def __init__(self, store: Store, content: Content, pool: Pool, progress: Progress) -> None:
+    def __init__(
+        self,
+        store: Store,
+        content: Content,
+        pool: Pool,
+        catalog: Catalog,
+        launch: Launch,
+        progress: Progress,
+    ) -> None:
         # How many of one `need`'s targets are worked on at once.
         self.width = max(8, pool.size)
+        self.catalog = catalog
         self._store = store
         self._content = content
         self._pool = pool
+        self._launch = launch
         self._progress = progress
-        self._runs: dict[Job, tuple[Label, Inputs, Rows]] = {}
-
-    def recipe_of(self, label: Label) -> Input:
-        return _BUILT_IN_ROW
+        self._records: dict[Job, Record] = {}
 
     async def run(self, label: Label, inputs: Inputs, need: Needs) -> Shallow:
-        recipe, unbranched = self.recipe_of(label), label.on("")
+        recipe = self.catalog.recipe_of(label)
+        if recipe.command:
+            record = Record(label, inputs, need)
+            trace = record.trace(await self._launch(recipe.command, record, None))
+        else:
+            trace = await self._in_a_worker(recipe, label, inputs, need)
+        self._progress.advance()
+        return trace
+
+    async def _in_a_worker(
+        self, recipe: Recipe, label: Label, inputs: Inputs, need: Needs
+    ) -> Shallow:
         for _ in range(_ATTEMPTS):
-            rows = {recipe: inputs.fingerprint(recipe)}
-            needs = []
-            job = self._pool.start(unbranched, self._answer)
-            self._runs[job] = label, inputs, rows
+            job = self._pool.start(m.Start(label.on(""), recipe.arguments), self._answer)
+            record = self._records[job] = Record(label, inputs, need)
+            record.read(recipe.row)
             try:
-                while isinstance(turn := await job.receive(), m.Need):
-                    outcomes = await need(turn.labels)
-                    needs.append((turn.labels, outcomes))
-                    job.send(m.Outcomes(outcomes))
+                while isinstance(turn := await job.receive(), (m.Need, m.Call)):
+                    if isinstance(turn, m.Need):
+                        job.send(m.Outcomes(await record.need(turn.labels)))
+                    else:
+                        command, given = self.catalog.commands[turn.recipe], self._keep(turn.given)
+                        job.send(m.Outcomes([await self._launch(command, record, given)]))
                 break
             except WorkerLost as lost:
                 turn = m.Crash(str(lost))
             finally:
-                del self._runs[job]
+                del self._records[job]
                 job.close()
         if isinstance(turn, m.Crash):
             message = f"{label} came to no result: {turn.reason.rstrip()}"
             remedy = "nothing was cached for it: mend the cause and run again"
             raise Problem(Code.E_RECIPE_CRASHED, message, remedy)
         assert isinstance(turn, m.Output)
-        self._progress.advance()
-        note = None
-        if turn.failed or turn.diagnostics or turn.facts:
-            note = m.Note(unbranched, turn.failed, turn.diagnostics, turn.facts)
-        return Shallow(rows, needs, self._keep(turn), note)
+        record.diagnostics += turn.diagnostics
+        return record.trace(self._keep(turn), turn.facts)
 
     def _answer(self, queries: list[tuple[Job, Query]]) -> None:
         """The replies' blobs are filled in last, with one round trip to git for them all."""
         replies: list[tuple[Job, m.Reply]] = []
         owed: list[tuple[dict[bytes, bytes], BlobId]] = []
         for job, query in queries:
-            label, inputs, rows = self._runs[job]
+            record = self._records[job]
             if isinstance(query, m.Log):
-                self._progress.messages.append(f"{label}: {query.text}")
+                self._progress.messages.append(f"{record.label}: {query.text}")
             else:
-                replies.append((job, self._reply(query, inputs, rows, owed)))
+                replies.append((job, self._reply(query, record, owed)))
         contents = self._content.read([blob for _, blob in owed])
         for (objects, blob), data in zip(owed, contents, strict=True):
             objects[blob] = data
@@ -84,15 +102,13 @@ class Runner:
     def _reply(
         self,
         query: m.Source | m.Read | m.Glob | m.ConfigGet,
-        inputs: Inputs,
-        rows: Rows,
+        record: Record,
         owed: list[tuple[dict[bytes, bytes], BlobId]],
     ) -> m.Reply:
         trees = self._store.trees
         objects: dict[bytes, bytes] = {}
         if isinstance(query, m.Source):
-            node = inputs.source(query.path)
-            rows[Input(Reads.SOURCE, query.path)] = node_fingerprint(node)
+            node = record.source(query.path)
             if node and node.is_tree and query.prefetch:
                 objects[node.id] = body = trees.body(node.tree)
                 entries = decode_tree(body)
@@ -106,12 +122,8 @@ class Runner:
             owed += [(objects, node.blob) for node in query.nodes if not node.is_tree]
             return m.Objects(objects)
         if isinstance(query, m.Glob):
-            leaf = Input(Reads.GLOB if query.content else Reads.LISTING, query.pattern)
-            rows[leaf] = inputs.fingerprint(leaf)
-            return m.Matches(inputs.glob(leaf))
-        leaf = Input(Reads.CONFIG, query.key.encode())
-        rows[leaf] = inputs.fingerprint(leaf)
-        return m.Value(inputs.config.get(query.key))
+            return m.Matches(record.glob(query.pattern, query.content))
+        return m.Value(record.config(query.key))
 
     def _keep(self, output: m.Output) -> m.Outcome:
         trees = self._store.trees

@@ -17,7 +17,6 @@ from coordinator.tasks import task_group
 from protocol import messages as m
 from protocol.diagnostics import Problem
 from protocol.framing import Deframer, FrameTooLarge, ProtocolError, frame_batch
-from protocol.labels import Label
 
 # Starting Python costs as much as a few hundred small recipes.
 _BUSY = 200
@@ -73,7 +72,7 @@ class Job:
 
 
 Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Log
-Turn: TypeAlias = m.Need | m.Output | m.Crash
+Turn: TypeAlias = m.Need | m.Call | m.Output | m.Crash
 Desk: TypeAlias = Callable[[list[tuple[Job, Query]]], None]
 
 
@@ -137,7 +136,7 @@ class _Worker:
             job = self.jobs.get(number)
             if job is None or isinstance(message, m.Hello):
                 continue
-            if isinstance(message, (m.Need, m.Output, m.Crash)):
+            if isinstance(message, (m.Need, m.Call, m.Output, m.Crash)):
                 job.deliver(message)
             else:
                 desks[job.desk].append((job, message))
@@ -179,11 +178,11 @@ class Pool:
         self._workers: list[_Worker] = []
         self._numbers = count(1)
 
-    def start(self, label: Label, desk: Desk) -> Job:
+    def start(self, start: m.Start, desk: Desk) -> Job:
         worker = self._idlest()
         number = next(self._numbers)
         job = worker.jobs[number] = Job(worker, number, desk)
-        job.send(m.Start(label))
+        job.send(start)
         return job
 
     def warm_up(self) -> None:

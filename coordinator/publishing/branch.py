@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from coordinator.api import is_url
 from coordinator.progress import Progress
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
+from coordinator.urls import is_url, without_secrets
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.objects import Kind, TreeId, digest, directory
 from store import MissingContent, Store, Table
@@ -27,10 +27,6 @@ class Published(NamedTuple):
     commit: str
     is_new: bool
     changes: list[Change]
-
-
-def without_secrets(text: bytes) -> str:
-    return show(re.sub(rb"://[^/\s]*@", b"://", text))
 
 
 class Branch:

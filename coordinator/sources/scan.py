@@ -49,8 +49,15 @@ def _settled(stamp: Stamp, now: int) -> Stamp | None:
     return stamp if now - changed > (_CLOCK_TICK if changed % _SECOND else 2 * _SECOND) else None
 
 
+def _nothing(_: bytes) -> bool:
+    return False
+
+
 class Scanner:
-    """Never follows a symlink. `keep` stores the files' bytes; `skips` picks top-level names."""
+    """Never follows a symlink. `keep` stores the files' bytes.
+
+    `skips` picks top-level names to pass over, and `hides` directories, by path and slash.
+    """
 
     def __init__(
         self,
@@ -59,7 +66,8 @@ class Scanner:
         progress: Progress,
         *,
         keep: bool,
-        skips: Callable[[bytes], bool] = lambda name: False,
+        skips: Callable[[bytes], bool] = _nothing,
+        hides: Callable[[bytes], bool] = _nothing,
     ) -> None:
         self.root = root.rstrip(b"/") + b"/"
         self.hollow: set[bytes] = set()  # the directories seen that hold no content
@@ -70,6 +78,8 @@ class Scanner:
         self._hash = store.blobs.put if keep else blob_id
         self._key = b"k" if keep else b"h"
         self._skips = skips
+        self._hides = hides
+        self._top_key = self._key if skips is _nothing else self._key.upper()
         self._written: Mapping[bytes, tuple[Stamp, Node]] = {}
 
     def node(self, path: bytes, suspects: Container[bytes] | None = None) -> Node | None:
@@ -84,7 +94,7 @@ class Scanner:
         where = self.root
         try:
             for name in path.split(b"/") if path else ():
-                if not where.endswith(b"/"):
+                if not where.endswith(b"/") or self._hides(where):
                     return None
                 where += name
                 stamp = stamp_of(os.lstat(where))
@@ -120,7 +130,9 @@ class Scanner:
         self._store.database.put(Table.LISTINGS, self._key + where, _encode(listing))
 
     def _directory(self, where: bytes, suspects: Container[bytes] | None) -> Node | None:
-        key = (self._key.upper() if where == self.root else self._key) + where  # it skips names
+        if self._hides(where):
+            return None
+        key = (self._top_key if where == self.root else self._key) + where
         body = self._store.database.get(Table.LISTINGS, key)
         known = _decode(body) if body else _UNSEEN
         now = time.time_ns()

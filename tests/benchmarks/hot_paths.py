@@ -6,6 +6,7 @@ import random
 import pytest
 import synthetic
 
+from coordinator.engine.catalog import Catalog
 from coordinator.engine.inputs import Inputs
 from coordinator.progress import Progress
 from coordinator.sources.scan import Scanner
@@ -95,7 +96,11 @@ def test_scan_an_unchanged_tree(benchmark, scanner):
 def test_fingerprint_a_category_s_spans(benchmark, store, scanner):
     roots = {b"up": PlainSnapshot(store, scanner)}
     spans = [Input(Reads.GLOB, b"up/category0/%c*" % letter) for letter in b"lpr"]
-    assert all(benchmark(lambda: list(map(Inputs(store.trees, roots, {}, {}).fingerprint, spans))))
+    assert all(
+        benchmark(
+            lambda: list(map(Inputs(store.trees, roots, {}, Catalog(b"")).fingerprint, spans))
+        )
+    )
 
 
 SHAPES = {

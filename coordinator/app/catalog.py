@@ -1,0 +1,49 @@
+"""A request's recipes: the built-in ones, as its workspace adjusts them, and its users' own."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import msgspec
+
+from coordinator import api
+from coordinator.engine.catalog import Catalog
+from coordinator.engine.inputs import Inputs
+from protocol import globs
+from protocol.diagnostics import Code, Diagnostic, diagnose, quote
+from protocol.labels import Label
+from recipes.arguments import Arguments, encode_arguments
+from recipes.tree import OVERLAYS, UPSTREAM
+
+
+def catalog_of(code: bytes, workspace: api.Workspace | None) -> Catalog:
+    if workspace is None:
+        return Catalog(code)
+    hooks, overrides = workspace.hooks, workspace.policy
+    matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
+
+    @cache
+    def with_hooks(*numbers: int) -> bytes:
+        before, instead_of, after = (
+            tuple(hooks[number].recipe for number in numbers if hooks[number].when == when)
+            for when in api.HOOK_TIMES
+        )
+        return encode_arguments(Arguments(overrides, before, instead_of, after))
+
+    def arguments(label: Label) -> bytes:
+        if label.product or not hooks:
+            return with_hooks()
+        return with_hooks(*(number for number, fits in enumerate(matchers) if fits(label.path)))
+
+    settings = overrides + b"".join(
+        msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe)) for hook in hooks
+    )
+    return Catalog(code, workspace.commands, arguments, settings)
+
+
+def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:
+    for hook in workspace.hooks if workspace else ():
+        for pattern in hook.origins:
+            if not any(inputs.has_match(root + pattern) for root in (UPSTREAM, OVERLAYS)):
+                message = f"no origin on this branch matches {quote(pattern)}"
+                remedy = "check its spelling. A new port needs an overlay, of type dport"
+                yield diagnose(Code.W_HOOK_UNUSED, message, remedy).at(hook.file, hook.line)

@@ -1,0 +1,134 @@
+"""The user's clone of upstream, as `dports sync` changes it. Nothing else ever writes to it."""
+
+import os
+import subprocess
+import sys
+
+from coordinator.app.roots import branch_refs
+from coordinator.sources.git import Repository, is_repository
+from coordinator.urls import without_secrets
+from protocol.diagnostics import Code, Problem, quote, show
+
+_OUR_REMOTE = b"dports"  # for the refs of a URL that is no remote of the clone's
+
+
+class Clone:
+    """`depth` bounds the history that is fetched."""
+
+    def __init__(
+        self, root: bytes, url: bytes | None, settings: dict[bytes, bytes], depth: int | None
+    ) -> None:
+        self._repository = Repository(root, settings)
+        self._root = root
+        self._url = url
+        self._depth = [b"--depth=%d" % depth] if depth else []
+
+    def close(self) -> None:
+        self._repository.close()
+
+    def make(self, branch: str) -> bool:
+        """False if there is one already."""
+        if is_repository(self._root):
+            return False
+        if os.path.lexists(self._root) and os.listdir(self._root):
+            message = f"{show(self._root)} has files, and is not a git repository"
+            raise Problem(
+                Code.E_SYNC, message, "point freebsd_root at a clone, or at a new directory"
+            )
+        if not self._url:
+            message = f"there is no clone at {show(self._root)}, and nowhere to make one from"
+            raise Problem(Code.E_SYNC, message, "set upstream_url in the workspace")
+        options = (*self._depth, b"--branch", branch[1:].encode())
+        self._converse("clone", *options, b"--", self._url, self._root)
+        return True
+
+    def require_clean(self) -> None:
+        if not self._repository.has_work_tree:
+            return
+        rows = self._repository.run("status", "--porcelain", "-z", "--no-renames", "-unormal")
+        if paths := [row[3:] for row in rows.split(b"\0") if row]:
+            more = f" and {len(paths) - 3:,} more" * (len(paths) > 3)
+            names = ", ".join(map(quote, paths[:3])) + more
+            message = f"{show(self._root)} has uncommitted changes ({names}), and was left as it is"
+            raise Problem(Code.E_SYNC_DIRTY, message, "commit or stash them, and sync again")
+
+    def tip(self, branch: str) -> str | None:
+        """What a compose with no pin would read."""
+        return next(map(self.find, branch_refs(self._repository.branches(), branch)), None)
+
+    def find(self, revision: bytes) -> str | None:
+        self._repository.close()  # or it would not know of what was fetched
+        commit = self._repository.commit(revision)
+        return commit.id.hex() if commit else None
+
+    def fetch(self, branch: str) -> str:
+        """Its tip upstream. A repository with no remote is its own upstream."""
+        name = branch[1:].encode()
+        if remote := self._remote(name):
+            ref = b"refs/remotes/%b/%b" % (remote[0], name)
+            self._fetch(remote[1], b"+refs/heads/%b:%b" % (name, ref))
+        if tip := self.find(ref) if remote else self.tip(branch):
+            return tip
+        message = f"{show(self._root)} has no branch {show(name)}, and no remote to fetch it from"
+        raise Problem(Code.E_REVISION_MISSING, message, "set upstream_url, or check the target")
+
+    def fetch_commit(self, branch: str, commit: str) -> None:
+        if not self.find(commit.encode()) and (remote := self._remote(branch[1:].encode())):
+            self._fetch(remote[1], commit.encode())
+
+    def plan_switch(self, branch: str, commit: str) -> str:
+        """Where the local branch will then be. It only ever moves forward."""
+        if not self._repository.has_work_tree:
+            message = f"{show(self._root)} is bare, so nothing can be checked out"
+            raise Problem(Code.E_SYNC, message, "drop --switch: composing needs no checkout")
+        local = self.find(b"refs/heads/" + branch[1:].encode())
+        if local is None or self._leads_to(local, commit):
+            return commit
+        if self._leads_to(commit, local):
+            return local
+        message = f"the local branch {branch[1:]} has commits that upstream's lacks"
+        raise Problem(Code.E_SYNC, message, "rebase it with git, or drop --switch")
+
+    def switch(self, branch: str, commit: str) -> None:
+        self.require_clean()  # composing has taken a while
+        point = self.plan_switch(branch, commit).encode()
+        self._converse("checkout", b"--no-overwrite-ignore", b"-B", branch[1:].encode(), point)
+
+    def _leads_to(self, earlier: str, later: str) -> bool:
+        return not self._repository.run("rev-list", "-1", earlier, f"^{later}")
+
+    def _remote(self, branch: bytes) -> tuple[bytes, bytes] | None:
+        """The name that its refs go under, and what to fetch from."""
+        names = self._repository.run("remote").splitlines()
+        if self._url:
+            same = [name for name in names if self._config(b"remote.%b.url" % name) == self._url]
+            return (same[0], same[0]) if same else (_OUR_REMOTE, self._url)
+        choices = (self._config(b"branch.%b.remote" % branch), b"origin", *names)
+        return next(((name, name) for name in choices if name in names), None)
+
+    def _config(self, key: bytes) -> bytes:
+        return self._repository.run("config", "--get", key, tolerate=1).removesuffix(b"\n")
+
+    def _fetch(self, remote: bytes, wanted: bytes) -> None:
+        self._converse("fetch", *self._depth, b"--no-tags", b"--", remote, wanted)
+
+    def _converse(self, verb: str, *arguments: bytes) -> None:
+        """On a terminal, git shows its own progress and may ask for a password."""
+        environment, visible = dict(self._repository.environment), sys.stderr.isatty()
+        if visible:
+            del environment[b"GIT_TERMINAL_PROMPT"]
+        place = [] if verb == "clone" else [b"-C", self._root]
+        try:
+            done = subprocess.run(
+                [b"git", *place, verb.encode(), *[b"--quiet"] * (not visible), *arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=None if visible else subprocess.PIPE,
+                env=environment,
+            )
+        except FileNotFoundError:
+            raise Problem(Code.E_TOOL_MISSING, "there is no `git` on PATH", "install git") from None
+        if done.returncode:
+            reason = without_secrets(b" ".join((done.stderr or b"see above").split()[:60]))
+            remedy = "check upstream_url, the target and your access. The pin has not moved"
+            raise Problem(Code.E_SYNC, f"`git {verb}` failed: {reason}", remedy)

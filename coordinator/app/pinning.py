@@ -1,0 +1,44 @@
+"""What a whole-tree compose has to do with the lock file, once its result is known."""
+
+from coordinator import api
+from coordinator.app.lockfile import NAME, Pin, write_pin
+from coordinator.app.roots import UPSTREAM, branch_refs
+from coordinator.app.session import Session
+from protocol.diagnostics import Code, as_problem, diagnose, show
+
+
+def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
+    """Make a pin that is missing, or say that the branch has left it behind."""
+    branch, setup = report.target, session.setup
+    if pin := session.roots.upstream(branch).pin:
+        _tell_distance(session, report, pin)
+    elif may_pin and setup.workspace and setup.lock_policy == "auto" and not setup.upstream_rev:
+        if report.upstream.commit is None or report.upstream.dirty:
+            return  # no commit has what was composed
+        wanted = Pin(report.upstream.commit, report.tree)
+        try:
+            pin = write_pin(setup.workspace.root, branch, wanted, replace=False)
+        except OSError as error:
+            message = f"{branch} could not be pinned: {as_problem(error)}"
+            remedy = "make the workspace writable, or use --lock-policy off"
+            report.add(diagnose(Code.W_LOCK_UNWRITTEN, message, remedy))
+            return
+        session.progress.messages.append(f"pinned {branch} at {pin.commit[:10]} in {show(NAME)}")
+        report.pin = api.Pinned(*pin)
+
+
+def _tell_distance(session: Session, report: api.Report, pin: Pin) -> None:
+    repository, branch = session.roots.repositories[UPSTREAM[:1]], report.target
+    tips = {
+        tip.id.hex()
+        for ref in branch_refs(repository.branches(), branch)
+        if (tip := repository.commit(ref))
+    } - {pin.commit}
+    ahead = int(repository.run("rev-list", "--count", *tips, f"^{pin.commit}")) if tips else 0
+    if ahead:
+        commits = f"{ahead:,} commit{'s' * (ahead > 1)}"
+        message = (
+            f"{branch} has moved {commits} past its pin, {pin.commit[:10]}, which was composed"
+        )
+        remedy = f"run `dports sync {branch}` to move the pin"
+        report.add(diagnose(Code.W_LOCK_BEHIND, message, remedy))

@@ -1,0 +1,93 @@
+"""`dports init`."""
+
+import json
+import os
+
+import click
+
+from coordinator.cli.options import DELTA_ROOT, DIRECTORY, FREEBSD_ROOT, LOCK_ROOT, STORE, TARGET
+from coordinator.cli.terminal import print_lines
+from coordinator.cli.workspace.keys import absolute
+from coordinator.cli.workspace.reader import FORMAT
+from coordinator.cli.workspace.settings import NAME
+from coordinator.sources.git import Repository, is_repository
+from coordinator.urls import is_url
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import is_branch, parse_branch
+
+_FREEBSD = "https://git.FreeBSD.org/ports.git"
+_EXAMPLES = """
+# [profile.ci]
+# strict = true
+# lock_policy = "strict"
+
+# [scripts]
+# count = 'find "$DPORTS_OUTPUT" -name distinfo | wc -l'
+
+# [recipe."//local:broken"]
+# run = ["recipes/broken.sh"]
+"""
+
+
+@click.command(short_help="Write a workspace file, so that other commands need no flags.")
+@click.argument("directory", type=DIRECTORY, metavar="[DIR]", default=".")
+@TARGET
+@FREEBSD_ROOT
+@DELTA_ROOT
+@LOCK_ROOT
+@STORE
+@click.option("--upstream-url", metavar="URL", help="Where `dports sync` fetches from.")
+@click.option("--output", metavar="DIR", help="{target} in it stands for the target's name.")
+def init(
+    directory: str, default_target: str | None, upstream_url: str | None, **places: str
+) -> int:
+    """Write dports.workspace.toml in DIR, by default the current directory.
+
+    Run it in a DeltaPorts checkout. Without --freebsd-root, upstream is to be ../freebsd-ports.
+    """
+    home = absolute(directory)
+    if os.path.lexists(path := os.path.join(home, NAME)):
+        raise Problem(Code.E_USAGE, f"{show(path)} exists", "edit it; `dports config` shows it")
+    given = {name: absolute(text) for name, text in places.items() if text}
+    upstream = given.setdefault("freebsd_root", absolute("../freebsd-ports", home))
+    if upstream_url and not is_url(os.fsencode(upstream_url)):
+        upstream_url = _relative(absolute(upstream_url), home)
+    present = os.path.isdir(upstream) and bool(os.listdir(upstream))
+    values = {
+        "default_target": parse_branch(default_target or _checked_out(upstream) or "main"),
+        "upstream_url": upstream_url or (None if present else _FREEBSD),
+        **{name: _relative(place, home) for name, place in given.items()},
+    }
+    lines = [
+        "# Paths start at this file. `dports config` shows every setting.",
+        f"format = {FORMAT}",
+    ]
+    lines += [
+        f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in values.items() if text
+    ]
+    lines += ['# output = "../dports-{target}"'] * ("output" not in given)
+    try:
+        data = ("\n".join(lines) + "\n" + _EXAMPLES).encode()
+    except UnicodeEncodeError:
+        message = "a path is not UTF-8, and a TOML file can hold no other"
+        raise Problem(Code.E_USAGE, message, "name it through a symlink") from None
+    os.makedirs(home, exist_ok=True)
+    with open(path, "xb") as file:
+        file.write(data)
+    step = "`dports compose` composes" if present else "`dports sync` clones upstream and pins"
+    print_lines([f"wrote {show(path)}", f"next: {step} {values['default_target']}"])
+    return 0
+
+
+def _relative(path: bytes, home: bytes) -> str:
+    """Where it lies near, so that the file serves other clones too."""
+    near = os.path.relpath(path, home)
+    return os.fsdecode(path if near.startswith(b"../../") else near)
+
+
+def _checked_out(root: bytes) -> str | None:
+    if not is_repository(root):
+        return None
+    refs = Repository(root, os.environb).branches()
+    names = ("@" + show(ref.removeprefix(b"refs/heads/")) for ref in refs if refs[ref])
+    return next(filter(is_branch, names), None)

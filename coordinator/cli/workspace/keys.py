@@ -1,0 +1,84 @@
+"""The values that a flag, the environment, a profile and the workspace may each give."""
+
+import os
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, get_args
+
+import msgspec
+
+from coordinator import api
+from coordinator.urls import is_url
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import parse_branch
+
+TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
+
+
+class Entry(NamedTuple):
+    value: Any
+    source: str
+
+
+Layer = dict[str, Entry]
+
+
+def section(layer: Layer, heading: str) -> dict[str, Any]:
+    """The values whose names begin `heading.`, by the rest of their names."""
+    prefix = f"{heading}."
+    return {name[len(prefix) :]: layer[name].value for name in layer if name.startswith(prefix)}
+
+
+def absolute(path: str, base: bytes = b"") -> bytes:
+    return os.path.realpath(os.path.join(base, os.fsencode(os.path.expanduser(path))))
+
+
+def _repository(text: str, base: bytes) -> bytes:
+    return os.fsencode(text) if is_url(os.fsencode(text)) else absolute(text, base)
+
+
+def _cache(text: str, base: bytes) -> str:
+    return text if "://" in text or not (text and base) else os.fsdecode(absolute(text, base))
+
+
+def _size(given: str | int, _: bytes) -> int:
+    text = str(given)
+    if found := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower()):
+        number, prefix, binary = found.groups()
+        return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+    raise Problem(Code.E_USAGE, f"`{show(text)}` is not a size", "write 500M, 2G or 1.5GiB")
+
+
+class Key(NamedTuple):
+    """`parse` gets the value, and the directory that a relative path starts from."""
+
+    shape: Any
+    example: str
+    parse: Callable[[Any, bytes], Any] = lambda value, base: value
+    default: Any = None
+
+
+def _choice(shape: Any, default: str) -> Key:
+    return Key(shape, " or ".join(f'"{word}"' for word in get_args(shape)), default=default)
+
+
+_DIRECTORY = Key(TEXT, '"a/directory"', absolute)
+_SWITCH = Key(bool, "true or false, without quotes", default=False)
+
+KEYS = {
+    "freebsd_root": _DIRECTORY,
+    "delta_root": _DIRECTORY,
+    "lock_root": _DIRECTORY,
+    "store": _DIRECTORY,
+    "upstream_url": Key(TEXT, '"https://HOST/ports.git"', _repository),
+    "default_target": Key(TEXT, '"@2025Q2"', lambda text, _: parse_branch(text)),
+    "default_profile": Key(TEXT, '"NAME"'),
+    "lock_policy": _choice(api.LockPolicy, "auto"),
+    "oracle_profile": _choice(api.OracleProfile, "off"),
+    "strict": _SWITCH,
+    "prune_stale_overlays": _SWITCH,
+    "jobs": Key(Annotated[int, msgspec.Meta(ge=1)], "a number from 1 up"),
+    "max_size": Key(str | int, '"2G"', _size),
+    "remote_cache": Key(str, '"a URL or a directory"', _cache),
+    "remote_cache_read_only": _SWITCH,
+}

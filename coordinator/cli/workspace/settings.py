@@ -1,0 +1,150 @@
+"""A command's settings: flags, then the environment, the profile, the workspace, the defaults."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from coordinator import api
+from coordinator.cli.workspace.keys import KEYS, Entry, Layer, absolute, section
+from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
+
+if TYPE_CHECKING:
+    from coordinator.cli.workspace.reader import WorkspaceFile
+
+NAME = b"dports.workspace.toml"
+
+
+def find_workspace() -> bytes | None:
+    folder = here = os.getcwdb()
+    while not os.path.lexists(path := os.path.join(folder, NAME)):
+        if folder == (folder := os.path.dirname(folder)):
+            return None
+    # It can run programs, and anybody can leave one in /tmp.
+    if os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(here).st_uid):
+        message = f"{show(path)} belongs to another user"
+        raise Problem(
+            Code.E_WORKSPACE_INVALID, message, "if you trust it, name it with --workspace"
+        )
+    return path
+
+
+class Settings:
+    """Takes its own parameters out of `given`. The workspace is read only if it is wanted."""
+
+    def __init__(self, given: dict[str, Any], context: click.Context) -> None:
+        self._named = given.pop("workspace", None)
+        self._given: Layer = {}
+        for option in context.command.params:
+            if (name := option.name or "") in KEYS:
+                value, source = given.pop(name, None), context.get_parameter_source(name)
+                if source is ParameterSource.ENVIRONMENT:
+                    self._given[name] = Entry(KEYS[name].parse(value, b""), f"${option.envvar}")
+                elif source is ParameterSource.COMMANDLINE:
+                    if value == "" and isinstance(option.type, click.Path):
+                        continue  # as an empty variable would be
+                    flag = (option.secondary_opts if value is False else option.opts)[0]
+                    self._given[name] = Entry(KEYS[name].parse(value, b""), flag)
+        for key, value in map(_setting, given.pop("config", None) or ()):
+            self._given[f"config.{key}"] = Entry(value, "--config")
+        self.locked = bool(given.pop("locked", False))
+        if self.locked:
+            self._given["lock_policy"] = Entry("strict", "--locked")
+
+    def __getitem__(self, name: str) -> Any:
+        return (self._given.get(name) or self.entries[name]).value
+
+    def is_flag(self, name: str) -> bool:
+        return self.entries[name].source.startswith("--")
+
+    @cached_property
+    def file(self) -> "WorkspaceFile | None":
+        if (path := absolute(self._named) if self._named else find_workspace()) is None:
+            return None
+        from coordinator.cli.workspace.reader import WorkspaceFile
+
+        return WorkspaceFile(os.path.join(path, NAME) if os.path.isdir(path) else path)
+
+    def required_file(self, why: str) -> "WorkspaceFile":
+        if self.file is None:
+            message = f"{why}, and there is no {show(NAME)} here or above"
+            raise Problem(
+                Code.E_USAGE, message, "write one with `dports init`, or give --workspace"
+            )
+        return self.file
+
+    @cached_property
+    def entries(self) -> Layer:
+        defaults = {name: key.default for name, key in KEYS.items()} | {
+            "delta_root": self.file.root if self.file else absolute("."),
+            "store": _default_store(),
+            # One core is the coordinator's, and it cannot keep more than a few workers busy.
+            "jobs": max(1, min(4, (os.cpu_count() or 1) - 1)),
+        }
+        merged = {name: Entry(value, "default") for name, value in defaults.items()}
+        for layer in reversed(self._layers):
+            if "output" in layer:  # it speaks for every target
+                merged = {name: e for name, e in merged.items() if not name.startswith("output.")}
+            merged |= layer
+        return merged
+
+    def section(self, heading: str) -> dict[str, Any]:
+        return section(self.entries, heading)
+
+    def output(self, target: str) -> bytes | None:
+        entry = self.entries.get(f"output.{target}") or self.entries.get("output")
+        return entry and os.path.realpath(entry.value.replace(b"{target}", target[1:].encode()))
+
+    def setup(self, revision: str | None) -> api.Setup:
+        if not self["freebsd_root"]:
+            remedy = (
+                "add --freebsd-root, write a workspace with `dports init`, or try `dports demo`"
+            )
+            raise Problem(Code.E_USAGE, "no FreeBSD ports tree was given", remedy)
+        if revision and self.locked:
+            raise Problem(Code.E_USAGE, "--locked and --upstream-rev were both given", "choose one")
+        return api.Setup(
+            freebsd_root=self["freebsd_root"],
+            delta_root=self["delta_root"],
+            lock_root=self["lock_root"],
+            upstream_rev=os.fsencode(revision) if revision else None,
+            config=self.section("config"),
+            oracle_profile=self["oracle_profile"],
+            git_settings={
+                key: text for key, text in os.environb.items() if api.is_git_setting(key)
+            },
+            lock_policy=self["lock_policy"],
+            workspace=self.file.for_requests() if self.file else None,
+        )
+
+    @cached_property
+    def _layers(self) -> list[Layer]:
+        """The strongest first."""
+        base = self.file.values if self.file else {}
+        chosen = self._given.get("default_profile") or base.get("default_profile")
+        if chosen is None or not chosen.value:
+            return [self._given, base]
+        profiles = self.required_file(f"{chosen.source} names a profile").profiles
+        if chosen.value not in profiles:
+            name = os.fsencode(chosen.value)
+            close = did_you_mean(name, map(str.encode, profiles))
+            message = f"{chosen.source} names the profile {quote(name)}, which the workspace lacks"
+            choice = f"use {', '.join(profiles)}, or " * bool(profiles)
+            raise Problem(Code.E_USAGE, message, f"{close}{choice}add [profile.{show(name)}]")
+        return [self._given, profiles[chosen.value], base]
+
+
+def _default_store() -> bytes:
+    cache = os.environ.get("XDG_CACHE_HOME", "")
+    return absolute(os.path.join(cache if os.path.isabs(cache) else "~/.cache", "dports"))
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals) or os.fsencode(text).decode(errors="replace") != text:
+        raise Problem(
+            Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
+        )
+    return key, value

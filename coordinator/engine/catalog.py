@@ -1,0 +1,107 @@
+"""Which recipe makes each target in one request, and the ids that traces know recipes by."""
+
+import errno
+import os
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import msgspec
+
+from coordinator.api import Command
+from protocol.labels import Label
+from protocol.objects import digest
+from store.traces import Input, Reads
+
+BUILT_IN = b"built-in"
+# In every deep trace that speaks for other targets, since it decides which recipes those have.
+SETTINGS = Input(Reads.RECIPE, b"settings")
+# In the traces of a result that must not be reused, and so of all above it. It never holds.
+UNCACHED, NEVER = Input(Reads.RECIPE, b"uncached"), b"never"
+
+PYTHON = b"python3"  # in a sandbox, it is the one that runs us
+SEARCH_PATH = "/usr/local/bin:/usr/local/sbin:/usr/bin:/usr/sbin:/bin:/sbin"
+
+
+class Recipe(NamedTuple):
+    """A user's command, or else the workers' code with these arguments."""
+
+    row: Input
+    arguments: bytes = b""
+    command: Command | None = None
+
+
+class Executable(NamedTuple):
+    path: bytes
+    data: bytes
+
+
+class Catalog:
+    """`code` is the workers' id. `settings` must differ whenever `arguments` would."""
+
+    def __init__(
+        self,
+        code: bytes,
+        commands: Sequence[Command] = (),
+        arguments: Callable[[Label], bytes] = lambda label: b"",
+        settings: bytes = b"",
+    ) -> None:
+        self.commands = {command.label: command for command in commands}
+        self._code = code
+        self._arguments = arguments
+        self._built_in = cache(_built_in)
+        self._executables: dict[bytes, Executable] = {}
+        self._by_name = {row_of(command).name: command for command in commands}
+        self._ids = {BUILT_IN: code, SETTINGS.name: settings and digest(b"settings", settings)}
+
+    def recipe_of(self, label: Label) -> Recipe:
+        if self.commands and (command := self.commands.get(label.on(""))):
+            return Recipe(row_of(command), command=command)
+        return self._built_in(self._arguments(label))
+
+    def fingerprint(self, name: bytes) -> bytes:
+        if (known := self._ids.get(name)) is None:
+            known = self._ids[name] = self._identify(name)
+        return known
+
+    def executable(self, command: Command) -> Executable:
+        """Read once, so the bytes that run are those that the id covers. Raises OSError."""
+        program = command.program
+        if program not in self._executables:
+            path = _locate(program)
+            if path is None or not os.path.isfile(path):
+                raise OSError(errno.ENOENT, "there is no such file")
+            if not os.access(path, os.X_OK):
+                raise OSError(errno.EACCES, "it is not executable")
+            with open(path, "rb") as file:
+                self._executables[program] = Executable(path, file.read())
+        return self._executables[program]
+
+    def _identify(self, name: bytes) -> bytes:
+        if name.startswith(BUILT_IN):
+            return self._code
+        if (command := self._by_name.get(name)) is None:
+            return b""
+        try:
+            data = self.executable(command).data
+        except OSError:
+            return b""
+        parts = data, os.path.basename(command.program), command.arguments, command.no_cache
+        return digest(b"recipe", msgspec.msgpack.encode(parts))
+
+
+def row_of(command: Command) -> Input:
+    return Input(Reads.RECIPE, str(command.label).encode())
+
+
+def _locate(program: bytes) -> bytes | None:
+    if program == PYTHON:
+        return os.fsencode(sys.executable)
+    return program if b"/" in program else shutil.which(program, path=SEARCH_PATH)
+
+
+def _built_in(arguments: bytes) -> Recipe:
+    variant = arguments and b"-" + digest(b"arguments", arguments).hex()[:32].encode()
+    return Recipe(Input(Reads.RECIPE, BUILT_IN + variant), arguments)

@@ -1,0 +1,56 @@
+"""One run of one recipe, as its inputs are written down. Nothing reaches it but through here."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeAlias
+
+from coordinator.engine.catalog import NEVER, UNCACHED
+from coordinator.engine.inputs import Inputs
+from protocol.diagnostics import Diagnostic
+from protocol.labels import Label
+from protocol.messages import Note, Outcome
+from protocol.objects import Node
+from store.traces import Input, Reads, Rows, Shallow, node_fingerprint
+
+Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[Outcome]]]
+
+
+class Record:
+    __slots__ = ("_need", "_needs", "_rows", "diagnostics", "inputs", "label")
+
+    def __init__(self, label: Label, inputs: Inputs, need: Needs) -> None:
+        self.label = label
+        self.inputs = inputs
+        self.diagnostics: list[Diagnostic] = []
+        self._need = need
+        self._rows: Rows = {}
+        self._needs: list[tuple[list[Label], list[Outcome]]] = []
+
+    def read(self, leaf: Input) -> None:
+        self._rows[leaf] = self.inputs.fingerprint(leaf)
+
+    def forbid_reuse(self) -> None:
+        self._rows[UNCACHED] = NEVER
+
+    def config(self, key: str) -> str | None:
+        self.read(Input(Reads.CONFIG, key.encode()))
+        return self.inputs.config.get(key)
+
+    def source(self, path: bytes) -> Node | None:
+        node = self.inputs.source(path)
+        self._rows[Input(Reads.SOURCE, path)] = node_fingerprint(node)
+        return node
+
+    def glob(self, pattern: bytes, content: bool) -> dict[bytes, Node]:
+        self.read(leaf := Input(Reads.GLOB if content else Reads.LISTING, pattern))
+        return self.inputs.glob(leaf)
+
+    async def need(self, labels: list[Label]) -> list[Outcome]:
+        outcomes = await self._need(labels)
+        self._needs.append((labels, outcomes))
+        return outcomes
+
+    def trace(self, outcome: Outcome, facts: bytes = b"") -> Shallow:
+        note = None
+        if outcome.failed or self.diagnostics or facts:
+            note = Note(self.label.on(""), outcome.failed, self.diagnostics, facts)
+        return Shallow(self._rows, self._needs, outcome, note)

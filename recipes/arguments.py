@@ -1,0 +1,38 @@
+"""What a workspace tells a built-in recipe. It is part of that recipe's id."""
+
+from functools import lru_cache
+
+import msgspec
+
+from protocol.client import Client
+from protocol.labels import Label
+from recipes.policy import Policy, policy
+
+
+class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The hooks are those of this one target, in order."""
+
+    overrides: bytes = b""  # of the policy
+    before: tuple[Label, ...] = ()
+    instead_of: tuple[Label, ...] = ()
+    after: tuple[Label, ...] = ()
+
+    @property
+    def policy(self) -> Policy:
+        return policy(self.overrides)
+
+
+_NONE = Arguments()
+
+
+def encode_arguments(arguments: Arguments) -> bytes:
+    return b"" if arguments == _NONE else msgspec.msgpack.encode(arguments)
+
+
+def arguments_of(client: Client) -> Arguments:
+    return _decode(client.arguments) if client.arguments else _NONE
+
+
+@lru_cache(maxsize=256)
+def _decode(data: bytes) -> Arguments:
+    return msgspec.msgpack.decode(data, type=Arguments)
