@@ -132,3 +132,21 @@ def test_a_forced_result_that_differs_reaches_the_targets_above(world):
     assert world.compose("--force", "net/ping").work["recomposed"] == ["net/ping"]
     assert world.read("net/ping/a") == "a\n"
     assert world.compose().work["recipes_run"] == 0
+
+
+def test_graph_is_the_same_cold_and_warm_in_each_format(world):
+    def graph(*flags):
+        return world.run("graph", "//devel/...@2025Q2", *flags)
+
+    cold = graph("--json")
+    assert world.compose().work["recomposed"] == ["devel/lib", "devel/tool", "net/ping"]
+    assert graph("--format", "json").stdout == cold.stdout
+    targets = {target["label"]: target for target in cold.report["targets"]}
+    assert (list(targets), len(targets)) == (sorted(targets), 5)
+    assert (
+        "//devel/lib@2025Q2\n  reads recipe built-in\n  reads upstream/devel/lib\n"
+        "  needs //devel/lib:plan@2025Q2\n//devel/tool@2025Q2\n"
+    ) in graph("--depth", "1").stdout
+    assert (
+        '  "//devel/lib@2025Q2" -> "//devel/lib:plan@2025Q2";\n' in graph("--format", "dot").stdout
+    )

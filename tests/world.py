@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import stat
 import subprocess
@@ -162,6 +163,29 @@ class World:
     def overlay(self, origin, *statements):
         text = "".join(f"{line}\n" for line in (f"port {origin}", *statements))
         put(self.delta, {f"ports/{origin}/overlay.dops": text})
+
+    def workspace(self, *lines):
+        """It names the roots and the store, so the environment no longer does."""
+        self.environment = {
+            k: v for k, v in self.environment.items() if not k.startswith("DPORTS_")
+        }
+        head = ['freebsd_root = "freebsd"', 'delta_root = "delta"', 'store = "store"']
+        text = "\n".join([*head, 'default_target = "@2025Q2"', *lines, ""])
+        put(self.home, {"dports.workspace.toml": text})
+
+    def recipe(self, name, script, *keys):
+        """Writes a shell recipe that notes each of its runs, and returns its workspace table."""
+        note = f"echo {name} >>{shlex.quote(str(self.home))}/runs"
+        text = f'#!/bin/sh\nset -eu\n{note}\ncd "$DPORTS_BUILD_OUT"\n{script}\n'
+        put(self.home, {f"recipes/{name}": Executable(text)})
+        return "\n".join([f'[recipe."//local:{name}"]', f'run = ["recipes/{name}"]', *keys])
+
+    def runs(self):
+        """The shell recipes that have run since this was last asked."""
+        path = self.home / "runs"
+        names = sorted(path.read_text().split()) if path.exists() else []
+        path.unlink(missing_ok=True)
+        return names
 
     def start(self, *arguments, env=None, program=DPORTS, **options):
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

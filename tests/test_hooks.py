@@ -1,0 +1,91 @@
+"""Recipes that a workspace attaches to ports, and its overrides of the policy."""
+
+from daemons import Daemon
+from world import commit, makefile, put, texts
+
+
+def hook(name, when, origins):
+    return f'[[hook]]\nrecipe = "//local:{name}"\n{when} = {origins!r}'
+
+
+def test_before_instead_and_after(world):
+    put(world.delta, {"ports/net/new/STATUS": "PORT\n", "ports/net/masked/STATUS": "MASK\n"})
+    world.workspace(
+        world.recipe("early", "echo 'USES=\tearly\nBROKEN_amd64=1' >Makefile"),
+        world.recipe(
+            "late", 'echo "$DPORTS_BUILD_TARGET" $(cat last *.mk Makefile) >.new; mv .new last'
+        ),
+        world.recipe("whole", 'echo "$(ls) amd64" >Makefile'),
+        hook("late", "after", ["devel/l*", "net/masked"]),
+        hook("late", "after", "*/lib"),
+        hook("early", "before", "devel/lib"),
+        hook("whole", "instead_of", "devel/tool"),
+        hook("whole", "instead_of", "net/new"),
+        hook("whole", "instead_of", "net/typo"),
+    )
+    assert world.compose().codes == ["W_HOOK_UNUSED"]
+    assert world.runs() == ["early", "late", "late", "whole", "whole"]
+    composed = "USES= early ssl BROKEN_x86_64=1"
+    assert world.read("devel/lib/last") == f"//devel/lib //devel/lib {composed} {composed}\n"
+    assert world.read("devel/lib/pkg-plist") == "lib/liblib.so\n"
+    assert world.read("devel/tool/Makefile") == "Makefile amd64\n"
+    assert texts(world.out / "net/new") == {"Makefile": " amd64\n"}
+    assert world.read("net/Makefile") == "SUBDIR += new\nSUBDIR += ping\n"
+
+
+def test_a_hook_added_edited_or_removed_recomposes_only_its_ports(world):
+    def compose(*lines):
+        world.workspace(*lines)
+        report = world.compose().report
+        return report["work"]["recomposed"], (texts(world.out).get("net/ping/mark"), report["tree"])
+
+    with Daemon(world):
+        plain = compose()[1]
+        table, attached = world.recipe("a", "echo 1 >mark"), hook("a", "after", "net/*")
+        assert compose(table) == ([], plain)
+        recomposed, (mark, _) = compose(table, attached)
+        assert (recomposed, mark) == (["net/ping"], "1\n")
+        world.recipe("a", "echo 2 >mark")
+        recomposed, hooked = compose(table, attached)
+        assert (recomposed, hooked[0]) == (["net/ping"], "2\n")
+        assert compose(table) == ([], plain)
+        assert compose(table, attached) == ([], hooked)
+    assert world.compose("--store", "fresh").report["tree"] == hooked[1]
+
+
+def test_a_hook_that_fails_fails_its_port_alone_and_is_tried_again(world):
+    script = f"test -e {world.home}/mended || {{ echo 'no luck' >&2; exit 3; }}; touch mark"
+    world.compose()
+    world.workspace(world.recipe("a", script), hook("a", "after", "devel/lib"))
+    world.overlay("net/ping", "mk add USES new")
+    run = world.compose(status=2)
+    assert (run.codes, run.report["kept"]) == (["E_RECIPE_FAILED"], ["devel/lib"])
+    assert (
+        "the hook //local:a on //devel/lib failed: it ended with status 3\n    | no luck"
+        in run.stderr
+    )
+    assert "USES= new" in world.read("net/ping/Makefile")
+    put(world.home, {"mended": ""})
+    assert world.compose().work["recomposed"] == ["devel/lib"]
+    assert world.read("devel/lib/mark") == ""
+    world.recipe("a", "rm *")
+    assert "it left no file" in world.compose(status=2).stderr
+
+
+def test_another_downstream_s_policy(world):
+    files = {"UIDs": "nobody:1\n", "GIDs": "nogroup:1\n", "Mk/bsd.gcc.mk": ""}
+    put(world.freebsd, files | {"net/ping/Makefile": makefile("ping", "BROKEN_amd64= old")})
+    commit(world.freebsd)
+    world.workspace()
+    with Daemon(world):
+        dragonfly = world.compose().report["tree"]
+        rule = "[[policy.rewrite]]\nfind = '(o)ld'\nreplace = '\\1ther'"
+        world.workspace("[policy]", 'users = ["herald:2"]', "groups = []", "dropped = []", rule)
+        world.compose()
+        assert {name: world.read(name) for name in files} == files | {
+            "UIDs": "herald:2\nnobody:1\n"
+        }
+        assert world.read("net/ping/Makefile") == makefile("ping", "BROKEN_amd64= other")
+        world.workspace()
+        run = world.compose()
+    assert (run.report["tree"], run.work["recipes_run"]) == (dragonfly, 0)
