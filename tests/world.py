@@ -11,6 +11,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from forks import run_forked
+
 DPORTS = [sys.executable, "-P", "-m", "coordinator.cli"]
 GIT_ENVIRONMENT = {
     "GIT_CONFIG_GLOBAL": os.devnull,
@@ -194,7 +196,10 @@ class World:
         return subprocess.Popen(command, env=self.environment | (env or {}), **options)
 
     def run(self, *arguments, status=0, **options):
-        return finish(self.start(*arguments, **options), status)
+        if rounds(options.keys() - {"cwd"}, True):
+            return finish(self.start(*arguments, **options), status)
+        folder = options.get("cwd", self.home)
+        return _checked(*run_forked(list(map(str, arguments)), self.environment, folder), status)
 
     def compose(self, *arguments, target="@2025Q2", **options):
         return self.run(
@@ -245,7 +250,11 @@ def finish(process, status=0):
         stdout, stderr = process.communicate(timeout=120)
     finally:
         process.kill()
-    run = Run(process.returncode, (stdout or b"").decode(), (stderr or b"").decode())
+    return _checked(process.returncode, stdout, stderr, status)
+
+
+def _checked(returned, stdout, stderr, status):
+    run = Run(returned, (stdout or b"").decode(), (stderr or b"").decode())
     assert "Traceback" not in run.stderr, run.stderr
     assert status in (None, run.status), run.stderr
     return run
