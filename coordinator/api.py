@@ -247,7 +247,7 @@ InputKind: TypeAlias = Literal["recipe", "config", "file", "files", "names", "de
 Verb: TypeAlias = Literal["added", "changed", "removed"]
 
 
-class Read(msgspec.Struct):
+class Read(msgspec.Struct, frozen=True):
     kind: InputKind
     name: str
     present: bool
@@ -320,6 +320,7 @@ class Comparison(msgspec.Struct):
     removed: list[str] = []
     broken: list[str] = []
     mended: list[str] = []
+    failing: list[str] = []  # on the new commit, for whatever reason
     diagnostics: list[Diagnostic] = []  # the errors that are new
 
 

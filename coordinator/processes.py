@@ -19,7 +19,7 @@ def usable_cores() -> int:
 
 def ending_signals() -> list[signal.Signals]:
     under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *[signal.SIGHUP] * (not under_nohup)]
+    return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *[signal.SIGHUP] * (not under_nohup)]
 
 
 def kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -33,7 +33,7 @@ def main() -> int:
     try:
         values = ask(verb, *arguments)
         if verb == "glob" and any(end in (value or b"") for value in values):
-            raise RecipeError("a match has a newline in its name: add -0")
+            ask("fail", "a match has a newline in its name: add -0")
     except RecipeError as error:
         print(f"dports-recipe: {error}", file=sys.stderr)
         return 2

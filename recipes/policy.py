@@ -87,8 +87,13 @@ def layout() -> Layout:
     return msgspec.convert(_as_bytes(_table()["layout"]), Layout, builtin_types=(bytes,))
 
 
+def defaults() -> dict[str, Any]:
+    """DragonFly's policy, as it is written."""
+    return dict(_table()["policy"])
+
+
 @lru_cache(maxsize=16)
 def policy(overrides: bytes = b"") -> Policy:
     """`overrides` is a JSON object. Raises msgspec.ValidationError if it has the wrong shape."""
-    table = _table()["policy"] | msgspec.json.decode(overrides or b"{}")
+    table = defaults() | msgspec.json.decode(overrides or b"{}")
     return msgspec.convert(_as_bytes(table), Policy, builtin_types=(bytes,))

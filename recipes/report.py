@@ -116,6 +116,21 @@ class Findings:
                     diagnostic = replace(diagnostic, message=message, remedy=_FORCE_ADD)
                 self.diagnostics.append((stage, diagnostic))
 
+    def add_borrowed(self, units: Mapping[bytes, Unit], elsewhere: str) -> None:
+        """Those that a user's recipe needed. What is wrong on another branch is only a warning."""
+        known = {diagnostic for _, diagnostic in self.diagnostics}
+        for path, unit in sorted(units.items()):
+            if not elsewhere:
+                if path not in self.failed:
+                    said = [each for each in unit.said if each.diagnostic not in known]
+                    self.add({path: Unit(unit.failed, said)})
+                continue
+            for stage, found, _ in unit.said:
+                message = f"on {elsewhere}: {found.message}"
+                found = replace(found, severity="warning", message=message)
+                if found.code is not Code.E_COMPOSE_STALE_OVERLAY and found not in known:
+                    self.diagnostics.append((stage, found))
+
 
 def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool) -> None:
     plan_note, port_note = notes.get("plan"), notes.get("")

@@ -8,6 +8,16 @@ from typing import Any
 from protocol import limits
 from protocol.diagnostics import Code, Problem, show
 
+# By what the reader's complaint and the line hold.
+_TOML_REMEDIES = {
+    r"\n(<{7}|={7}|>{7})": "finish the merge: this is a conflict marker",
+    "overwrite|twice|redefine": "give each key or [heading] once, as a value or as a table",
+    r"= *(?i:true|false|yes|no|on|off) *(#|$)": "write true or false, in lower case",
+    "\xa0": "replace the no-break space with a plain one",
+    r"Unescaped|Invalid hex": "put text with a backslash in 'single quotes'; save as UTF-8",
+    "": 'mend the TOML; text goes in straight double quotes: "..."',
+}
+
 
 def plain_text(data: bytes) -> bytes:
     """Without a byte-order mark, with `\\n` ending every line. Other bytes pass unchanged."""
@@ -36,7 +46,8 @@ def toml_table(data: bytes) -> tuple[str, dict[str, Any]]:
     except (ValueError, RecursionError) as error:
         found = re.fullmatch(r"(?s)(.*) \(at line (\d+), column (\d+)\)", str(error))
         reason, line, column = found.groups() if found else (str(error), text.count("\n"), 1)
-        remedy = 'mend the TOML; text goes in straight double quotes: "..."'
+        clue = f"{reason}\n{text.split(chr(10))[int(line) - 1]}"
+        remedy = next(words for sign, words in _TOML_REMEDIES.items() if re.search(sign, clue))
         fault = Problem(Code.E_PARSE_TOML, f"not valid TOML: {show(str(reason))}", remedy)
         raise fault.at(None, int(line), int(column)) from None
 

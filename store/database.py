@@ -53,6 +53,7 @@ class Table(bytes, Enum):
     SHALLOW = b"s"
     NOTES = b"n"
     CAUSES = b"c"
+    GENERATIONS = b"e"
     USES = b"u"
     PULLED = b"p"
     PUBLISHED = b"o"
@@ -80,7 +81,7 @@ def write_compact(path: Path, rows: Iterable[tuple[bytes, bytes]], room: int) ->
     sealed = ((key, value + _CRC.pack(crc32(value, crc32(key)))) for key, value in rows)
     try:
         env = lmdb.open(
-            os.fspath(path), room + _FIRST_MAP_SIZE, subdir=False, lock=False, mode=0o644
+            os.fsencode(path), room + _FIRST_MAP_SIZE, subdir=False, lock=False, mode=0o644
         )
         with env, env.begin(write=True) as transaction:
             transaction.cursor().putmulti(sealed, append=True)
@@ -245,7 +246,9 @@ class Database:
 
     def _environment(self, path: Path) -> lmdb.Environment:
         # Without metasync a crash may lose the last batch, but cannot tear it.
-        return lmdb.open(os.fspath(path), self._map_size, subdir=False, metasync=False, mode=0o644)
+        return lmdb.open(
+            os.fsencode(path), self._map_size, subdir=False, metasync=False, mode=0o644
+        )
 
     def _only_ours_fails(self) -> bool:
         """An altered header fails as a lack of memory or of rights does. A new file tells which."""

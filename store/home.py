@@ -11,6 +11,7 @@ from typing import Self
 from protocol.diagnostics import Code, Problem, show
 from store.blobs import Blobs
 from store.database import CRASHES, Database, Table
+from store.generations import Generations
 from store.locks import Waiting, held
 from store.traces import Traces
 from store.trees import Trees
@@ -38,6 +39,7 @@ class Store:
         self.blobs = Blobs(self.database, path / "blobs", self.scratch)
         self.trees = Trees(self.database)
         self.traces = Traces(self.database)
+        self.generations = Generations(self.database)
         self.usage = Usage(self.database)
 
     def __enter__(self) -> Self:

@@ -3,6 +3,7 @@
 import msgspec
 
 from protocol.objects import blob_id, decode_tree, digest, encode_tree, is_entry_name, tree_id
+from store import generations
 from store.blobs import INLINE
 from store.database import Table
 
@@ -17,6 +18,8 @@ def is_sound(table: Table, key: bytes, value: bytes) -> bool:
         return value.startswith(INLINE) and blob_id(value[1:]) == key
     if table is Table.NOTES:
         return digest(b"notes", value) == key
+    if table is Table.GENERATIONS:
+        return len(value) == generations.SIZE
     return table not in (Table.GIT_TREES, Table.PUBLISHED) or len(value) == _ID_SIZE
 
 

@@ -17,7 +17,7 @@ from store.blobs import ON_DISK
 from store.database import Table
 from store.home import Store
 from store.objects import is_sound
-from store.traces import RECENT, Deep, Notes, Shallow, fingerprinted_node, record_key
+from store.traces import RECENT, Borrowed, Deep, Notes, Shallow, fingerprinted_node, record_key
 from store.usage import Listed, Use
 
 T = TypeVar("T")
@@ -63,6 +63,7 @@ class Survey:
         self._chosen: dict[tuple[Table, bytes], set[int]] = defaultdict(set)  # traces, by age
         self._visited: set[tuple[bytes, int]] = set()
         self._load()
+        self.kept[Table.GENERATIONS] = set(self._rows[Table.GENERATIONS])  # few, and no cache
         try:
             self._walk()
         except _Full:
@@ -199,7 +200,8 @@ class Survey:
         return all(self._outline(n.tree) for n in decode_tree(body).values() if n.is_tree)
 
     def _keep_notes(self, notes: Notes) -> bool:
-        for name in (note for note in notes if not isinstance(note, Note)):
+        for note in (note for note in notes if not isinstance(note, Note)):
+            name = note.page if isinstance(note, Borrowed) else note
             if name not in self.kept[Table.NOTES]:
                 page: Notes | None = self._decode(Table.NOTES, name, Notes)
                 if page is None or not self._keep_notes(page):

@@ -1,5 +1,6 @@
 """What past builds read and made: the traces, and each target's record of recent ones."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Generic, NewType, TypeAlias, TypeVar
 
@@ -51,7 +52,17 @@ def fingerprinted_node(fingerprint: bytes) -> Node | None:
 # The notes of a target and of all below it. A long list is stored once and stands in its parents
 # as an id, so one edit rewrites only the lists on its way to the root.
 NotesId = NewType("NotesId", bytes)
-Notes: TypeAlias = list[Note | NotesId]
+
+
+@dataclass(frozen=True, slots=True)
+class Borrowed:  # not a Struct, so that it can share a union with Note and need no tag
+    """The notes of targets that a user's recipe needed. They are no part of its own tree."""
+
+    branch: str  # empty for the one that is being built
+    page: NotesId
+
+
+Notes: TypeAlias = list[Note | NotesId | Borrowed]
 
 
 class Deep(msgspec.Struct, array_like=True):
@@ -70,6 +81,7 @@ class Shallow(msgspec.Struct, array_like=True):
     needs: list[tuple[list[Label], list[Outcome]]]
     outcome: Outcome
     note: Note | None
+    borrowed: tuple[int, ...] = ()  # which of the needs were a user's recipe's
 
 
 class Cause(msgspec.Struct, array_like=True):
@@ -124,12 +136,13 @@ class Notebook:
 
     def bind(self, notes: Notes) -> Notes:
         """The same notes, in a form that is short enough to copy into every ancestor."""
-        if len(notes) <= _INLINE_NOTES:
-            return notes
+        return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes)]
+
+    def keep(self, notes: Notes) -> NotesId:
         body = _encode(notes)
         name = NotesId(digest(b"notes", body))
         self._database.put(Table.NOTES, name, body)
-        return [name]
+        return name
 
     def page(self, name: NotesId) -> Notes:
         body = self._database.get(Table.NOTES, name)

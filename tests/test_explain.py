@@ -131,6 +131,8 @@ def test_a_forced_result_that_differs_reaches_the_targets_above(world):
     world.compose(status=2)
     assert world.compose("--force", "net/ping").work["recomposed"] == ["net/ping"]
     assert world.read("net/ping/a") == "a\n"
+    # All that the same recipes made is in doubt now, and is made once more.
+    assert world.compose().work["files_written"] == 0
     assert world.compose().work["recipes_run"] == 0
 
 

@@ -1,7 +1,7 @@
 """Recipes that a workspace attaches to ports, and its overrides of the policy."""
 
 from daemons import Daemon
-from world import commit, makefile, put, texts
+from world import commit, git, makefile, put, texts
 
 
 def hook(name, when, origins):
@@ -89,3 +89,66 @@ def test_another_downstream_s_policy(world):
         world.workspace()
         run = world.compose()
     assert (run.report["tree"], run.work["recipes_run"]) == (dragonfly, 0)
+
+
+def test_what_a_hook_needs_hides_no_failure_and_invents_none(world):
+    for number in range(20):  # enough notes for each category to have a page of its own
+        origin = f"{('devel', 'net')[number % 2]}/p{number}"
+        put(world.freebsd, {f"{origin}/Makefile": makefile("p")})
+        world.overlay(origin, "mk add USES a")
+    put(world.freebsd, {"archivers/zip/Makefile": makefile("zip")})
+    commit(world.freebsd)
+    git(world.freebsd, "switch", "--quiet", "--create", "main")
+    put(world.freebsd, {"devel/p0": None})
+    commit(world.freebsd)
+    world.overlay("devel/lib", "mk unset ABSENT")
+    world.overlay("net/p1", "mk add USES a", "target @main", "mk unset ABSENT")
+    alone = world.compose(status=2).report
+    script = "dports-recipe need devel/lib:plan devel/...@main net/p1:plan@main"
+    world.workspace(world.recipe("a", script), hook("a", "after", ["net/ping", "archivers/zip"]))
+    world.compose("--store", "fresh", status=2)
+    hooked = world.compose(status=2).report
+    assert [hooked[key] for key in ("failed", "stale", "ports")] == [
+        ["devel/lib"],
+        [],
+        alone["ports"],
+    ]
+    error, warning = hooked["diagnostics"]
+    assert [error] == alone["diagnostics"]
+    assert (warning["severity"], warning["message"]) == ("warning", f"on @main: {error['message']}")
+    world.run("store", "gc")
+    assert world.compose(status=2).lasting == {
+        k: v for k, v in hooked.items() if k not in ("work", "daemon")
+    }
+
+
+def test_a_result_that_was_caught_out_never_comes_back(world):
+    def after(version, *command, status=0):
+        put(world.home, {"tool": version})
+        world.run(*command, status=status)
+        world.run("store", "gc", "--max-size", "10M")
+        world.compose()
+        return world.read("net/ping/made")
+
+    table = world.recipe("a", f"cp {world.home}/tool made")
+    world.workspace('remote_cache = "remote"', table, hook("a", "after", "net/ping"))
+    assert after("1", "compose") == after("2", "compose") == "1"
+    assert after("2", "build", "net/ping", "--force", "net/ping") == "2"
+    assert after("3", "build", "devel/lib", "--force", "//local:a") == "3"
+    assert after("1", "build", "net/ping", "--verify", status=2) == "1"
+    put(world.home, {"tool": None})
+    assert world.compose("--store", "runner").work["recipes_run"] == 0
+    assert world.read("net/ping/made") == "1"
+
+
+def test_an_old_trace_of_a_branch_that_is_gone_does_not_hold(world):
+    git(world.freebsd, "branch", "2025Q1")
+    script = 'dports-recipe need "Mk$(cat "$(dports-recipe source overlay/ports/net/ping/from)")"'
+    world.workspace(world.recipe("a", script), hook("a", "after", "net/ping"))
+    put(world.delta, {"ports/net/ping/from": "@2025Q1"})
+    world.compose()
+    git(world.freebsd, "branch", "--delete", "2025Q1")
+    run = world.compose(status=2)
+    assert (run.report["failed"], "has no branch 2025Q1" in run.stderr) == (["net/ping"], True)
+    put(world.delta, {"ports/net/ping/from": ""})
+    assert world.compose().codes == []

@@ -60,7 +60,7 @@ def test_a_dry_run_or_a_dirty_upstream_makes_no_pin(world):
 def test_sync_clones_fetches_and_tells_what_changes_and_breaks(site):
     site.overlay("net/ping", "mk unset LATER")
     first = sync(site).report
-    assert (first["cloned"], first["broken"]) == (True, ["net/ping"])
+    assert (first["cloned"], first["failing"]) == (True, ["net/ping"])
     changes = {
         "devel/lib": None,
         "net/ping/Makefile": makefile("ping", "LATER= 1"),
@@ -127,6 +127,35 @@ def test_two_clones_with_one_lock_file_give_one_tree(site):
     sync(other, "--locked", "--depth", "1", **strange)
     assert other.compose("--locked", **strange).report["tree"] == tree
     assert pins(other) == pins(site)
+
+
+@pytest.mark.parametrize("first", [[], ["--depth", "1"]])
+def test_depth_cuts_no_history_that_is_there(site, first):
+    sync(site, *first)
+    move(site.origin, "one"), move(site.origin, "two")
+    sync(site, "--depth", "1")
+    assert site.compose().codes == []
+    sync(site, "--depth", "1", "--switch")
+    assert git(site.freebsd, "rev-list", "--count", "HEAD") == "3\n"
+
+
+def test_a_rewritten_upstream_a_tag_and_commits_of_one_s_own(site):
+    sync(site)
+    git(site.origin, "tag", "old")
+    git(site.origin, "commit", "--quiet", "--amend", "--message", "rewritten")
+    assert sync(site).report["rewritten"]
+    assert site.compose().codes == []
+    tagged = sync(site, "--upstream-rev", "old").report["new"]
+    assert tagged == git(site.origin, "rev-parse", "old").strip()
+    sync(site)
+    git(site.freebsd, "reset", "--quiet", "--hard", "origin/2025Q2")
+    move(site.freebsd)
+    assert "the local branch 2025Q2 has moved 1 commit" in site.compose().stderr
+    git(site.freebsd, "switch", "--quiet", "--detach")
+    move(site.freebsd, "detached")
+    assert "would be lost" in sync(site, "--switch", status=1).stderr
+    write_pin(bytes(site.home), "@2025Q2", Pin("a" * 40, None), replace=True)
+    assert "upstream does not have" in sync(site, "--locked", status=1).stderr
 
 
 def test_a_sync_that_cannot_be_done_changes_nothing(site):

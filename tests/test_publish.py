@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -91,6 +92,12 @@ def test_a_tree_with_failures_is_refused_unless_told(site):
     assert "Failed: devel/lib" in git(site.home / "dports.git", "log", "2025Q2")
 
 
+@pytest.mark.skipif(not shutil.which("sha256sum"), reason="needs sha256sum")
+def test_the_checksum_of_an_archive_with_an_odd_name(site):
+    publish(site, "--archive", name := "a\\b\nc.tar.gz")
+    assert subprocess.run(["sha256sum", "-c", f"{name}.sha256"], cwd=site.home).returncode == 0
+
+
 def test_bad_destinations(site):
     for flags, code in [
         ([], "E_USAGE"),
@@ -99,6 +106,8 @@ def test_bad_destinations(site):
         (["--git", "absent"], "E_PUBLISH"),
         (["--git", "file:///absent"], "E_PUBLISH"),
         (["--git", "dports.git", "--branch", "a..b"], "E_USAGE"),
+        (["--git", "dports.git", "--branch", "a//b"], "E_USAGE"),
+        (["--git", "dports.git", "--branch", "HEAD"], "E_USAGE"),
     ]:
         assert publish(site, *flags, status=1).codes == [code]
     git(site.home, "clone", "--quiet", "freebsd", "work")

@@ -14,6 +14,7 @@ from daemons import Daemon
 from world import Executable, Symlink, commit, contents, eventually, finish, git, put, rounds, texts
 
 from coordinator.external.slots import Slots
+from protocol import limits
 
 PROJECT = Path(__file__).parent.parent
 
@@ -41,6 +42,7 @@ def test_it_runs_again_only_for_its_inputs_its_bytes_or_its_arguments(world):
     assert build(world, "a") == ({"copy-x": "2"}, ["a"])
     world.recipe("a", "")
     assert build(world, "a") == ({}, ["a"])
+    assert world.fsck() == []
 
 
 def test_a_diamond_is_built_once_and_cut_off_early(world):
@@ -185,10 +187,11 @@ def test_the_sandbox(world):
         cat $(dports-recipe source upstream/net/ping)/* $(dports-recipe need net/ping)/* >both
         ls $(dports-recipe source workspace) >workspace"""
     world.workspace('output = "out"', world.recipe("a", script))
-    deep = world.home / ("s" * 120)  # too long for a socket's address
+    deep = world.home / os.fsdecode(b"\xff:" * 60)  # no use as an address, on a PATH or as text
     world.run("compose", "--store", deep)
     run = world.run("build", "//local:a", "--store", deep, env={"SECRET": "x"}, umask=0o077)
-    files, original = texts(run.stdout.strip()), (world.freebsd / "net/ping/Makefile").read_text()
+    (built,) = (deep / "trees").iterdir()
+    files, original = texts(built), (world.freebsd / "net/ping/Makefile").read_text()
     variables = dict(line.split("=", 1) for line in files["env"].splitlines())
     assert set(variables) - {"PWD", "OLDPWD", "SHLVL", "_"} == {
         *("PATH", "HOME", "TMPDIR", "LC_ALL", "TZ"),
@@ -200,7 +203,7 @@ def test_the_sandbox(world):
         "0022\n",
     )
     assert (files["both"], files["link"], "empty" in files) == (original * 2, "../away", False)
-    assert contents(run.stdout.strip())["tool"][0] == "0o755"
+    assert contents(built)["tool"][0] == "0o755"
     assert {"recipes", "delta"} <= set(files["workspace"].split())
     assert not {"freebsd", "out", deep.name} & set(files["workspace"].split())
     assert "//local:a@2025Q2: hello, there\n" in run.stderr
@@ -232,6 +235,7 @@ FAULTS = {
     "dports-recipe sorce x": "did you mean `source`",
     "dports-recipe need local:absent": "it needs //local:absent, which failed",
     "dports-recipe need a@b": "is not a target",
+    "dports-recipe glob 'workspace/new*' | cat": "add -0",
     "mkfifo pipe": "a pipe, socket or device",
     "mkdir .git": "a name that no tree can hold",
     "cd ..; rmdir out; ln -s / out": "replaced its output directory",
@@ -246,6 +250,7 @@ UNSTARTABLE = {
 
 
 def test_each_way_to_go_wrong_is_named_and_fails_that_recipe_alone(world):
+    put(world.home, {"new\nline": ""})
     names = {f"n{number}": words for number, words in enumerate([*FAULTS.values(), *UNSTARTABLE])}
     scripts = zip(names, [*FAULTS, *UNSTARTABLE], strict=True)
     world.workspace(world.recipe("good", ""), *(world.recipe(*each) for each in scripts))
@@ -352,7 +357,27 @@ def test_the_tutorial(bare_world):
     assert len(blocks) == 9
 
 
-def test_a_symlink_in_a_root_leads_no_request_outside(world):
-    put(world.home, {"away": Symlink("/etc")})
-    world.workspace(world.recipe("a", "dports-recipe source workspace/away/passwd || touch absent"))
+def test_a_symlink_in_a_root_is_never_followed(world):
+    put(world.home, {"away": Symlink("delta")})
+    script = (
+        "dports-recipe source workspace/away/ports || dports-recipe glob 'workspace/a*/*' >absent"
+    )
+    world.workspace(world.recipe("a", script))
     assert build(world, "a")[0] == {"absent": ""}
+
+
+def test_a_glob_of_the_workspace_reads_nothing_but_its_matches(world):
+    put(world.home, {"a/one.txt": "1", "a/huge": "", "b/two.txt": "2", "b/key": "a secret"})
+    os.truncate(world.home / "a/huge", limits.FILE_BYTES + 1)
+    world.workspace(world.recipe("a", "cat $(dports-recipe glob 'workspace/*/*.txt') >out"))
+    assert build(world, "a")[0] == {"out": "12"}
+    assert b"a secret" not in (world.store / "store.mdb").read_bytes()
+
+
+def test_the_daemon_sees_an_edit_in_a_part_of_the_overlay_root_that_it_does_not_watch(world):
+    world.workspace(world.recipe("a", "cat $(dports-recipe glob 'overlay/*/f') >out"))
+    with Daemon(world) as daemon:
+        daemon.settle()
+        for text in "123":
+            put(world.delta, {"data/f": text})
+            assert build(world, "a")[0] == {"out": text}

@@ -186,6 +186,7 @@ def test_an_overflow_of_events(any_world, watching):
     world = any_world
     watching.process.send_signal(signal.SIGSTOP)
     try:
+        os.waitpid(watching.process.pid, os.WUNTRACED)  # or it may still read some events
         for number in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) + 10):
             os.utime(world.freebsd / ("MOVED", "Mk/bsd.port.mk")[number % 2])
         put(world.freebsd, {"www/unseen/Makefile": "1"})

@@ -88,14 +88,18 @@ def test_a_profile_s_strictness_and_each_target_s_output_reach_compose(world):
 def test_scripts(bare_world):
     bare_world.workspace(
         'output = "out-{target}"\n[profile.ci]\n[scripts]',
-        """say = 'echo "$PWD $DPORTS_TARGET $DPORTS_PROFILE $DPORTS_OUTPUT"'""",
+        """say = 'echo "$PWD $DPORTS_TARGET $DPORTS_PROFILE $DPORTS_OUTPUT" "$@"'""",
         "quit = 'exit $2'",
+        """awk = "awk '{print $1}'" """,
     )
     home = bare_world.home
     run = bare_world.run("run", "say", "--profile", "ci", "--", "-a b", cwd=bare_world.delta)
     assert run.stdout == f"{home} @2025Q2 ci {home}/out-2025Q2 -a b\n"
     bare_world.run("run", "quit", "3", "7", status=7)
     assert "did you mean `quit`" in bare_world.run("run", "qiut", status=1).stderr
+    assert "takes no arguments" in bare_world.run("run", "awk", "file", status=1).stderr
+    bare_world.workspace("[scripts]\nlist = 'ls $DPORTS_OUTPUT/*'")
+    assert "would be empty" in bare_world.run("run", "list", status=1).stderr
 
 
 def test_includes(tmp_path):
@@ -173,6 +177,17 @@ def test_the_manual_lists_every_key():
         (f'{RECIPE}[[hook]]\nrecipe = "//local:a"\nafter = "devel"', 5, "devel/*"),
         (f'{RECIPE}[[hook]]\nrecipe = "//local:a"\ninstead_of = "a/*"', 5, "one origin"),
         (RECIPE + '[[hook]]\nrecipe = "//local:a"\ninstead_of = "a/b"\n' * 2, 8, "already has"),
+        ("[config]\nstrict = true", 2, "above the first [heading]"),
+        ('[config]\ndate = "2025-04-01"', 2, "YYYYMMDD"),
+        ('output = "out-{branch}"', 1, "`{branch}` is not expanded"),
+        ('store = "$HOME/store"', 1, "`$HOME` is not expanded"),
+        ("strict = True", 1, "lower case"),
+        ("jobs = 1\n<<<<<<< HEAD", 2, "conflict marker"),
+        ("[config]\n[config]", 2, "once"),
+        ("[policy.rewrite]", 1, "[[policy.rewrite]]"),
+        ('[[policy.rewrite]]\nfind = "\\ba"\nreplace = ""', 1, "backspace"),
+        ('[policy]\nusers = ["herald"]', 2, "colons"),
+        ('[policy]\ndropped = ["bsd.gcc.mk"]', 2, "whole path"),
         ("[hook]", 1, "[[hook]]"),
         ("[policy]\nuser = []", 2, "did you mean `users`"),
         ("[policy]\nusers = 1", 2, "wrong form"),

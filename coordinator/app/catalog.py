@@ -12,12 +12,14 @@ from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
 from recipes.arguments import Arguments, encode_arguments
+from recipes.policy import layout
 from recipes.tree import OVERLAYS, UPSTREAM
+from store.generations import Generations
 
 
-def catalog_of(code: bytes, workspace: api.Workspace | None) -> Catalog:
+def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace | None) -> Catalog:
     if workspace is None:
-        return Catalog(code)
+        return Catalog(code, generations)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
 
@@ -37,13 +39,14 @@ def catalog_of(code: bytes, workspace: api.Workspace | None) -> Catalog:
     settings = overrides + b"".join(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe)) for hook in hooks
     )
-    return Catalog(code, workspace.commands, arguments, settings)
+    return Catalog(code, generations, workspace.commands, arguments, settings)
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:
     for hook in workspace.hooks if workspace else ():
         for pattern in hook.origins:
-            if not any(inputs.has_match(root + pattern) for root in (UPSTREAM, OVERLAYS)):
+            found = any(inputs.has_match(root + pattern) for root in (UPSTREAM, OVERLAYS))
+            if not (found and layout().is_category(pattern.partition(b"/")[0])):
                 message = f"no origin on this branch matches {quote(pattern)}"
                 remedy = "check its spelling. A new port needs an overlay, of type dport"
                 yield diagnose(Code.W_HOOK_UNUSED, message, remedy).at(hook.file, hook.line)

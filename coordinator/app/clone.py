@@ -13,7 +13,7 @@ _OUR_REMOTE = b"dports"  # for the refs of a URL that is no remote of the clone'
 
 
 class Clone:
-    """`depth` bounds the history that is fetched."""
+    """`depth` bounds the history of what is fetched for the first time, and cuts none."""
 
     def __init__(
         self, root: bytes, url: bytes | None, settings: dict[bytes, bytes], depth: int | None
@@ -66,36 +66,62 @@ class Clone:
         name = branch[1:].encode()
         if remote := self._remote(name):
             ref = b"refs/remotes/%b/%b" % (remote[0], name)
-            self._fetch(remote[1], b"+refs/heads/%b:%b" % (name, ref))
+            self._fetch(remote[1], b"+refs/heads/%b:%b" % (name, ref), is_new=not self.tip(branch))
         if tip := self.find(ref) if remote else self.tip(branch):
             return tip
         message = f"{show(self._root)} has no branch {show(name)}, and no remote to fetch it from"
         raise Problem(Code.E_REVISION_MISSING, message, "set upstream_url, or check the target")
 
-    def fetch_commit(self, branch: str, commit: str) -> None:
-        if not self.find(commit.encode()) and (remote := self._remote(branch[1:].encode())):
-            self._fetch(remote[1], commit.encode())
+    def obtain(self, branch: str, revision: bytes) -> str | None:
+        """Its commit, which is fetched if need be. None if upstream has none either."""
+        remote = self._remote(branch[1:].encode())
+        if (found := self.find(revision)) or not remote:
+            return found
+        if self.tip(branch):  # most likely it lies on the way to the branch's new tip
+            self.fetch(branch)
+            if found := self.find(revision):
+                return found
+        try:
+            self._fetch(remote[1], revision, is_new=True)
+        except Problem:
+            self.fetch(branch)  # which says why, unless it is only that revision that is missing
+            return self.find(revision)
+        return self.find(b"FETCH_HEAD")
+
+    def leads_to(self, earlier: str, later: str) -> bool:
+        return not self._repository.lead(earlier, later)
+
+    def was_rewritten(self, old: str, new: str) -> bool:
+        connected = self.leads_to(old, new) or self.leads_to(new, old)
+        return not connected and not self._repository.is_shallow
 
     def plan_switch(self, branch: str, commit: str) -> str:
         """Where the local branch will then be. It only ever moves forward."""
         if not self._repository.has_work_tree:
             message = f"{show(self._root)} is bare, so nothing can be checked out"
             raise Problem(Code.E_SYNC, message, "drop --switch: composing needs no checkout")
+        named = ("--not", "--branches", "--remotes", "--tags", commit, "--")
+        if self.find(b"HEAD") and self._repository.run("rev-list", "-1", "HEAD", *named):
+            message = f"{show(self._root)} is at a commit that no branch has, and it would be lost"
+            raise Problem(Code.E_SYNC, message, "keep it with `git branch NAME`, or drop --switch")
         local = self.find(b"refs/heads/" + branch[1:].encode())
-        if local is None or self._leads_to(local, commit):
+        if local is None or self.leads_to(local, commit):
             return commit
-        if self._leads_to(commit, local):
+        if self.leads_to(commit, local):
             return local
         message = f"the local branch {branch[1:]} has commits that upstream's lacks"
-        raise Problem(Code.E_SYNC, message, "rebase it with git, or drop --switch")
+        raise Problem(Code.E_SYNC, message, "rebase or reset it with git, or drop --switch")
 
     def switch(self, branch: str, commit: str) -> None:
         self.require_clean()  # composing has taken a while
         point = self.plan_switch(branch, commit).encode()
-        self._converse("checkout", b"--no-overwrite-ignore", b"-B", branch[1:].encode(), point)
-
-    def _leads_to(self, earlier: str, later: str) -> bool:
-        return not self._repository.run("rev-list", "-1", earlier, f"^{later}")
+        self._converse(
+            "checkout", b"--no-overwrite-ignore", b"-B", name := branch[1:].encode(), point
+        )
+        remote = self._remote(name)
+        if remote and remote[0] == remote[1] and not self._config(b"branch.%b.remote" % name):
+            self._repository.run("config", b"branch.%b.remote" % name, remote[0])
+            self._repository.run("config", b"branch.%b.merge" % name, b"refs/heads/" + name)
 
     def _remote(self, branch: bytes) -> tuple[bytes, bytes] | None:
         """The name that its refs go under, and what to fetch from."""
@@ -109,8 +135,9 @@ class Clone:
     def _config(self, key: bytes) -> bytes:
         return self._repository.run("config", "--get", key, tolerate=1).removesuffix(b"\n")
 
-    def _fetch(self, remote: bytes, wanted: bytes) -> None:
-        self._converse("fetch", *self._depth, b"--no-tags", b"--", remote, wanted)
+    def _fetch(self, remote: bytes, wanted: bytes, is_new: bool) -> None:
+        cut = is_new and (self._repository.is_shallow or not self._repository.branches())
+        self._converse("fetch", *self._depth * cut, b"--no-tags", b"--", remote, wanted)
 
     def _converse(self, verb: str, *arguments: bytes) -> None:
         """On a terminal, git shows its own progress and may ask for a password."""

@@ -56,9 +56,14 @@ async def _resolve(
 ) -> list[Deep]:
     if request.verify:
         session.resolver.verify(sample(request.verify))
+    built_in = []
     for label in request.force:
         require_recipe(session, label)
-    for label, deep in zip(request.force, await session.resolver.force(request.force), strict=True):
+        if (recipe := session.catalog.recipe_of(label)).command:
+            session.catalog.discredit([recipe.row])  # which also reaches its runs as a hook
+        else:
+            built_in.append(label)
+    for label, deep in zip(built_in, await session.resolver.force(built_in), strict=True):
         if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
             raise explain_absence(session, label, gather(session, [label], [deep], False))
     return await session.build(labels)

@@ -46,8 +46,9 @@ async def compare(engine: Engine, request: api.Compare, progress: Progress) -> a
         added=[origin for origin, before, _ in ports if not before],
         changed=[origin for origin, before, after in ports if before and after],
         removed=[origin for origin, _, after in ports if not after],
-        broken=sorted(_origins(fresh)),
+        broken=sorted(_origins(fresh)) if request.old else [],
         mended=sorted(_origins(old.errors) - _origins(new.errors)),
+        failing=sorted(_origins(new.errors)),
         diagnostics=fresh,
     )
 

@@ -24,13 +24,13 @@ from recipes.identity import code_digest
 from recipes.report import Unit
 from store import Damage, Store
 from store.recent import Recent
-from store.traces import NotesId
+from store.traces import Borrowed, NotesId
 
 if TYPE_CHECKING:
     from coordinator.watching import Watches
 
 # What a stored list of notes says, and the lists that it names.
-Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId]]
+Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
 
 _CACHED_UNITS = 12_000
 _CRASHED = diagnose(

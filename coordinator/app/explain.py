@@ -8,7 +8,7 @@ from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.reporting import gather
 from coordinator.app.session import Session
-from coordinator.engine.catalog import SETTINGS, UNCACHED
+from coordinator.engine.catalog import BUILT_IN, SETTINGS, UNCACHED
 from protocol import globs
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
@@ -57,11 +57,12 @@ async def explain(session: Session, label: Label, warnings: list[Diagnostic]) ->
 
 def describe_reads(rows: Rows) -> list[api.Read]:
     """Without the rows that the engine keeps for itself."""
-    return [
+    reads = (
         api.Read(_KINDS[leaf.reads], _name(leaf), bool(rows[leaf]))
         for leaf in sorted(rows, key=lambda leaf: (leaf.reads, leaf.name, leaf.branch))
         if leaf not in (SETTINGS, UNCACHED)
-    ]
+    )
+    return list(dict.fromkeys(reads))
 
 
 def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> api.Absence | None:
@@ -72,6 +73,10 @@ def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> 
 
 
 def _name(leaf: Input) -> str:
+    if leaf == SETTINGS:
+        return "hooks or policy"
+    if leaf.reads is Reads.RECIPE and leaf.name.startswith(BUILT_IN + b"-"):
+        return "built-in, with hooks or policy"
     return show(leaf.name) + (leaf.branch and f" on {leaf.branch}")
 
 

@@ -28,17 +28,22 @@ def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
 
 
 def _tell_distance(session: Session, report: api.Report, pin: Pin) -> None:
+    """A local branch that has merely parted from the pin is no news: `sync` leaves it alone."""
     repository, branch = session.roots.repositories[UPSTREAM[:1]], report.target
-    tips = {
-        tip.id.hex()
-        for ref in branch_refs(repository.branches(), branch)
-        if (tip := repository.commit(ref))
-    } - {pin.commit}
-    ahead = int(repository.run("rev-list", "--count", *tips, f"^{pin.commit}")) if tips else 0
-    if ahead:
-        commits = f"{ahead:,} commit{'s' * (ahead > 1)}"
-        message = (
-            f"{branch} has moved {commits} past its pin, {pin.commit[:10]}, which was composed"
-        )
-        remedy = f"run `dports sync {branch}` to move the pin"
+    refs = branch_refs(repository.branches(), branch)
+    remotes = [ref for ref in refs if ref.startswith(b"refs/remotes/")]
+    for ref in dict.fromkeys([*remotes, *refs]):
+        tip, is_own = repository.commit(ref), bool(remotes) and ref not in remotes
+        if tip is None or tip.id.hex() == pin.commit:
+            continue
+        ahead = repository.lead(tip.id.hex(), pin.commit)
+        if not ahead or (is_own and repository.lead(pin.commit, tip.id.hex())):
+            continue
+        far = "" if repository.is_shallow else f" {ahead:,} commit{'s' * (ahead > 1)}"
+        who, remedy = branch, f"run `dports sync {branch}` to move the pin"
+        if is_own:
+            who = f"the local branch {branch[1:]}"
+            remedy = "push it and `dports sync`, or compose it with --lock-policy off"
+        message = f"{who} has moved{far} past its pin, {pin.commit[:10]}, which was composed"
         report.add(diagnose(Code.W_LOCK_BEHIND, message, remedy))
+        return

@@ -1,6 +1,7 @@
 """Putting a request's report together."""
 
 from collections.abc import Container, Iterable, Sequence
+from dataclasses import astuple
 
 from coordinator import api
 from coordinator.app.engine import Page
@@ -11,8 +12,8 @@ from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
-from recipes.report import STAGES, Findings, units_of
-from store.traces import Deep, Notes, NotesId
+from recipes.report import STAGES, Findings, Unit, units_of
+from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
 
 
@@ -30,15 +31,31 @@ def gather(
             for label in mine
             if label.product == "plan" and Label(label.path, branch=branch) not in mine
         }
-        units, unread = _digest(notes, prune_stale, only_planned)
-        seen = set(unread)
-        while unread:
-            more, below = _page(session, unread.pop(), prune_stale)
-            units.update(more)
-            unread += [name for name in below if name not in seen]
-            seen.update(below)
+        units, borrowed = _read_on(session, _digest(notes, prune_stale, only_planned), prune_stale)
         findings.add(units)
+        unread, seen = [(each.branch or branch, each.page) for each in borrowed], set()
+        for on, page in unread:  # it grows
+            if (on, page) not in seen:
+                seen.add((on, page))
+                units, borrowed = _read_on(session, ({}, [page]), prune_stale)
+                findings.add_borrowed(units, on if on != branch else "")
+                unread += [(each.branch or on, each.page) for each in borrowed]
     return findings
+
+
+def _read_on(
+    session: Session, page: Page, prune_stale: bool
+) -> tuple[dict[bytes, Unit], list[Borrowed]]:
+    """The units of a page and of all that it names. It stops where they are borrowed."""
+    units, unread = page
+    seen = set(unread)
+    for name in unread:  # it grows
+        if not isinstance(name, Borrowed):
+            more, below = _page(session, name, prune_stale)
+            units.update(more)
+            unread += [each for each in below if each not in seen]
+            seen.update(below)
+    return units, sorted((each for each in seen if isinstance(each, Borrowed)), key=astuple)
 
 
 def _page(session: Session, name: NotesId, prune_stale: bool) -> Page:

@@ -17,6 +17,7 @@ from coordinator.sources.snapshot import (
     CommitSnapshot,
     PlainSnapshot,
     Snapshot,
+    SparingSnapshot,
     Subfolder,
 )
 from coordinator.sync import marker
@@ -55,16 +56,10 @@ def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
     """Before anything is made, so that a slip of the hand leaves nothing behind."""
     fetch = ", or clone it with `dports sync`" if setup.workspace else ""
     _require_directory(setup.freebsd_root, "the FreeBSD tree", f"--freebsd-root{fetch}")
-    _require_directory(setup.delta_root, "the overlay root", "--delta-root")
+    check_overlay_root(setup.delta_root)
     if setup.lock_root:
         _require_directory(setup.lock_root, "the lock root", "--lock-root")
     folders = [os.path.join(setup.delta_root, name) for name in _OVERLAY_FOLDERS]
-    below = [join(top, name) for top in filter(os.path.isdir, folders) for name in os.listdir(top)]
-    for folder in filter(os.path.isdir, filter(os.path.islink, folders + below)):
-        message = f"{show(folder)} is a symlink, and symlinks are never followed"
-        raise Problem(Code.E_ROOT_INVALID, message, "put the directory itself in its place")
-    if not any(map(os.path.isdir, folders)) and not is_bare(setup.delta_root):
-        raise _no_overlays(setup.delta_root)
     inputs = {
         "the FreeBSD tree": setup.freebsd_root,
         "the overlays' ports/": folders[0],
@@ -83,6 +78,17 @@ def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
         if setup.workspace and _inside(setup.workspace.root, output):
             message = f"the output {show(output)} holds the workspace"
             raise Problem(Code.E_COMPOSE_OUTPUT_OVERLAPS, message, "give it a place of its own")
+
+
+def check_overlay_root(root: bytes) -> None:
+    _require_directory(root, "the overlay root", "--delta-root")
+    folders = [os.path.join(root, name) for name in _OVERLAY_FOLDERS]
+    below = [join(top, name) for top in filter(os.path.isdir, folders) for name in os.listdir(top)]
+    for folder in filter(os.path.isdir, filter(os.path.islink, folders + below)):
+        message = f"{show(folder)} is a symlink, and symlinks are never followed"
+        raise Problem(Code.E_ROOT_INVALID, message, "put the directory itself in its place")
+    if not any(map(os.path.isdir, folders)) and not is_bare(root):
+        raise _no_overlays(root)
 
 
 def missing_pin(branch: str) -> Problem:
@@ -202,7 +208,7 @@ class Roots:
             return folder in others or os.access(folder + marker.NAME, os.F_OK)
 
         scanner = Scanner(self._store, root, self._progress, keep=True, hides=hides)
-        return PlainSnapshot(self._store, scanner)
+        return SparingSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
         """A `locked/` that the overlays' repository tracks is read as the overlays are."""

@@ -1,6 +1,5 @@
 """Answering a request, once or each time that something changes."""
 
-import re
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
@@ -16,9 +15,7 @@ from coordinator.app.roots import check_roots
 from coordinator.app.session import Session
 from coordinator.progress import Progress
 from coordinator.urls import is_url
-from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose, show
-from recipes.history import DATE_KEY
-from recipes.scopes import BRANCH_KEY
+from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
 from store import Damage
 
 if TYPE_CHECKING:
@@ -32,14 +29,6 @@ _GLANCE = 0.03  # seconds between looks at the watches
 def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
     """Its warnings. Makes nothing, so that a slip of the hand leaves nothing behind."""
     setup = request.setup
-    if BRANCH_KEY in setup.config:
-        raise Problem(
-            Code.E_USAGE,
-            f"`{BRANCH_KEY}` cannot be set as a config value",
-            "use --target or default_target",
-        )
-    if not re.fullmatch("[0-9]{8}", date := setup.config.get(DATE_KEY, "0" * 8)):
-        raise Problem(Code.E_USAGE, f"`{show(date)}` is not a date", "write --config date=YYYYMMDD")
     warnings = oracle_warnings(setup.oracle_profile)
     written = [request.output] if isinstance(request, api.Compose) else []
     if isinstance(request, api.Publish):

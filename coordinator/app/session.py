@@ -41,7 +41,7 @@ class Session:
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
-        self.catalog = catalog_of(engine.code, setup.workspace)
+        self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         leaders = {} if rehearsal else engine.leaders
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from datetime import date
 from typing import Any, NamedTuple
 
 import msgspec
@@ -101,16 +102,26 @@ class Table:
         try:
             return msgspec.convert(self.data[key], shape)
         except (ValueError, msgspec.ValidationError):
-            value = quote(msgspec.json.encode(self.data[key]))
+            given = self.data[key]
+            value = quote(
+                str(given).encode() if isinstance(given, date) else msgspec.json.encode(given)
+            )
             raise self.fault(key, f"`{show(key)}` cannot be {value}", f"write {example}") from None
 
     def table(self, key: str, example: str = "") -> "Table":
         """An empty one if there is none."""
-        return self._below(self.get(key, dict, example or f"it as a table: [{key}]") or {}, key)
+        return self._below(
+            self.get(key, dict, example or f"it as a table: [{self._heading(key)}]") or {}, key
+        )
 
     def tables(self, key: str) -> list["Table"]:
-        found = self.get(key, list[dict[str, Any]], f"each as a table: [[{key}]]") or []
+        found = (
+            self.get(key, list[dict[str, Any]], f"each as a table: [[{self._heading(key)}]]") or []
+        )
         return [self._below(data, key, number) for number, data in enumerate(found)]
+
+    def _heading(self, key: str) -> str:
+        return f"{self._name}.{show(key)}".removeprefix(".")
 
     def _below(self, data: dict[str, Any], *keys: str | int) -> "Table":
         return Table(self._file, data, (*self._keys, *keys))

@@ -14,6 +14,7 @@ from coordinator.sources.scan import Scanner
 from coordinator.sync.lock import lease
 from coordinator.sync.tree_cache import is_unfinished
 from protocol.diagnostics import show
+from protocol.objects import EMPTY_TREE
 from store import Damage, Store
 from store.survey import Survey
 from store.upkeep import collect, measure
@@ -88,6 +89,8 @@ def _spoilt(store: Store, progress: Progress) -> dict[str, str]:
     for folder in store.tree_cache.iterdir():
         if not is_unfinished(store, folder.name):
             node = Scanner(store, os.fsencode(folder), progress, keep=False).node(b"")
-            if (node and node.id.hex()) != folder.name and not is_unfinished(store, folder.name):
+            if (node.id if node else EMPTY_TREE).hex() != folder.name and not is_unfinished(
+                store, folder.name
+            ):
                 spoilt[folder.name] = f"the cached directory {show(str(folder))} was edited"
     return spoilt

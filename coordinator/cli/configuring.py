@@ -18,6 +18,7 @@ from coordinator.cli.workspace.keys import Entry
 from coordinator.cli.workspace.settings import Settings
 from coordinator.urls import without_secrets
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
+from recipes.policy import defaults
 
 _OF_COMPOSE = (options.STRICT, options.PRUNE_STALE, options.REMOTE_CACHE, options.READ_ONLY)
 _WIDEST = 40  # of the values that are lined up
@@ -32,7 +33,17 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
 
     Flags beat the environment, which beats the profile, which beats the workspace.
     """
-    entries = {name: Entry(_plain(name, e.value), e.source) for name, e in settings.entries.items()}
+    entries = dict(settings.entries)
+    if effective := entries.get(f"output.{settings['default_target']}"):
+        entries["output"] = effective
+    if output := settings.output(settings["default_target"]):
+        entries["output"] = entries["output"]._replace(value=output)
+    if key or as_json:  # they are too long for the table
+        entries |= {
+            f"policy.{name}": entries.get(f"policy.{name}", Entry(value, "default"))
+            for name, value in defaults().items()
+        }
+    entries = {name: Entry(_plain(name, e.value), e.source) for name, e in entries.items()}
     if key is not None:
         if key not in entries:
             name = os.fsencode(key)
@@ -86,6 +97,7 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
     )
     if name is None:
         width = max(map(len, scripts), default=0)
+        print_lines(["the workspace has no [scripts]"] * (not scripts), sys.stderr)
         print_lines(f"{show(each):<{width}}  {show(text)}" for each, text in scripts.items())
         return 0
     if name not in scripts:
@@ -93,16 +105,16 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
         message = f"the workspace has no script {quote(os.fsencode(name))}"
         raise Problem(Code.E_USAGE, message, f"{close}add it to [scripts]; `dports run` lists them")
     script = scripts[name]
-    if arguments and not re.search(r"\$\{?[@*1-9]", script):
-        script = f'{script.rstrip()} "$@"'
     target = settings["default_target"]
+    output = settings.output(target)
+    _check_script(name, script, arguments, output)
     values = {
         "TARGET": target,
         "PROFILE": settings["default_profile"],
-        "OUTPUT": target and settings.output(target),
+        "OUTPUT": output,
         # So that a `dports` inside the script is set up as this one was.
         "WORKSPACE": file.path,
-        **{key.upper(): settings[key] for key in _PLACES if settings.is_flag(key)},
+        **{key.upper(): settings[key] for key in _PLACES if settings.is_given(key)},
     }
     os.environ.update({f"DPORTS_{key}": os.fsdecode(value or "") for key, value in values.items()})
     if os.path.basename(sys.argv[0]) == "dports":
@@ -112,3 +124,15 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
     for ignored in (signal.SIGPIPE, signal.SIGXFSZ):  # by Python, and a shell would inherit that
         signal.signal(ignored, signal.SIG_DFL)
     return os.execv("/bin/sh", ["sh", "-c", script, name, *arguments])
+
+
+def _check_script(name: str, script: str, arguments: tuple[str, ...], output: bytes | None) -> None:
+    expanded = re.sub(r"""("(?:\\.|[^"\\])*")|'[^']*'""", lambda found: found[1] or "", script)
+    if arguments and not re.search(r"\$\{?[@*#1-9]", expanded):
+        message = f"the script `{show(name)}` takes no arguments"
+        raise Problem(Code.E_USAGE, message, 'write "$@" in it, where they are to go')
+    if output is None and re.search(r"\$(DPORTS_OUTPUT\b|\{DPORTS_OUTPUT\})", script):
+        message = f"the script `{show(name)}` uses $DPORTS_OUTPUT, which would be empty"
+        raise Problem(
+            Code.E_USAGE, message, "give it a target, for which the workspace has an output"
+        )

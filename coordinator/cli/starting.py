@@ -2,14 +2,17 @@
 
 import json
 import os
+import sys
+from collections.abc import Iterator
 
 import click
 
+from coordinator.app.roots import check_overlay_root
 from coordinator.cli.options import DELTA_ROOT, DIRECTORY, FREEBSD_ROOT, LOCK_ROOT, STORE, TARGET
 from coordinator.cli.terminal import print_lines
 from coordinator.cli.workspace.keys import absolute
 from coordinator.cli.workspace.reader import FORMAT
-from coordinator.cli.workspace.settings import NAME
+from coordinator.cli.workspace.settings import NAME, upward
 from coordinator.sources.git import Repository, is_repository
 from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, show
@@ -76,7 +79,19 @@ def init(
         file.write(data)
     step = "`dports compose` composes" if present else "`dports sync` clones upstream and pins"
     print_lines([f"wrote {show(path)}", f"next: {step} {values['default_target']}"])
+    print_lines(_doubts(home, given.get("delta_root", home)), sys.stderr)
     return 0
+
+
+def _doubts(home: bytes, overlays: bytes) -> Iterator[str]:
+    if outer := next(
+        (each for each in upward(os.path.dirname(home)) if os.path.lexists(each)), None
+    ):
+        yield f"note: it takes the place of {show(outer)} in this directory and below"
+    try:
+        check_overlay_root(overlays)
+    except Problem as problem:
+        yield f"note: {problem}: set delta_root in the file"
 
 
 def _relative(path: bytes, home: bytes) -> str:

@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import msgspec
 from coordinator.api import Command
 from protocol.labels import Label
 from protocol.objects import digest
+from store.generations import Generations
 from store.traces import Input, Reads
 
 BUILT_IN = b"built-in"
@@ -44,17 +45,21 @@ class Catalog:
     def __init__(
         self,
         code: bytes,
+        generations: Generations,
         commands: Sequence[Command] = (),
         arguments: Callable[[Label], bytes] = lambda label: b"",
         settings: bytes = b"",
     ) -> None:
         self.commands = {command.label: command for command in commands}
-        self._code = code
+        self._generations = generations
         self._arguments = arguments
         self._built_in = cache(_built_in)
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
-        self._ids = {BUILT_IN: code, SETTINGS.name: settings and digest(b"settings", settings)}
+        self._ids = {
+            BUILT_IN: code + generations.of(BUILT_IN),
+            SETTINGS.name: settings and digest(b"settings", settings),
+        }
 
     def recipe_of(self, label: Label) -> Recipe:
         if self.commands and (command := self.commands.get(label.on(""))):
@@ -65,6 +70,15 @@ class Catalog:
         if (known := self._ids.get(name)) is None:
             known = self._ids[name] = self._identify(name)
         return known
+
+    def discredit(self, rows: Iterable[Input]) -> None:
+        """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
+
+        A request that has used the recipe's id goes on with it.
+        """
+        names = [leaf.name for leaf in rows if leaf.reads is Reads.RECIPE]
+        for name in [name for name in names if name in self._by_name] or [BUILT_IN]:
+            self._generations.advance(name)
 
     def executable(self, command: Command) -> Executable:
         """Read once, so the bytes that run are those that the id covers. Raises OSError."""
@@ -81,7 +95,7 @@ class Catalog:
 
     def _identify(self, name: bytes) -> bytes:
         if name.startswith(BUILT_IN):
-            return self._code
+            return self._ids[BUILT_IN]
         if (command := self._by_name.get(name)) is None:
             return b""
         try:
@@ -89,7 +103,7 @@ class Catalog:
         except OSError:
             return b""
         parts = data, os.path.basename(command.program), command.arguments, command.no_cache
-        return digest(b"recipe", msgspec.msgpack.encode(parts))
+        return digest(b"recipe", msgspec.msgpack.encode(parts)) + self._generations.of(name)
 
 
 def row_of(command: Command) -> Input:

@@ -1,16 +1,16 @@
 """The leaves of the graph on one branch: what each is now, and the fingerprint that traces keep."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import compress
 from operator import attrgetter
 
 import msgspec
 
 from coordinator.engine.catalog import SETTINGS, Catalog
-from coordinator.sources.snapshot import Snapshot
+from coordinator.sources.snapshot import Snapshot, SparingSnapshot
 from protocol import globs
-from protocol.objects import Kind, Node, digest
+from protocol.objects import Kind, Node, digest, join
 from store import Trees
 from store.traces import Input, Reads, Rows, node_fingerprint
 
@@ -106,6 +106,26 @@ class Inputs:
                 yield b"", [stem], [node]
             return
         parent, _, prefix = stem.rpartition(b"/")
+        here, _, deeper = wild.partition(b"/")
+        names, nodes = self._entries(parent, prefix, here, bool(deeper))
+        if not deeper:
+            yield parent + b"/", names, nodes
+            return
+        literal, wild = globs.split(deeper)
+        for name in names:
+            yield from self._matches(parent + b"/" + name + b"/" + literal, wild)
+
+    def _entries(
+        self, parent: bytes, prefix: bytes, wild: bytes, names_only: bool
+    ) -> tuple[list[bytes], list[Node]]:
+        """Those of one directory that are `prefix` and then a match of `wild`."""
+        root, _, inside = parent.partition(b"/")
+        if isinstance(snapshot := self.roots.get(root), SparingSnapshot):
+            names = list(filter(_fits(prefix, wild), snapshot.names(inside)))
+            if names_only:
+                return names, []
+            found = {name: node for name in names if (node := snapshot.node(join(inside, name)))}
+            return list(found), list(found.values())
         if parent not in self._searched:
             entries = self._trees.entries(self.source(parent))
             self._searched[parent] = list(entries), list(entries.values())
@@ -113,16 +133,14 @@ class Inputs:
         start = bisect_left(names, prefix)
         stop = bisect_right(names, prefix, start, key=lambda name: name[: len(prefix)])
         names, nodes = names[start:stop], nodes[start:stop]
-        here, _, deeper = wild.partition(b"/")
-        if here != b"*":
-            fits = list(map(globs.matcher(globs.escape(prefix) + here).fullmatch, names))
-            names, nodes = list(compress(names, fits)), list(compress(nodes, fits))
-        if not deeper:
-            yield parent + b"/", names, nodes
-            return
-        literal, wild = globs.split(deeper)
-        for name in names:
-            yield from self._matches(parent + b"/" + name + b"/" + literal, wild)
+        if wild == b"*":
+            return names, nodes
+        fits = list(map(_fits(prefix, wild), names))
+        return list(compress(names, fits)), list(compress(nodes, fits))
+
+
+def _fits(prefix: bytes, wild: bytes) -> Callable[[bytes], object]:
+    return globs.matcher(globs.escape(prefix) + wild).fullmatch
 
 
 def _stem(leaf: Input) -> bytes:

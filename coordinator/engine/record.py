@@ -15,7 +15,7 @@ Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[Outcome]]]
 
 
 class Record:
-    __slots__ = ("_need", "_needs", "_rows", "diagnostics", "inputs", "label")
+    __slots__ = ("_borrowed", "_need", "_needs", "_rows", "diagnostics", "inputs", "label")
 
     def __init__(self, label: Label, inputs: Inputs, need: Needs) -> None:
         self.label = label
@@ -23,6 +23,7 @@ class Record:
         self.diagnostics: list[Diagnostic] = []
         self._need = need
         self._rows: Rows = {}
+        self._borrowed: tuple[int, ...] = ()
         self._needs: list[tuple[list[Label], list[Outcome]]] = []
 
     def read(self, leaf: Input) -> None:
@@ -49,8 +50,13 @@ class Record:
         self._needs.append((labels, outcomes))
         return outcomes
 
+    async def borrow(self, labels: list[Label]) -> list[Outcome]:
+        """A need of a user's recipe, which may be of any target on any branch."""
+        self._borrowed += (len(self._needs),)
+        return await self.need(labels)
+
     def trace(self, outcome: Outcome, facts: bytes = b"") -> Shallow:
         note = None
         if outcome.failed or self.diagnostics or facts:
             note = Note(self.label.on(""), outcome.failed, self.diagnostics, facts)
-        return Shallow(self._rows, self._needs, outcome, note)
+        return Shallow(self._rows, self._needs, outcome, note, self._borrowed)

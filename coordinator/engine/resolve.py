@@ -17,9 +17,10 @@ from coordinator.engine.record import Needs
 from coordinator.engine.runner import Runner
 from coordinator.engine.waits import Building
 from coordinator.tasks import map_each
+from protocol.diagnostics import Problem
 from protocol.labels import Label
 from protocol.messages import Outcome
-from store.traces import Deep, Input, Notes, Reads, Rows, Shallow, Traces
+from store.traces import Borrowed, Deep, Input, Notes, Reads, Rows, Shallow, Traces
 
 # Of all the requests in a process, the one that is at work on each target, whatever the branch.
 Leaders: TypeAlias = dict[Label, Building]
@@ -52,6 +53,7 @@ class Resolver:
         self._spare_tasks = _TASKS
         self._forced: Collection[Label] = ()
         self._walk = False  # trust no deep trace that speaks for other targets
+        self._misled = False  # a trace has turned out to be wrong
         self._doubted: Callable[[Label], bool] = lambda label: False
         self._visit: Callable[[Label, Shallow], None] = lambda label, trace: None
         # Only what a deep trace would not answer for again: a whole tree's would be large.
@@ -77,12 +79,11 @@ class Resolver:
 
     async def force(self, labels: Sequence[Label]) -> list[Deep]:
         """Run these recipes whatever their traces say. Call it before `resolve`."""
-        promised = [self._holding(label, self._traces.deep.recent(label)) for label in labels]
         self._forced = set(labels)
         built = await self.resolve(labels)
         self._forced = ()
-        if list(map(_result, built)) != list(map(_result, promised)):
-            self._walk = True  # the deep traces of those above them may be wrong too
+        if self._misled:  # the deep traces of those above them are wrong too
+            self._walk = True
             self._memo.clear()
         return built
 
@@ -132,7 +133,7 @@ class Resolver:
         runs = self._traces.shallow.recent(label) if past else []
         forced = label in self._forced
         reused = None if forced or not runs else await self._by_shallow_trace(label, runs, need)
-        promise = self._promise(label, reused, past) if self._walk and not forced else None
+        promise = self._promise(label, reused, past) if forced or self._doubted(label) else None
         if reused and not promise:
             self.work.shallow_hits += 1
             shallow = reused
@@ -141,10 +142,8 @@ class Resolver:
             self.work.ran.append(label)
         deep = self._deepen(label, shallow, found)
         if promise:
-            self.work.verified += 1
-            if promise != shallow.outcome:
-                self.work.different[label] = promise, shallow.outcome
-        elif not reused and (past or forced):
+            self._compare(label, promise, shallow)
+        if forced or (past and not (reused or promise)):
             self._traces.causes.remember(label, cause_of(forced, past, runs, deep, shallow), [])
         self._visit(label, shallow)
         if shallow.needs:  # or it would say no more than the deep one
@@ -160,18 +159,25 @@ class Resolver:
                 continue
             # In order: only if one `need` gives what it gave would the recipe ask the next.
             for labels, outcomes in trace.needs:
-                if await need(labels) != outcomes:
+                if not self._branches_exist(labels) or await need(labels) != outcomes:
                     break
             else:
                 return trace
         return None
 
     def _promise(self, label: Label, reused: Shallow | None, past: list[Deep]) -> Outcome | None:
-        """What the traces of a doubted target say, unless a difference below may be the cause."""
-        trace = self._doubted(label) and (reused or self._holding(label, past))
-        if not trace or (SETTINGS in trace.rows and self.work.different):
-            return None
-        return trace.outcome
+        """What its traces say, unless a wrong one below may have misled them."""
+        trace = reused or self._holding(label, past)
+        return None if trace is None or (self._misled and SETTINGS in trace.rows) else trace.outcome
+
+    def _compare(self, label: Label, promise: Outcome, run: Shallow) -> None:
+        if promise != run.outcome:
+            self._misled = True
+            self._runner.catalog.discredit(run.rows)
+        if label not in self._forced:
+            self.work.verified += 1
+            if promise != run.outcome:
+                self.work.different[label] = promise, run.outcome
 
     async def _need(
         self, building: Building, found: dict[Label, Deep], labels: list[Label]
@@ -180,8 +186,11 @@ class Resolver:
         if new := [label for label in labels if label not in found]:
             branched = [label.on(label.branch or building.label.branch) for label in new]
             building.now_needs(branched)
-            found.update(zip(new, await self.resolve(branched, building.depth + 1), strict=True))
-            building.now_needs(())
+            try:
+                built = await self.resolve(branched, building.depth + 1)
+            finally:
+                building.now_needs(())
+            found.update(zip(new, built, strict=True))
         return [found[label].outcome for label in labels]
 
     def _holding(self, label: Label, past: list[Deep]) -> Deep | None:
@@ -192,24 +201,36 @@ class Resolver:
 
     def _holds(self, label: Label, rows: Rows) -> bool:
         for leaf, seen in rows.items():
+            if leaf.branch and not self._branches_exist([leaf]):
+                return False
             if self._inputs(leaf.branch or label.branch).fingerprint(leaf) != seen:
                 return False
         return self._runner.catalog.recipe_of(label).row in rows
 
+    def _branches_exist(self, named: Sequence[Label | Input]) -> bool:
+        """A trace may name a branch that is gone, and that the recipe no longer wants."""
+        try:
+            for branch in {each.branch for each in named} - {""}:
+                self._inputs(branch)
+        except Problem:
+            return False
+        return True
+
     def _deepen(self, label: Label, trace: Shallow, found: dict[Label, Deep]) -> Deep:
         below: list[Rows] = []
         notes: Notes = [trace.note] if trace.note else []
-        for labels, _ in trace.needs:
+        lent: dict[str, Notes] = {}
+        for turn, (labels, _) in enumerate(trace.needs):
             for needed in labels:
                 deep = found[needed]
                 below.append(_pinned(deep.rows, needed.branch) if needed.branch else deep.rows)
-                notes += deep.notes
+                (lent.setdefault(needed.branch, []) if turn in trace.borrowed else notes).extend(
+                    deep.notes
+                )
+        notebook = self._traces.notebook
+        notes += [Borrowed(branch, notebook.keep(more)) for branch, more in lent.items() if more]
         rows = self._inputs(label.branch).closure(trace.rows, below) if below else trace.rows
-        return Deep(rows, trace.outcome, self._traces.notebook.bind(notes), label.branch)
-
-
-def _result(deep: Deep | None) -> object:
-    return deep and (deep.outcome, deep.notes)
+        return Deep(rows, trace.outcome, notebook.bind(notes), label.branch)
 
 
 def _pinned(rows: Rows, branch: str) -> Rows:

@@ -14,7 +14,7 @@ from coordinator.channel import receive_all, send_all
 from coordinator.engine.record import Needs, Record
 from coordinator.external.sandbox import Sandbox
 from coordinator.tasks import task_group
-from protocol.diagnostics import Problem, did_you_mean, quote, show
+from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.framing import Deframer, frame
 from protocol.labels import parse_label
 from protocol.objects import Kind, Node, is_inside
@@ -23,6 +23,12 @@ from protocol.recipe import VERSION
 Values: TypeAlias = list[bytes | None]
 
 REQUEST_LIMIT = 4 << 20  # more than a command line can hold
+_OF_A_LABEL = (
+    Code.E_LABEL_INVALID,
+    Code.E_TARGET_INVALID,
+    Code.E_REVISION_MISSING,
+    Code.E_LOCK_MISSING,
+)
 
 
 class _Refusal(Exception):
@@ -47,6 +53,7 @@ class Desk:
             b"glob": self._glob,
             b"need": self._need_targets,
             b"log": self._log_line,
+            b"fail": self._fail,
         }
 
     async def serve(self, listener: socket.socket) -> None:
@@ -111,9 +118,11 @@ class Desk:
     async def _need_targets(self, arguments: list[bytes]) -> Values:
         try:
             labels = [parse_label(os.fsdecode(text)) for text in arguments]
+            results = list(zip(labels, await self._need(labels), strict=True))
         except Problem as problem:
+            if problem.diagnostic.code not in _OF_A_LABEL:
+                raise
             raise _Refusal(f"{problem}: {problem.diagnostic.remedy}") from None
-        results = list(zip(labels, await self._need(labels), strict=True))
         if failed := [str(label) for label, outcome in results if outcome.failed]:
             raise _Refusal(f"it needs {', '.join(failed)}, which failed")
         trees = [
@@ -125,6 +134,9 @@ class Desk:
     async def _log_line(self, arguments: list[bytes]) -> Values:
         self._log(show(b" ".join(arguments)))
         return []
+
+    async def _fail(self, arguments: list[bytes]) -> Values:
+        raise _Refusal(show(b" ".join(arguments)) or "it gave up")
 
     def _copy(self, name: bytes, node: Node | None) -> bytes | None:
         return self._sandbox.hand_over({name: node})[0] if node else None

@@ -168,12 +168,13 @@ class Run:
     async def _need(self, labels: list[Label]) -> list[Outcome]:
         """Neither its time nor its slot is spent on waiting."""
         left, self._clock.deadline = self._clock.deadline - anyio.current_time(), math.inf
-        async with self._site.slots.lent(self):
-            branch = self._record.label.branch
-            await self._site.read_ahead([label.on(label.branch or branch) for label in labels])
-            outcomes = await self._record.need(labels)
-        self._clock.deadline = anyio.current_time() + left
-        return outcomes
+        try:
+            async with self._site.slots.lent(self):
+                branch = self._record.label.branch
+                await self._site.read_ahead([label.on(label.branch or branch) for label in labels])
+                return await self._record.borrow(labels)
+        finally:
+            self._clock.deadline = anyio.current_time() + left
 
     def _log(self, text: str) -> None:
         self._site.progress.messages.append(f"{self._record.label}: {text}")

@@ -40,12 +40,15 @@ class Sandbox:
         self.work, self.out, self.log = (join(self._home, n) for n in (b"work", b"out", b"log"))
 
     def furnish(self, given: TreeId | None) -> None:
-        for name in (b"work", b"out", b"tmp", b"home", b"bin", b"program"):
+        if len(self._address) > _LONGEST_ADDRESS or b":" in self._home:  # no use on a PATH
+            self._near = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
+        os.mkdir(join(self._near, b"bin"))
+        for name in (b"work", b"out", b"tmp", b"home", b"program"):
             os.mkdir(join(self._home, name))
         python = f"PYTHONPATH={shlex.quote(import_path())} exec {shlex.quote(sys.executable)}"
         for name, flags in {PYTHON: "", b"dports-recipe": "-P -m protocol.recipe_tool"}.items():
             script = os.fsencode(f'#!/bin/sh\n{python} {flags} "$@"\n')
-            create_file(join(self._home, b"bin/" + name), Kind.EXECUTABLE, script)
+            create_file(join(self._near, b"bin/" + name), Kind.EXECUTABLE, script)
         self._write(self.out, self._store.trees.entries(directory(given)))
 
     def install(self, executable: Executable) -> bytes:
@@ -54,8 +57,6 @@ class Sandbox:
         return path
 
     def listen(self) -> socket.socket:
-        if len(self._address) > _LONGEST_ADDRESS:
-            self._near = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
         listener = socket.create_server(self._address, family=socket.AF_UNIX)
         listener.setblocking(False)
         return listener
@@ -63,7 +64,7 @@ class Sandbox:
     def environment(self, target: Label) -> dict[str, str]:
         home, product = os.fsdecode(self._home), target.product and f":{target.product}"
         return {
-            "PATH": f"{home}/bin:{SEARCH_PATH}",
+            "PATH": f"{os.fsdecode(self._near)}/bin:{SEARCH_PATH}",
             "HOME": f"{home}/home",
             "TMPDIR": f"{home}/tmp",
             "LC_ALL": "C",

@@ -32,8 +32,10 @@ class Slots:
     @asynccontextmanager
     async def lent(self, run: object) -> AsyncIterator[None]:
         self._give_up(run)
-        yield
-        await self._take(run, fresh=False)
+        try:
+            yield
+        finally:
+            await self._take(run, fresh=False)
 
     async def _take(self, run: object, fresh: bool) -> None:
         place = run, fresh, anyio.Event()

@@ -32,12 +32,18 @@ def write_archive(
             os.unlink(path + b".sha256")  # better none than that of the last archive
         os.replace(partial, path)
         with open(partial, "wb") as file:
-            file.write(b"%b  %b\n" % (checksum.encode(), name))
+            file.write(_checksum_line(checksum, name))
         os.replace(partial, path + b".sha256")
     finally:
         with suppress(FileNotFoundError):
             os.unlink(partial)
     return checksum
+
+
+def _checksum_line(checksum: str, name: bytes) -> bytes:
+    """As `sha256sum` writes it: a leading backslash says that the name has escapes."""
+    escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n")
+    return b"%b%b  %b\n" % (b"\\" * (escaped != name), checksum.encode(), escaped)
 
 
 def _compressed(file: IO[bytes], name: bytes) -> Any:

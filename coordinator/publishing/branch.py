@@ -43,7 +43,8 @@ class Branch:
             message = f"{show(place)} is not a git repository"
             raise Problem(Code.E_PUBLISH, message, "make one with `git init --bare`")
         self.repository = Repository(place, settings)
-        if not self.repository.run("check-ref-format", "--normalize", self._ref, tolerate=1):
+        normal = self.repository.run("check-ref-format", "--normalize", self._ref, tolerate=1)
+        if normal != self._ref + b"\n" or name == b"HEAD" or name.startswith(b"-"):
             raise Problem(Code.E_USAGE, f"{quote(name)} is not a branch's name", "check --branch")
         if not self._url and b"\nbranch %b\n" % self._ref in self._work_trees():
             message = f"{quote(name)} is checked out in {show(place)}, and would be left behind"
@@ -82,26 +83,26 @@ class Branch:
     def _fetch(self, url: bytes) -> None:
         self.repository.run("init", "--quiet", "--bare")
         self.repository.run("update-ref", "-d", self._ref)
-        heads = self._remotely("ls-remote", "--", url, self._ref).split()
+        heads = self._at_destination("ls-remote", "--", url, self._ref).split()
         if self._ref in heads:
-            self._remotely(
+            self._at_destination(
                 "fetch", "--depth=1", "--no-tags", "--", url, b"+%b:%b" % ((self._ref,) * 2)
             )
 
     def _advance(self, tip: Commit | None, made: Commit) -> None:
         """Only from `tip`, so that what another has published meanwhile is never overwritten."""
         if self._url:
-            self._remotely(
+            self._at_destination(
                 "push", "--quiet", "--", self._url, made.id.hex().encode() + b":" + self._ref
             )
-        self.repository.run("update-ref", self._ref, made.id.hex(), tip.id.hex() if tip else "")
+        self._at_destination("update-ref", self._ref, made.id.hex(), tip.id.hex() if tip else "")
 
-    def _remotely(self, *arguments: str | bytes) -> bytes:
+    def _at_destination(self, *arguments: str | bytes) -> bytes:
         process = self.repository.start(*arguments)
         output, errors = process.communicate()
         if process.returncode:
             reason = without_secrets(b" ".join(errors.split()[:60]))
-            remedy = "check the URL and your access to it, and publish again"
+            remedy = "check the repository, the branch and your access, and publish again"
             raise Problem(Code.E_PUBLISH, f"`git {show(arguments[0])}` failed: {reason}", remedy)
         return output
 

@@ -156,6 +156,14 @@ class Repository:
         process = self.start("rev-parse", "--verify", "--quiet", "--end-of-options", revision)
         return process.communicate()[0].strip()
 
+    def lead(self, tip: str, base: str) -> int:
+        """How many commits `tip` has that `base` lacks, as far as a shallow clone can tell."""
+        return int(self.run("rev-list", "--count", tip, f"^{base}", "--"))
+
+    @property
+    def is_shallow(self) -> bool:
+        return self.run("rev-parse", "--is-shallow-repository").strip() == b"true"
+
     def has_folder(self, name: bytes) -> bool:
         """At the top of HEAD."""
         return self._ask([b"HEAD:" + name + b"/"]) != [None]

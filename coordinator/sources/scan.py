@@ -4,6 +4,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Container, Iterable, Mapping
+from itertools import chain
 from operator import attrgetter
 from typing import TypeAlias
 
@@ -108,6 +109,17 @@ class Scanner:
 
     def nodes(self, paths: Iterable[bytes]) -> list[Node | None]:
         return list(map(self.node, paths))
+
+    def names(self, path: bytes) -> list[bytes]:
+        """Of all that is in a directory, without reading any of it."""
+        where = self.root
+        for name in path.split(b"/") if path else ():
+            if os.path.islink(where + name) or self._hides(where := where + name + b"/"):
+                return []
+        try:
+            return sorted(chain(*self._list(where)))
+        except _GONE:
+            return []
 
     def expect(self, written: Mapping[bytes, tuple[Stamp, Node]]) -> None:
         """Files, by absolute path, whose content the caller knows. They need not be read."""

@@ -5,6 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TYPE_CHECKING
 
 from coordinator.progress import Progress
@@ -83,6 +84,14 @@ class PlainSnapshot(Snapshot):
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         watch = self._watch
         return watch.read(paths, self._scanner.nodes) if watch else self._scanner.nodes(paths)
+
+
+class SparingSnapshot(PlainSnapshot):
+    """Of a directory that may hold anything. Globs read what they match, and not its neighbours."""
+
+    def __init__(self, store: Store, scanner: Scanner) -> None:
+        super().__init__(store, scanner)
+        self.names = cache(scanner.names)
 
 
 class Subfolder(Snapshot):

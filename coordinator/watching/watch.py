@@ -70,10 +70,11 @@ class Watch:
     ) -> list[Node | None]:
         """What `reader(paths)` would give, though it is asked only of what may have changed.
 
+        `covers` must refuse the empty path if `reader` sees more of the root than is watched.
         `basis` is whatever else its answers depend on. Only the root and its own entries are
         remembered, since anything narrower is quick to read.
         """
-        if any(b"/" in path or (path and not self._covers(path)) for path in paths):
+        if any(b"/" in path or not self._covers(path) for path in paths):
             return reader(paths)
         with self._memory_lock:
             changed = self._take()

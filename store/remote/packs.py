@@ -18,6 +18,7 @@ LARGEST = limits.FILE_BYTES + (32 << 20)  # of any file, packed or not
 CONTENT = (Table.BLOBS, Table.REFERENCES, Table.TREES, Table.NOTES)
 SHORTCUTS = (Table.GIT_TREES, Table.PUBLISHED)
 RECORDS = (Table.SHALLOW, Table.DEEP)
+TABLES = (Table.GENERATIONS, *CONTENT, *SHORTCUTS, *RECORDS)
 
 _PACK_BYTES = 12 << 20
 _INDEX = re.compile(rf"dports{FORMAT}-[0-9a-f]{{64}}\.index")

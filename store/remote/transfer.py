@@ -112,8 +112,7 @@ def _news(
     store: Store, theirs: set[bytes], marks: list[bytes]
 ) -> Iterator[tuple[Table, bytes, bytes]]:
     """The rows that the remote lacks. Each is added to `marks`."""
-    tables = (*packs.CONTENT, *packs.SHORTCUTS, *packs.RECORDS)
-    for table, key, value in store.database.rows(*tables):
+    for table, key, value in store.database.rows(*packs.TABLES):
         if value is None:
             continue
         if table in packs.RECORDS:
@@ -121,7 +120,9 @@ def _news(
             if new := [mark for mark in traces if mark not in theirs]:
                 marks += new
                 yield table, key, msgspec.msgpack.encode([traces[mark] for mark in new])
-        elif (mark := packs.mark(table, key)) not in theirs:
+        elif (
+            mark := packs.mark(table, key, value if table is Table.GENERATIONS else b"")
+        ) not in theirs:
             if table is Table.BLOBS and value == ON_DISK:
                 value = INLINE + (store.blobs.read_file(BlobId(key)) or b"")
             if is_sound(table, key, value):
@@ -130,7 +131,7 @@ def _news(
 
 
 def _store_pack(store: Store, pack: Pack) -> None:
-    for table in (*packs.CONTENT, *packs.SHORTCUTS, *packs.RECORDS):
+    for table in packs.TABLES:
         rows = pack.get(table, {})
         if table in packs.RECORDS:
             rows = _merged(store, table, rows)
@@ -138,6 +139,8 @@ def _store_pack(store: Store, pack: Pack) -> None:
             is_sound(table, *row) for row in rows.items()
         ):
             raise Damaged
+        if table is Table.GENERATIONS:
+            rows = {key: max(value, store.generations.of(key)) for key, value in rows.items()}
         if table is Table.BLOBS:
             for key in [key for key, value in rows.items() if len(value) > LARGE]:
                 store.blobs.put(rows.pop(key)[1:])

@@ -98,7 +98,12 @@ def test_fingerprint_a_category_s_spans(benchmark, store, scanner):
     spans = [Input(Reads.GLOB, b"up/category0/%c*" % letter) for letter in b"lpr"]
     assert all(
         benchmark(
-            lambda: list(map(Inputs(store.trees, roots, {}, Catalog(b"")).fingerprint, spans))
+            lambda: list(
+                map(
+                    Inputs(store.trees, roots, {}, Catalog(b"", store.generations)).fingerprint,
+                    spans,
+                )
+            )
         )
     )
 

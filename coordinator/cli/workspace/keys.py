@@ -49,6 +49,15 @@ def _size(given: str | int, _: bytes) -> int:
     raise Problem(Code.E_USAGE, f"`{show(text)}` is not a size", "write 500M, 2G or 1.5GiB")
 
 
+def check_config(key: str, value: str) -> None:
+    """The two keys that the built-in recipes read."""
+    if key == "target":
+        message = "`target` cannot be set as a config value"
+        raise Problem(Code.E_USAGE, message, "use --target, or default_target")
+    if key == "date" and not re.fullmatch("[0-9]{8}", value):
+        raise Problem(Code.E_USAGE, f"`{show(value)}` is not a date", "write it as YYYYMMDD")
+
+
 class Key(NamedTuple):
     """`parse` gets the value, and the directory that a relative path starts from."""
 

@@ -1,13 +1,14 @@
 """A workspace file and those that it includes, as one set of values."""
 
 import os
+import re
 
 import msgspec
 
 from coordinator import api
 from coordinator.app.tables import Table
 from coordinator.cli.workspace import recipes
-from coordinator.cli.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, section
+from coordinator.cli.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
 from protocol.diagnostics import Code, show
 from protocol.labels import parse_branch
 
@@ -92,17 +93,12 @@ class WorkspaceFile:
 
         for name in (name for name in table.data if name in KEYS):
             value = table.get(name, KEYS[name].shape, KEYS[name].example)
+            _refuse_variables(table, name)
             with table.blaming(name):
                 put(name, KEYS[name].parse(value, table.folder), table, name)
         config = table.table("config")
         for key in config.data:
-            value = config.get(key, str | int | bool, "text, a whole number, true or false")
-            put(
-                f"config.{key}",
-                str(value).lower() if isinstance(value, bool) else str(value),
-                config,
-                key,
-            )
+            put(f"config.{key}", _config_value(config, key), config, key)
         if isinstance(table.data.get("output"), dict):
             outputs = table.table("output")
             for key in outputs.data:
@@ -121,9 +117,30 @@ class WorkspaceFile:
         return show(os.path.relpath(path, self.root))
 
 
+def _refuse_variables(table: Table, key: str) -> None:
+    """They would be taken for parts of a directory's name."""
+    text = str(table.data[key])
+    if found := re.search(r"^\$\w+|\$\{\w+\}|\{(?!target\})\w+\}", text):
+        remedy = "write the value itself. `~` is your home, and {target} in an output the target"
+        raise table.fault(key, f"`{found[0]}` is not expanded", remedy)
+
+
 def _directory(table: Table, key: str) -> bytes:
+    _refuse_variables(table, key)
     return absolute(table.get(key, TEXT, '"a/directory"'), table.folder)
 
 
+def _config_value(table: Table, key: str) -> str:
+    if key in KEYS:
+        table.refuse_stray(key)
+    value = table.get(key, str | int | bool, "text in quotes, a whole number, true or false")
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    with table.blaming(key):
+        check_config(key, text)
+    return text
+
+
 def _script(table: Table, name: str) -> tuple[str, str]:
+    if name in KEYS and "_" in name:  # `store` may well be a script
+        table.refuse_stray(name)
     return name, table.get(name, TEXT, "a shell command, in quotes")

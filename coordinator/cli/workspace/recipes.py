@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 
@@ -12,6 +12,9 @@ from coordinator.app.tables import Table
 from coordinator.cli.workspace.keys import TEXT
 from protocol.diagnostics import did_you_mean, quote, show
 from protocol.labels import Label, parse_label
+
+if TYPE_CHECKING:
+    from recipes.policy import Rewrite
 
 _WORD = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]*$")]
 _SECONDS = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
@@ -84,7 +87,7 @@ def check_hooks(hooks: list[tuple[api.Hook, Table]], defined: Collection[Label])
 
 
 def override(table: Table, key: str) -> tuple[str, Any]:
-    from recipes.policy import Interpreter, Policy, Rewrite, policy
+    from recipes.policy import Interpreter, Policy, Rewrite, layout, policy
 
     table.only(Policy.__struct_fields__)
     rules = {"rewrite": Rewrite, "interpreter": Interpreter}
@@ -94,14 +97,30 @@ def override(table: Table, key: str) -> tuple[str, Any]:
         changed = policy(msgspec.json.encode({key: table.data[key]}))
     except (ValueError, msgspec.ValidationError) as error:
         message = f"`{key}` has the wrong form: {str(error).replace('`bytes`', '`str`')}"
-        raise table.fault(key, message, "docs/workspace.md shows each key of [policy]") from None
-    for rule, rewrite in zip(
-        table.tables(key) if key == "rewrite" else (), changed.rewrite, strict=False
-    ):
-        try:
-            re.compile(rewrite.lines or b"")
-            re.sub(rewrite.find, rewrite.replace, b"")
-        except (re.error, IndexError, OverflowError) as error:
-            remedy = "write Python's regular expressions, in 'single quotes'"
-            raise rule.fault(None, f"the rule cannot be used: {show(str(error))}", remedy) from None
+        raise table.fault(
+            key, message, f"`dports config policy.{key}`, outside the workspace, shows DragonFly's"
+        ) from None
+    if key == "rewrite":
+        for rule, rewrite in zip(table.tables(key), changed.rewrite, strict=True):
+            _check_rewrite(rule, rewrite)
+    if key == "dropped":
+        folders = tuple(name + b"/" for name in layout().framework)
+        for path in (path for path in changed.dropped if not path.startswith(folders)):
+            message = f"{quote(path)} is in no framework folder"
+            raise table.fault(key, message, 'write its whole path, such as "Mk/bsd.gcc.mk"')
+    for line in getattr(changed, key) if key in ("users", "groups") else ():
+        if b":" not in line or b"\n" in line:
+            remedy = "write the whole line, with its colons, as UIDs and GIDs have them"
+            raise table.fault(key, f"{quote(line)} is not an account", remedy)
     return key, table.data[key]
+
+
+def _check_rewrite(table: Table, rule: "Rewrite") -> None:
+    try:
+        if b"\b" in rule.find + (rule.lines or b""):
+            raise re.error("between double quotes, TOML reads \\b as a backspace")
+        re.compile(rule.lines or b"")
+        re.sub(rule.find, rule.replace, b"")
+    except (re.error, IndexError, OverflowError) as error:
+        remedy = "write Python's regular expressions, in 'single quotes'"
+        raise table.fault(None, f"the rule cannot be used: {show(str(error))}", remedy) from None

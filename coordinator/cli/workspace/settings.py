@@ -1,6 +1,7 @@
 """A command's settings: flags, then the environment, the profile, the workspace, the defaults."""
 
 import os
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 from coordinator import api
-from coordinator.cli.workspace.keys import KEYS, Entry, Layer, absolute, section
+from coordinator.cli.workspace.keys import KEYS, Entry, Layer, absolute, check_config, section
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 
 if TYPE_CHECKING:
@@ -17,11 +18,16 @@ if TYPE_CHECKING:
 NAME = b"dports.workspace.toml"
 
 
-def find_workspace() -> bytes | None:
-    folder = here = os.getcwdb()
-    while not os.path.lexists(path := os.path.join(folder, NAME)):
-        if folder == (folder := os.path.dirname(folder)):
-            return None
+def upward(folder: bytes) -> Iterator[bytes]:
+    """Where a workspace file may be, the nearest first."""
+    yield os.path.join(folder, NAME)
+    while folder != (folder := os.path.dirname(folder)):
+        yield os.path.join(folder, NAME)
+
+
+def _find_workspace() -> bytes | None:
+    if (path := next(filter(os.path.lexists, upward(here := os.getcwdb())), None)) is None:
+        return None
     # It can run programs, and anybody can leave one in /tmp.
     if os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(here).st_uid):
         message = f"{show(path)} belongs to another user"
@@ -41,7 +47,7 @@ class Settings:
             if (name := option.name or "") in KEYS:
                 value, source = given.pop(name, None), context.get_parameter_source(name)
                 if source is ParameterSource.ENVIRONMENT:
-                    self._given[name] = Entry(KEYS[name].parse(value, b""), f"${option.envvar}")
+                    self._given[name] = _from_environment(name, value, f"${option.envvar}")
                 elif source is ParameterSource.COMMANDLINE:
                     if value == "" and isinstance(option.type, click.Path):
                         continue  # as an empty variable would be
@@ -51,6 +57,10 @@ class Settings:
             self._given[f"config.{key}"] = Entry(value, "--config")
         self.locked = bool(given.pop("locked", False))
         if self.locked:
+            if self._given.get("lock_policy", Entry("", "")).source == "--lock-policy":
+                raise Problem(
+                    Code.E_USAGE, "--locked and --lock-policy were both given", "choose one"
+                )
             self._given["lock_policy"] = Entry("strict", "--locked")
 
     def __getitem__(self, name: str) -> Any:
@@ -59,13 +69,22 @@ class Settings:
     def is_flag(self, name: str) -> bool:
         return self.entries[name].source.startswith("--")
 
+    def is_given(self, name: str) -> bool:
+        """By a flag or the environment."""
+        return name in self._given
+
     @cached_property
     def file(self) -> "WorkspaceFile | None":
-        if (path := absolute(self._named) if self._named else find_workspace()) is None:
+        if (path := absolute(self._named) if self._named else _find_workspace()) is None:
             return None
         from coordinator.cli.workspace.reader import WorkspaceFile
 
-        return WorkspaceFile(os.path.join(path, NAME) if os.path.isdir(path) else path)
+        if not os.path.isfile(path := os.path.join(path, NAME) if os.path.isdir(path) else path):
+            remedy = "check --workspace and DPORTS_WORKSPACE, or write one with `dports init`"
+            raise Problem(
+                Code.E_WORKSPACE_INVALID, f"there is no workspace file {show(path)}", remedy
+            )
+        return WorkspaceFile(path)
 
     def required_file(self, why: str) -> "WorkspaceFile":
         if self.file is None:
@@ -80,6 +99,7 @@ class Settings:
         defaults = {name: key.default for name, key in KEYS.items()} | {
             "delta_root": self.file.root if self.file else absolute("."),
             "store": _default_store(),
+            "output": None,
             # One core is the coordinator's, and it cannot keep more than a few workers busy.
             "jobs": max(1, min(4, (os.cpu_count() or 1) - 1)),
         }
@@ -93,9 +113,12 @@ class Settings:
     def section(self, heading: str) -> dict[str, Any]:
         return section(self.entries, heading)
 
-    def output(self, target: str) -> bytes | None:
-        entry = self.entries.get(f"output.{target}") or self.entries.get("output")
-        return entry and os.path.realpath(entry.value.replace(b"{target}", target[1:].encode()))
+    def output(self, target: str | None) -> bytes | None:
+        pattern = (self.entries.get(f"output.{target}") or self.entries["output"]).value
+        if pattern is None or (target is None and b"{target}" in pattern):
+            return None
+        path: bytes = pattern.replace(b"{target}", (target or "")[1:].encode())
+        return os.path.realpath(path)
 
     def setup(self, revision: str | None) -> api.Setup:
         if not self["freebsd_root"]:
@@ -136,6 +159,13 @@ class Settings:
         return [self._given, profiles[chosen.value], base]
 
 
+def _from_environment(name: str, value: str, source: str) -> Entry:
+    try:
+        return Entry(KEYS[name].parse(value, b""), source)
+    except Problem as problem:
+        raise problem.at(source) from None
+
+
 def _default_store() -> bytes:
     cache = os.environ.get("XDG_CACHE_HOME", "")
     return absolute(os.path.join(cache if os.path.isabs(cache) else "~/.cache", "dports"))
@@ -147,4 +177,5 @@ def _setting(text: str) -> tuple[str, str]:
         raise Problem(
             Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
         )
+    check_config(key, value)
     return key, value

@@ -1,0 +1,24 @@
+"""How to take back all that a recipe has made, here and wherever the remote cache reaches.
+
+A recipe's generation is part of its id. Traces cannot simply be deleted: those of the targets above
+vouch for the same results, and a pull would bring them back. Of two generations, the later wins.
+"""
+
+import time
+
+from store.database import Database, Table
+
+SIZE = 8
+
+
+class Generations:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def of(self, recipe: bytes) -> bytes:
+        """Empty for the first."""
+        return self._database.get(Table.GENERATIONS, recipe) or b""
+
+    def advance(self, recipe: bytes) -> None:
+        later = max(time.time_ns(), int.from_bytes(self.of(recipe)) + 1) % (1 << 8 * SIZE)
+        self._database.put(Table.GENERATIONS, recipe, later.to_bytes(SIZE))
