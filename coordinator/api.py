@@ -4,11 +4,13 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import msgspec
 
+from protocol.advice import Advice
 from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
 
 OracleProfile = Literal["off", "local", "ci"]
 LockPolicy = Literal["strict", "auto", "off"]
+Level = Literal["off", "warning", "error"]
 HookTime = Literal["before", "instead_of", "after"]
 HOOK_TIMES: tuple[HookTime, ...] = get_args(HookTime)
 RECIPE_TIMEOUT = 600
@@ -54,6 +56,7 @@ class Setup(msgspec.Struct, frozen=True):
     git_settings: dict[bytes, bytes] = {}  # the asker's environment, as far as git reads it
     lock_policy: LockPolicy = "auto"
     workspace: Workspace | None = None
+    advice: Advice = Advice()
 
 
 def is_git_setting(variable: bytes) -> bool:
@@ -77,6 +80,7 @@ class Compose(msgspec.Struct, frozen=True, tag="compose"):
     watch: bool = False
     force: list[Label] = []
     verify: Verify | None = None
+    with_deps: bool = False
 
     def __str__(self) -> str:
         return f"compose {self.target}" + (f" into {show(self.output)}" if self.output else "")
@@ -131,7 +135,40 @@ class Publish(msgspec.Struct, frozen=True, tag="publish"):
     prune_stale_overlays: bool = False
 
 
-Request: TypeAlias = Compose | Build | Explain | Trace | Compare | Publish
+class Question(msgspec.Struct, frozen=True, tag=str.lower):
+    setup: Setup
+    target: str
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__.lower()} {self.target}"
+
+
+class Check(Question, frozen=True):
+    labels: list[Label] = []  # ports and categories; none for the whole tree
+    changed_since: bytes | None = None
+    levels: dict[str, Level] = {}  # by `CODE` or `category.CODE`, where CODE may be `all`
+    prune_stale_overlays: bool = False
+
+
+class Show(Question, frozen=True):
+    port: Label
+    names: list[str]  # none for the usual ones
+
+
+class Deps(Question, frozen=True):
+    ports: list[Label]
+    kinds: list[str]
+    recursive: bool
+    reverse: bool
+
+
+class Index(Question, frozen=True):
+    pass
+
+
+Request: TypeAlias = (
+    Compose | Build | Explain | Trace | Compare | Publish | Check | Show | Deps | Index
+)
 
 
 def watches(request: Request) -> bool:
@@ -150,6 +187,8 @@ class Work(msgspec.Struct):
     recomposed: list[str] = []
     files_written: int = 0
     files_removed: int = 0
+    evaluated: list[str] = []
+    bmake_runs: int = 0
 
 
 class Summary(msgspec.Struct):
@@ -324,6 +363,38 @@ class Comparison(msgspec.Struct):
     diagnostics: list[Diagnostic] = []  # the errors that are new
 
 
+class Result(msgspec.Struct, kw_only=True):
+    """What the `--json` of every question begins with."""
+
+    target: str
+    ok: bool = True
+    work: Work = msgspec.field(default_factory=Work)
+    diagnostics: list[Diagnostic] = []
+
+
+class Values(Result, kw_only=True):
+    origin: str
+    flavor: str | None
+    variables: dict[str, str]
+
+
+class Dependency(msgspec.Struct):
+    origin: str
+    flavor: str | None
+    package: str | None  # none if it is not in the tree
+    kinds: list[str]  # of its direct ties to the ports that were asked about
+
+
+class Dependencies(Result, kw_only=True):
+    ports: list[Dependency]
+    cycles: list[list[str]]
+
+
+class Indexed(Result, kw_only=True):
+    packages: int
+    path: str | None = None
+
+
 class Answer(msgspec.Struct, tag="answer"):
     """One of these. A `problem` is that of a round of `--watch`; the next may do better."""
 
@@ -331,11 +402,16 @@ class Answer(msgspec.Struct, tag="answer"):
     explanation: Explanation | None = None
     graph: Graph | None = None
     comparison: Comparison | None = None
+    values: Values | None = None
+    dependencies: Dependencies | None = None
+    indexed: Indexed | None = None
+    text: bytes = b""  # beside one of those: a file, or a diff
     problem: Diagnostic | None = None
     seconds: float = 0
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        if result := self.report or self.explanation or self.comparison:
-            return result.diagnostics
+        for field in msgspec.structs.astuple(self):
+            if isinstance(field, Report | Explanation | Comparison | Result):
+                return field.diagnostics
         return [self.problem] if self.problem else []

@@ -1,25 +1,24 @@
 """A built-in recipe's side of the socket. Users' recipes have `protocol.recipe`.
 
-A recipe is a coroutine that awaits only its `Client`. Each await hands one request to `serve`,
-which runs every job until it waits and then sends all their requests in one frame. So there is
-no event loop to load, and a recipe that waits in `need` holds nothing but its memory.
+A recipe is a coroutine that awaits only its `Client`. Each await hands one request to
+`protocol.serving`, which runs every job until it waits. So there is no event loop to load, and a
+recipe that waits in `need` holds nothing but its memory.
 """
 
-import signal
-import socket
 import types
 from collections.abc import Callable, Coroutine, Generator, Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from protocol import messages as m
-from protocol.framing import Deframer, frame_batch
 from protocol.labels import Label
-from protocol.limits import RECIPE_SECONDS
-from protocol.objects import Kind, Node, Tree, TreeId, decode_tree, join
-
-_BATCH = 100  # with more, each end would sit idle while the other works
+from protocol.objects import Kind, Node, Tree, TreeId, blob_id, decode_tree, directory, join
 
 R = TypeVar("R", bound=m.Reply)
+T = TypeVar("T")
+
+
+class Errand(NamedTuple):
+    work: Callable[[], Any]
 
 
 @types.coroutine
@@ -29,13 +28,33 @@ def _ask(request: m.Request, reply_type: type[R]) -> Generator[m.Request, m.Repl
     return reply
 
 
+@types.coroutine
+def _send(errand: Errand) -> Generator[Errand, Any, Any]:
+    return (yield errand)
+
+
 class Client:
     """One recipe's view of the world. Whatever it learns here is recorded as an input."""
 
-    def __init__(self, log: Callable[[str], None], arguments: bytes) -> None:
-        self.log = log
-        self.arguments = arguments
+    def __init__(self, notify: Callable[[m.Notice], None], start: m.Start) -> None:
+        self.arguments = start.arguments
+        self.advice = start.advice
+        self.cancelled = False  # for a long errand to look at
+        self._notify = notify
         self._objects: dict[bytes, bytes] = {}
+        self._peeked: dict[Label, m.Outcome] = {}
+
+    def log(self, text: str) -> None:
+        """Safe in an errand."""
+        self._notify(m.Log(text))
+
+    def tally(self, deed: str) -> None:
+        self._notify(m.Tally(deed))
+
+    async def in_thread(self, work: Callable[[], T]) -> T:
+        """For work that waits on a tool or the network. It must limit its own time."""
+        result: T = await _send(Errand(work))
+        return result
 
     async def config_get(self, key: str) -> str | None:
         return (await _ask(m.ConfigGet(key), m.Value)).value
@@ -53,8 +72,27 @@ class Client:
         matches = await _ask(m.Glob(pattern, False), m.Matches)
         return {path: node.kind for path, node in matches.nodes.items()}
 
-    async def need(self, labels: list[Label]) -> list[m.Outcome]:
-        return (await _ask(m.Need(labels), m.Outcomes)).outcomes
+    async def need(self, labels: list[Label], quiet: bool = False) -> list[m.Outcome]:
+        return (await _ask(m.Need(labels, quiet), m.Outcomes)).outcomes
+
+    async def peek(self, label: Label) -> Node | None:
+        """Its output. This alone records nothing: say with `used` which parts mattered."""
+        if label not in self._peeked:
+            (self._peeked[label],) = (await _ask(m.Peek([label]), m.Outcomes)).outcomes
+        return directory(self._peeked[label].tree)
+
+    def used(self, label: Label, paths: list[bytes]) -> None:
+        self._notify(m.Used(label, paths))
+
+    async def part(self, label: Label, path: bytes) -> Node | None:
+        """What is at `path` in another target's output. The rest of that is no input."""
+        node = await self.peek(label)
+        self.used(label, [path])
+        return await self.lookup(node, path)
+
+    async def keep(self, files: list[m.NewFile]) -> list[Node]:
+        await _ask(m.Keep([file.data for file in files]), m.Objects)
+        return [Node(file.kind, blob_id(file.data)) for file in files]
 
     async def call(self, recipe: Label, given: m.Output) -> m.Outcome:
         return (await _ask(m.Call(recipe, given), m.Outcomes)).outcomes[0]
@@ -75,6 +113,11 @@ class Client:
     async def tree(self, tree: TreeId) -> Tree:
         return decode_tree(await self.read(Node(Kind.TREE, tree)))
 
+    async def lookup(self, node: Node | None, path: bytes) -> Node | None:
+        for name in path.split(b"/") if path else ():
+            node = (await self.tree(node.tree)).get(name) if node and node.is_tree else None
+        return node
+
     async def files(self, tree: TreeId) -> dict[bytes, Node]:
         """Every file and symlink below `tree`, by path."""
         files: dict[bytes, Node] = {}
@@ -90,70 +133,3 @@ class Client:
 
 Run: TypeAlias = Coroutine[Any, Any, m.Output]
 Recipe: TypeAlias = Callable[[Client, Label], Run]
-
-
-class _Overtime(BaseException):
-    pass
-
-
-class _Jobs:
-    """The recipes in progress. Messages in, messages out."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        self._running: dict[int, Run] = {}
-        self._seconds: int | None = None  # that the step in progress has taken
-        self.outbox: m.FromWorker = []
-
-    def step(self, job: int, message: m.ToRecipe) -> None:
-        reply: m.ToRecipe | None = message
-        if isinstance(message, m.Start):
-            client = Client(lambda text: self.outbox.append((job, m.Log(text))), message.arguments)
-            self._running[job], reply = self._recipe(client, message.label), None
-        run = self._running.pop(job, None)
-        if run is None or isinstance(message, m.Crash):
-            return
-        try:
-            self._seconds = 0
-            answer: m.FromRecipe = run.send(reply)
-            self._running[job] = run
-        except StopIteration as stop:
-            answer = stop.value
-        except (OSError, _Overtime) as error:
-            answer = m.Crash(str(error))
-        except Exception:
-            import traceback
-
-            answer = m.Crash(traceback.format_exc())
-        self._seconds = None
-        self.outbox.append((job, answer))
-
-    def tick(self, limit: int) -> None:
-        """Once a second, from a signal, so that it raises inside a recipe that has run away."""
-        if self._seconds is not None:
-            self._seconds += 1
-            if self._seconds > limit:
-                self._seconds = None
-                raise _Overtime(f"it ran past the limit of {limit} seconds")
-
-    def drain(self) -> bytes:
-        batch, self.outbox = self.outbox, []
-        return frame_batch(batch) if batch else b""
-
-
-def serve(
-    connection: socket.socket, recipe: Recipe, code: bytes, seconds: int = RECIPE_SECONDS
-) -> None:
-    """Run jobs until the coordinator hangs up."""
-    jobs = _Jobs(recipe)
-    frames: Deframer[m.ToWorker] = Deframer(m.ToWorker)
-    signal.signal(signal.SIGALRM, lambda *_: jobs.tick(seconds))
-    signal.setitimer(signal.ITIMER_REAL, 1, 1)
-    connection.sendall(frame_batch([(0, m.Hello(m.VERSION, code))]))
-    while data := connection.recv(1 << 18):
-        for batch in frames.feed(data):
-            for job, message in batch:
-                jobs.step(job, message)
-                if len(jobs.outbox) >= _BATCH:
-                    connection.sendall(jobs.drain())
-        connection.sendall(jobs.drain())

@@ -54,6 +54,29 @@ class Code(StrEnum):
     W_COMPOSE_MISNAMED_FILE = auto()
     W_COMPOSE_OUTPUT_EDITED = auto()
 
+    E_APPLY_ORACLE_FAILED = auto()
+    E_EVALUATION_FAILED = auto()
+    E_EVALUATION_OVERTIME = auto()
+    W_DEPENDENCY_CYCLE = auto()
+    W_DEPENDENCY_MISSING = auto()
+    W_INDEX_DUPLICATE = auto()
+    W_ORACLE_BREAKS_SLAVE = auto()
+    W_ORACLE_UPSTREAM_FAILS = auto()
+    W_ORACLE_VALUE_LOST = auto()
+
+    W_LINT_BACKSLASH = auto()
+    W_LINT_BLOCK_DROPS_BRANCHES = auto()
+    W_LINT_BLOCK_REPLACES_OWN = auto()
+    W_LINT_CONDITIONAL_SET = auto()
+    W_LINT_DEAD_OP = auto()
+    W_LINT_DROPS_FLAGS = auto()
+    W_LINT_MASTER_MISSING = auto()
+    W_LINT_NO_EFFECT = auto()
+    W_LINT_PATCH_FUZZ = auto()
+    W_LINT_PATCH_UPSTREAM = auto()
+    W_LINT_TOO_LATE = auto()
+    W_LINT_UNUSED_FILE = auto()
+
     E_INCLUDE_CYCLE = auto()
     E_INCLUDE_DEPTH = auto()
     E_LOCK_INVALID = auto()
@@ -86,6 +109,11 @@ class Code(StrEnum):
     E_USAGE = auto()
     W_REMOTE_CACHE = auto()
     W_STORE_REPAIRED = auto()
+
+
+def is_advice(code: Code) -> bool:
+    """Whether a workspace may set its level."""
+    return code.startswith(("W_LINT_", "W_ORACLE_", "W_PATCH_"))
 
 
 Severity = Literal["error", "warning"]

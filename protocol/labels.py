@@ -11,6 +11,7 @@ from protocol.objects import is_entry_name, join
 # Two products are written as part of the path: `//security/...` and `//devel/py-*`.
 SUBTREE = "..."
 SPAN = "*"
+# Either may have a product of its own after it: that of `//devel/...:check` is `...:check`.
 
 _BRANCH = re.compile(r"@(main|[0-9]{4}Q[1-4])")
 _LABEL = re.compile(r"(?://)?(?P<path>[^,:@]*)(?:,(?P<flavor>[^,:@/]+))?(?::(?P<product>[\w-]+))?")
@@ -28,10 +29,10 @@ class Label(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return Label(self.path, self.product, self.flavor, branch)
 
     def __str__(self) -> str:
-        if self.product == SUBTREE:
-            return f"//{show(join(self.path, b'...'))}{self.branch}"
+        if self.product.startswith(SUBTREE):
+            return f"//{show(join(self.path, self.product.encode()))}{self.branch}"
         flavor = self.flavor and f",{self.flavor}"
-        product = self.product if self.product in ("", SPAN) else f":{self.product}"
+        product = self.product if self.product[:1] in ("", SPAN) else f":{self.product}"
         return f"//{show(self.path)}{flavor}{product}{self.branch}"
 
 
@@ -60,10 +61,10 @@ def parse_label(text: str) -> Label:
     if found := _LABEL.fullmatch(body):
         names = os.fsencode(found["path"]).removesuffix(b"/").split(b"/")
         product, flavor = found["product"] or "", found["flavor"] or ""
-        if names[-1] == b"..." and not product:
-            names, product = names[:-1], SUBTREE
-        elif len(names) == 2 and names[1].endswith(b"*") and not product:
-            names, product = [names[0], names[1][:-1]], SPAN
+        if names[-1] == b"...":
+            names, product = names[:-1], SUBTREE + (product and f":{product}")
+        elif len(names) == 2 and names[1].endswith(b"*"):
+            names, product = [names[0], names[1][:-1]], SPAN + (product and f":{product}")
         if all(map(is_entry_name, names)):
             return Label(b"/".join(names), product, flavor, parse_branch(at + branch) if at else "")
     raise Problem(

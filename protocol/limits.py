@@ -8,6 +8,7 @@ FILE_BYTES = 100 << 20
 FRAME_BYTES = 128 << 20
 DEPTH = 64  # of directories, from a root
 PATCH_SECONDS = 60
+EVALUATION_SECONDS = 60
 RECIPE_SECONDS = 120  # of work between two requests
 
 

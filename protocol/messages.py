@@ -10,11 +10,15 @@ from typing import TypeAlias
 
 import msgspec
 
+from protocol.advice import Advice
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.objects import Kind, Node, TreeId
 
 VERSION = 1
+WORKER_FOLDER = (
+    "worker-%d"  # by pid, in its TMPDIR. The coordinator removes it when the worker ends
+)
 
 
 class Message(msgspec.Struct, array_like=True, tag=True):
@@ -29,6 +33,7 @@ class Hello(Message, tag="hello"):
 class Start(Message, tag="start"):
     label: Label
     arguments: bytes = b""  # the recipe's to decode
+    advice: Advice = Advice()
 
 
 class ConfigGet(Message, tag="config-get"):
@@ -72,6 +77,20 @@ class Need(Message, tag="need"):
     """Depends on the outcomes of other targets, which are resolved concurrently."""
 
     labels: list[Label]
+    quiet: bool = False  # what they have to say stays out of the report
+
+
+class Peek(Message, tag="peek"):
+    """A quiet `Need` that depends on nothing but what a later `Used` names."""
+
+    labels: list[Label]
+
+
+class Used(Message, tag="used"):
+    """Depends on all that is at these paths in a target that was peeked at. Gets no reply."""
+
+    label: Label
+    paths: list[bytes]
 
 
 class Outcome(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -95,6 +114,18 @@ class Objects(Message, tag="objects"):
     objects: dict[bytes, bytes]  # by id: a blob's bytes, or a tree's encoding
 
 
+class Keep(Message, tag="keep"):
+    """Stores blobs, so that an output too large for one frame can name them by id."""
+
+    blobs: list[bytes]
+
+
+class Tally(Message, tag="tally"):
+    """Counts one piece of costly work, for the report. Gets no reply."""
+
+    deed: str
+
+
 class Log(Message, tag="log"):
     """Text for whoever is waiting. It is not cached, and gets no reply."""
 
@@ -113,7 +144,8 @@ Edits: TypeAlias = dict[bytes, Node | NewFile | None]
 class Output(Message, tag="output"):
     """The top-level entries of `layers`, later ones winning, with `edits` made by path.
 
-    With neither there is no tree. `failed` is a result like any other, and is cached.
+    With neither there is no tree. `failed` is a result like any other, and is cached,
+    unless it is not `lasting`.
     `diagnostics` and `facts` reach the final report, but no dependent sees them.
     """
 
@@ -122,6 +154,7 @@ class Output(Message, tag="output"):
     failed: bool = False
     diagnostics: list[Diagnostic] = []
     facts: bytes = b""
+    lasting: bool = True
 
 
 class Call(Message, tag="call"):
@@ -137,9 +170,10 @@ class Crash(Message, tag="crash"):
     reason: str
 
 
-Request: TypeAlias = ConfigGet | Source | Glob | Need | Call | Read
+Request: TypeAlias = ConfigGet | Source | Glob | Need | Peek | Call | Read | Keep
+Notice: TypeAlias = Used | Tally | Log
 Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects
-FromRecipe: TypeAlias = Request | Log | Output | Crash
+FromRecipe: TypeAlias = Request | Notice | Output | Crash
 ToRecipe: TypeAlias = Start | Reply | Crash  # a `Crash` tells the worker to drop the job
 
 FromWorker: TypeAlias = list[tuple[int, Hello | FromRecipe]]

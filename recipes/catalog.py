@@ -1,26 +1,51 @@
 """Which recipe makes which target."""
 
+from functools import partial
+from importlib import import_module
+from typing import Any
+
 from protocol.client import Client, Recipe, Run
 from protocol.diagnostics import Code, diagnose
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Output
-from recipes import framework, history, plan, port, tree
+from recipes import framework, history, keys, plan, port, tree
 from recipes.policy import layout
+from recipes.sweeps import sweep
 
+
+def _late(module: str, name: str) -> Any:
+    """Composing need not wait for the others to load."""
+    return lambda *arguments: getattr(import_module(f"recipes.{module}"), name)(*arguments)
+
+
+_SWEEPS: dict[str, Recipe] = {
+    keys.CHECK: partial(sweep, _late("checking.targets", "check_ports")),
+    keys.DESCRIBE: partial(sweep, _late("evaluating.describing", "describe_ports")),
+}
+OF_A_FLAVOR: dict[str, Recipe] = {
+    keys.EVAL: _late("evaluating.targets", "usual_variables"),
+    keys.VALUES: _late("evaluating.targets", "chosen_variables"),
+}
 _OF_AN_ORIGIN: dict[str, Recipe] = {
     "": port.compose_port,
     "plan": plan.plan_origin,
     SPAN: tree.compose_span,
+    keys.ORACLE: _late("checking.oracle", "judge_port"),
+    keys.CHECK: _late("checking.targets", "check_port"),
+    **OF_A_FLAVOR,
+    **{f"{SPAN}:{product}": recipe for product, recipe in _SWEEPS.items()},
 }
 
 
 def recipe_for(label: Label) -> Recipe | None:
     top, _, name = label.path.partition(b"/")
-    if label.flavor or b"/" in name:
+    if b"/" in name or (label.flavor and label.product not in OF_A_FLAVOR):
         return None
     if name:
         return _OF_AN_ORIGIN.get(label.product) if layout().is_category(top) else None
-    if label.product == SUBTREE and layout().is_category(top):
+    if label.product.startswith(SUBTREE) and layout().is_category(top):
+        if label.product != SUBTREE:
+            return _SWEEPS.get(label.product.partition(":")[2])
         return tree.compose_category if top else tree.compose_tree
     if label.product:
         return None

@@ -119,6 +119,10 @@ class Makefile:
             index += 1
         return end
 
+    def branch_of(self, index: int) -> Line | None:
+        """The nearest `.if`, `.elif`, `.else` or `.for` that a line stands under."""
+        return next((line for line in reversed(self.lines[:index]) if line.closer > index), None)
+
     def _hoist(self, index: int) -> int:
         outermost = self.lines[index].outermost
         return index if outermost is None else outermost

@@ -1,6 +1,6 @@
 """Reading an overlay directory, of either kind, as the steps that it means on one branch."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import msgspec
 
@@ -77,6 +77,23 @@ class OverlayDirectory:
             self._lower_ops(branch)
         elif self.facts.type == "port":
             self._lower_legacy(branch)
+
+    def unused(self) -> Iterator[tuple[bytes, str]]:
+        """Each file that no branch reads, and why. A mask keeps its files for a better day."""
+        kind, is_legacy = self.facts.type, self.facts.mode == "compat"
+        read = {clean_path(path) for op, _ in self._ops if (path := ir.overlay_source(op))}
+        for path in sorted(set(self._paths) - read) if kind != "mask" else ():
+            top = path.partition(b"/")[0]
+            if top == NEWPORT and kind != "dport":
+                yield path, f"the overlay's type is {kind}, not dport"
+            elif top in (PAYLOAD, DIFFS, *self._fragments) and is_legacy and kind != "port":
+                yield path, f"a {kind} with no overlay.dops is copied as it stands"
+            elif top in (DIFFS, *self._fragments) and not is_legacy:
+                yield path, "no op names it"
+            elif top == DIFFS and not path.endswith(b".diff") and path.upper()[-6:] != b"REMOVE":
+                yield path, "its name does not end in .diff"
+            elif top.lower() not in _KNOWN and top not in self._fragments and top != path:
+                yield path, "no op names it"
 
     def _take_ops(self, file: bytes, overlay: ir.Overlay, positions: list[ir.Position]) -> None:
         self._ops = list(zip(overlay.ops, positions, strict=True))

@@ -40,7 +40,7 @@ def decode_plan(data: bytes) -> Plan:
 
 
 # What five overlays in six come to: a STATUS that says PORT, and nothing else.
-_SAYS_PORT = re.compile(rb"PORT\n[^\0]{,999}")
+is_plain = re.compile(rb"PORT\n[^\0]{,999}").fullmatch
 _PLAIN_PORT = Output([], {PLAN: NewFile(Kind.FILE, encode_plan(Plan("port")))})
 
 
@@ -55,11 +55,10 @@ async def plan_origin(client: Client, label: Label) -> Output:
     if home is None or not home.is_tree:
         return Output()
     files = await client.files(home.tree)
-    typed = {path: files[path] for path in TYPED_FILES if path in files}
-    texts = {path: await client.read(node) for path, node in typed.items() if node.kind.is_regular}
-    if len(files) == 1 and _SAYS_PORT.fullmatch(texts.get(STATUS, b"")):
+    status = files.get(STATUS) if len(files) == 1 else None
+    if status and status.kind.is_regular and is_plain(await client.read(status)):
         return _PLAIN_PORT
-    overlay = OverlayDirectory(label.path, list(files), texts)
+    overlay = await read_overlay(client, label.path, files)
     branch = await current_branch(client) if overlay.scoped else ""
     if branch in overlay.removed_in:
         return Output(diagnostics=_warnings_on(join(label.path, TOML), overlay.diagnostics))
@@ -71,6 +70,12 @@ async def plan_origin(client: Client, label: Label) -> Output:
     notable = failed or overlay.steps or overlay.facts.total_ops or overlay.facts.type != "port"
     told = facts.encode(overlay.facts) if notable else b""
     return Output([], edits, failed, overlay.diagnostics, told)
+
+
+async def read_overlay(client: Client, origin: bytes, files: dict[bytes, Node]) -> OverlayDirectory:
+    typed = {path: files[path] for path in TYPED_FILES if path in files}
+    texts = {path: await client.read(node) for path, node in typed.items() if node.kind.is_regular}
+    return OverlayDirectory(origin, list(files), texts)
 
 
 def _warnings_on(path: bytes, diagnostics: list[Diagnostic]) -> list[Diagnostic]:

@@ -46,6 +46,9 @@ class Policy(msgspec.Struct, frozen=True):
     rewritten: tuple[bytes, ...]
     rewrite: tuple[Rewrite, ...]
     interpreter: tuple[Interpreter, ...]
+    system_files: tuple[bytes, ...]
+    compiler_version: bytes
+    platform: dict[str, bytes]
 
 
 class Accounts(msgspec.Struct, frozen=True):

@@ -42,15 +42,11 @@ async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
     (planned,) = await client.need([Label(origin, "plan")])
     if planned.failed:
         return Output(failed=True)
-    plan, carried = await _read_plan(client, planned.tree) if planned.tree else (None, {})
+    plan, carried = await read_plan(client, planned.tree) if planned.tree else (None, {})
     kind, policy = plan.type if plan else "port", told.policy
     if kind == "mask":
         return Output()
-    if kind == "dport":
-        base = carried.get(NEWPORT)
-    else:
-        root = b"lock/" if kind == "lock" else b"upstream/"
-        base = await client.source(root + origin, policy.rewritten)
+    base = await base_of(client, origin, kind, carried)
     top = await client.tree(base.tree) if base and base.is_tree else {}
     if base is None or not top or (plan and kind == "port" and not _has_makefile(top)):
         return _without_base(origin, kind) if plan else Output()
@@ -61,7 +57,7 @@ async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
         base = Node(Kind.TREE, prepared.layers[0])
         top = await client.tree(base.tree)
     if not plan or not plan.steps:
-        return Output([base.tree], await _rewrites(client, policy, dict(top)))
+        return Output([base.tree], await rewrites(client, policy, dict(top)))
 
     port = await open_folder(client, "the port", base)
     overlay = await open_folder(client, "the overlay directory", carried.get(FILES))
@@ -69,11 +65,20 @@ async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
     said = facts.encode(facts.PortFacts(remarks=remarks)) if remarks or told.after else b""
     if any(remark.status == "failed" for remark in remarks):
         return Output(failed=True, facts=said)
-    rewrites = await _rewrites(client, policy, port.entries)
-    return Output([base.tree], port.edits() | rewrites, facts=said)
+    rewritten = await rewrites(client, policy, port.entries)
+    return Output([base.tree], port.edits() | rewritten, facts=said)
 
 
-async def _read_plan(client: Client, tree: TreeId) -> tuple[Plan, Tree]:
+async def base_of(
+    client: Client, origin: bytes, kind: ir.OverlayType, carried: Tree
+) -> Node | None:
+    if kind == "dport":
+        return carried.get(NEWPORT)
+    root = b"lock/" if kind == "lock" else b"upstream/"
+    return await client.source(root + origin, arguments_of(client).policy.rewritten)
+
+
+async def read_plan(client: Client, tree: TreeId) -> tuple[Plan, Tree]:
     if tree in _stepless:
         return _stepless[tree]
     carried = await client.tree(tree)
@@ -88,7 +93,7 @@ def _has_makefile(entries: Tree | dict[bytes, Node | NewFile]) -> bool:
     return entry is not None and not (isinstance(entry, Node) and entry.is_tree)
 
 
-async def _rewrites(client: Client, policy: Policy, entries: dict[bytes, Node | NewFile]) -> Edits:
+async def rewrites(client: Client, policy: Policy, entries: dict[bytes, Node | NewFile]) -> Edits:
     edits: Edits = {}
     if not _has_makefile(entries):
         return edits

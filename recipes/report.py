@@ -4,18 +4,18 @@ A port's failures are cached by step number, and its plan knows today's line of 
 They are joined here, so a cached failure points at the right line after the file has moved on.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import msgspec
 from msgspec.structs import replace
 
-from protocol.diagnostics import Code, Diagnostic, quote, show
+from protocol.diagnostics import Code, Diagnostic, is_advice, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import join
-from recipes import facts, ir
+from recipes import facts, ir, keys
 from recipes.catalog import recipe_for
 
 Stage: TypeAlias = Literal[
@@ -65,7 +65,8 @@ def units_of(
     units = {}
     for note in notes:
         if recipe_for(note.label):
-            by_path[note.label.path][note.label.product] = note
+            product, flavor = note.label.product, note.label.flavor
+            by_path[note.label.path][product + (flavor and f",{flavor}")] = note
         else:
             said = [Said("finalize_tree", found) for found in note.diagnostics]
             unit = units[name := unit_of(note.label)] = Unit(note.failed, said)
@@ -101,6 +102,14 @@ class Findings:
             and f"{found.origin}/".startswith(show(path) + "/")
             for _, found in self.diagnostics
         )
+
+    def recount(self) -> None:
+        """Bring the rows in step with `diagnostics`, after those have been changed."""
+        counts = Counter((found.origin, found.is_error) for _, found in self.diagnostics)
+        self.ports = [
+            replace(row, errors=counts[row.origin, True], warnings=counts[row.origin, False])
+            for row in self.ports
+        ]
 
     def add(self, units: Mapping[bytes, Unit]) -> None:
         """One branch's."""
@@ -146,11 +155,20 @@ def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
             else Said("preflight_validate", found.at(place))
             for found in port_note.diagnostics  # only a hook's come with a place
         ]
-        stage: Stage = "apply_semantic_ops" if plan.mode == "dops" else "apply_compat_ops"
+    stage: Stage = "apply_semantic_ops" if plan.mode == "dops" else "apply_compat_ops"
+    above = [note for product, note in sorted(notes.items()) if product not in ("plan", "")]
+    later = [remark for note in above for remark in _port_facts(note, ran).remarks]
+    unit.said += [
+        Said(stage, _place(home, plan, remark.step, remark.diagnostic), remark.absent or b"")
+        for remark in [*port.remarks, *later]
+        if remark.diagnostic
+    ]
+    for note in above:
+        is_of_overlay = note.label.product in (keys.ORACLE, keys.CHECK) and plan_note
+        place = show(join(home, plan.file)) if is_of_overlay else ""
         unit.said += [
-            Said(stage, _place(home, plan, remark.step, remark.diagnostic), remark.absent or b"")
-            for remark in port.remarks
-            if remark.diagnostic
+            Said(stage, found.at(place, 1) if place and not found.path else found)
+            for found in note.diagnostics
         ]
     if port_note or (plan_note and plan_note.facts):
         unit.row = PortRow(show(origin), plan.type, plan.mode, plan.total_ops)
@@ -162,7 +180,8 @@ def _place(home: bytes, plan: facts.PlanFacts, step: int, diagnostic: Diagnostic
     site = plan.sites[step]
     message = diagnostic.message.removeprefix(f"{show(site.file)}: ")
     path = show(join(home, site.file or plan.file))
-    return replace(diagnostic, message=message).at(path, site.position.line, site.position.column)
+    line = site.position.line or (1 if is_advice(diagnostic.code) else None)
+    return replace(diagnostic, message=message).at(path, line, site.position.column)
 
 
 def _finish(unit: Unit, path: bytes, prune_stale: bool) -> None:

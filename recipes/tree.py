@@ -12,6 +12,7 @@ from protocol.client import Client
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, TreeId, directory
+from recipes import keys
 from recipes.history import MOVED, UPDATING
 from recipes.policy import layout
 from recipes.port import MAKEFILE
@@ -31,9 +32,17 @@ def top_files() -> list[Label]:
     return [Label(name) for name in (layout().users.file, MOVED, UPDATING)]
 
 
+async def categories_of(client: Client) -> list[bytes]:
+    return list(filter(layout().is_category, _directories(await _entries(client, b""))))
+
+
+async def members_of(client: Client, stem: bytes) -> tuple[list[bytes], list[bytes]]:
+    """Of a category or a span: the stems of the spans below it, and the origins in none."""
+    return _split(stem, _directories(await _entries(client, stem)))
+
+
 async def compose_tree(client: Client, _: Label) -> Output:
-    names = filter(layout().is_category, _directories(await _entries(client, b"")))
-    categories = [Label(name, SUBTREE) for name in names]
+    categories = [Label(name, SUBTREE) for name in await categories_of(client)]
     folders = [*map(Label, layout().framework), *categories]
     outcomes = await client.need([*top_files(), *folders])
     layers = [outcome.tree for outcome in outcomes[: len(top_files())] if outcome.tree]
@@ -84,8 +93,7 @@ def _directories(entries: list[dict[bytes, Kind]]) -> list[bytes]:
     return sorted(names | {name for name, kind in overlays.items() if not kind.is_regular})
 
 
-async def _gather(client: Client, stem: bytes, names: list[bytes]) -> tuple[list[TreeId], Edits]:
-    """The trees of the spans below, and by name the ports that are in none."""
+def _split(stem: bytes, names: list[bytes]) -> tuple[list[bytes], list[bytes]]:
     category = stem.partition(b"/")[0] + b"/"
     spans, ports = [], names
     if len(names) > _WIDEST_SPAN:
@@ -96,10 +104,19 @@ async def _gather(client: Client, stem: bytes, names: list[bytes]) -> tuple[list
             if len(group) < _NARROWEST_SPAN:
                 ports += group
             else:
-                spans.append(Label(category + prefix, SPAN))
-    outcomes = await client.need([*spans, *(Label(category + name) for name in ports)])
-    built = zip(ports, outcomes[len(spans) :], strict=True)
+                spans.append(category + prefix)
+    return spans, [category + name for name in ports]
+
+
+async def _gather(client: Client, stem: bytes, names: list[bytes]) -> tuple[list[TreeId], Edits]:
+    """The trees of the spans below, and by name the ports that are in none."""
+    spans, origins = _split(stem, names)
+    product = keys.ORACLE if origins and await client.config_get(keys.ORACLE_ON) else ""
+    outcomes = await client.need(
+        [*(Label(span, SPAN) for span in spans), *(Label(origin, product) for origin in origins)]
+    )
+    built = zip(origins, outcomes[len(spans) :], strict=True)
     return (
         [outcome.tree for outcome in outcomes[: len(spans)] if outcome.tree],
-        {name: directory(outcome.tree) for name, outcome in built if outcome.tree},
+        {origin.partition(b"/")[2]: directory(made.tree) for origin, made in built if made.tree},
     )

@@ -1,11 +1,12 @@
-"""A worker process: `python -m recipes.worker FD`, where FD is its socket."""
+"""A worker process: `python -m recipes.worker FD THREADS`, where FD is its socket."""
 
 import gc
+import os
 import socket
 import sys
 from contextlib import suppress
 
-from protocol.client import serve
+from protocol.serving import serve
 from recipes.catalog import run
 from recipes.identity import code_digest
 
@@ -13,7 +14,8 @@ from recipes.identity import code_digest
 def main() -> None:
     gc.set_threshold(100_000)  # jobs make many objects and hardly a cycle
     with socket.socket(fileno=int(sys.argv[1])) as connection, suppress(ConnectionError):
-        serve(connection, run, code_digest())
+        serve(connection, run, code_digest(), threads=int(sys.argv[2]))
+    os._exit(0)  # without working through the errands that are left
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ GUARD = "opening"
 CRASHES = "crashes"  # a process that LMDB takes down says so here, and the next starts afresh
 
 _FIRST_MAP_SIZE = 1 << 30
+_LOCK_FILE_SIZE = 8192
 _BATCH_BYTES = 32 << 20
 _ENTRY_OVERHEAD = 150  # what Python spends on holding one pending entry
 LONGEST_KEY = 255  # LMDB's own limit is 511
@@ -245,6 +246,14 @@ class Database:
         return True
 
     def _environment(self, path: Path) -> lmdb.Environment:
+        # LMDB would make its lock file sparse and map it, which on a full disk is a SIGBUS.
+        if not (lock := path.with_name(path.name + "-lock")).exists():
+            try:
+                lock.write_bytes(bytes(_LOCK_FILE_SIZE))
+            except OSError as error:
+                lock.unlink(missing_ok=True)
+                error.filename = lock
+                raise
         # Without metasync a crash may lose the last batch, but cannot tear it.
         return lmdb.open(
             os.fsencode(path), self._map_size, subdir=False, metasync=False, mode=0o644

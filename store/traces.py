@@ -74,6 +74,14 @@ class Deep(msgspec.Struct, array_like=True):
     branch: str = ""  # that it was made for; it holds on any whose rows are the same
 
 
+class View(msgspec.Struct, array_like=True):
+    """A need of only some paths in a target's output."""
+
+    label: Label
+    paths: list[bytes]
+    fingerprint: bytes
+
+
 class Shallow(msgspec.Struct, array_like=True):
     """One run of one recipe: what it read itself, and what each `need` gave it, in order."""
 
@@ -82,6 +90,13 @@ class Shallow(msgspec.Struct, array_like=True):
     outcome: Outcome
     note: Note | None
     borrowed: tuple[int, ...] = ()  # which of the needs were a user's recipe's
+    quiet: tuple[int, ...] = ()  # and which bring no notes
+    views: list[View] = []
+
+    @property
+    def needed(self) -> list[Label]:
+        whole = [label for labels, _ in self.needs for label in labels]
+        return list(dict.fromkeys([*whole, *(view.label for view in self.views)]))
 
 
 class Cause(msgspec.Struct, array_like=True):

@@ -5,10 +5,10 @@ import signal
 import socket
 import sys
 
-from protocol.client import serve
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
 from protocol.objects import Kind
+from protocol.serving import serve
 
 
 def text(data):

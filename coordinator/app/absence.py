@@ -22,7 +22,7 @@ def require_recipe(session: Session, label: Label) -> None:
         remedy = f'{close}add [recipe."{name}"] to the workspace'
         raise Problem(Code.E_LABEL_INVALID, f"no recipe makes {name}", remedy)
     remedy = "a label is //category/port, //category/port:plan, //category/..., //... or //Mk"
-    if label.flavor:
+    if label.flavor and label.product in ("", "plan"):
         remedy = "drop the flavor: a port is composed alike for all of them"
     elif b"/" not in label.path and not label.product:
         close = did_you_mean(label.path, layout().framework)

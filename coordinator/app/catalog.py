@@ -11,6 +11,7 @@ from coordinator.engine.inputs import Inputs
 from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
+from recipes import keys
 from recipes.arguments import Arguments, encode_arguments
 from recipes.policy import layout
 from recipes.tree import OVERLAYS, UPSTREAM
@@ -22,6 +23,8 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         return Catalog(code, generations)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
+    hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
+    for_a_sweep = encode_arguments(Arguments(overrides, hooked=hooked))
 
     @cache
     def with_hooks(*numbers: int) -> bytes:
@@ -32,6 +35,8 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         return encode_arguments(Arguments(overrides, before, instead_of, after))
 
     def arguments(label: Label) -> bytes:
+        if hooks and label.product.endswith(f":{keys.CHECK}"):
+            return for_a_sweep
         if label.product or not hooks:
             return with_hooks()
         return with_hooks(*(number for number, fits in enumerate(matchers) if fits(label.path)))

@@ -77,11 +77,12 @@ async def _compose(
 ) -> api.Report:
     branch = request.target
     labels = await _read(session, request, output)
-    built = await _resolve(session, request, labels)
-    findings = gather(session, labels, built, request.prune_stale_overlays)
-    nodes = {
-        label.path: directory(deep.outcome.tree) for label, deep in zip(labels, built, strict=True)
-    }
+    if request.with_deps:
+        nodes, findings = await _with_deps(session, request, labels)
+    else:
+        built = await _resolve(session, request, labels)
+        findings = gather(session, labels, built, request.prune_stale_overlays)
+        nodes = _by_path(labels, built)
     for label in labels:
         if nodes[label.path] is None and label.path not in findings.failed:
             _check_absence(session, label, findings, output)
@@ -111,6 +112,25 @@ async def _compose(
         ):
             report.add(warning)
     return report
+
+
+def _by_path(labels: list[Label], built: list[Deep]) -> dict[bytes, Node | None]:
+    return {label.path: directory(d.outcome.tree) for label, d in zip(labels, built, strict=True)}
+
+
+async def _with_deps(
+    session: Session, request: api.Compose, ports: list[Label]
+) -> tuple[dict[bytes, Node | None], Findings]:
+    from coordinator.app.closure import closure_of
+
+    closure = await closure_of(session, ports)
+    labels, count = [*closure.labels, *closure.top_files], len(closure.labels)
+    built = await _resolve(session, request, labels)
+    findings = gather(session, labels, built, request.prune_stale_overlays)
+    known = {found for _, found in findings.diagnostics}
+    findings.diagnostics += [("finalize_tree", d) for d in closure.diagnostics if d not in known]
+    top = session.store.trees.merge(filter(None, (deep.outcome.tree for deep in built[count:])))
+    return {**_by_path(closure.labels, built[:count]), **top, **closure.loose}, findings
 
 
 def _deliver(

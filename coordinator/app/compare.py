@@ -1,17 +1,12 @@
 """What moving a target from one upstream commit to another changes, and what it breaks."""
 
 from collections.abc import Iterator
-from contextlib import closing
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
 from coordinator import api
-from coordinator.app.engine import Engine
 from coordinator.app.reporting import gather
 from coordinator.app.roots import UPSTREAM
 from coordinator.app.session import Session
-from coordinator.progress import Progress
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import Node, TreeId
@@ -25,10 +20,9 @@ class _Side(NamedTuple):
     errors: list[Diagnostic]
 
 
-async def compare(engine: Engine, request: api.Compare, progress: Progress) -> api.Comparison:
+async def compare(first: Session, request: api.Compare, _: list[Diagnostic]) -> api.Comparison:
     async def compose(commit: str) -> _Side:
-        setup = replace(request.setup, upstream_rev=commit.encode())
-        with closing(Session(engine, setup, progress)) as session:
+        with first.varied(upstream_rev=commit.encode()) as session:
             await session.read(labels := [Label(b"", SUBTREE, branch=request.target)])
             built = await session.build(labels)
             said = gather(session, labels, built, prune_stale=False).diagnostics
@@ -37,7 +31,7 @@ async def compare(engine: Engine, request: api.Compare, progress: Progress) -> a
 
     new = await compose(request.new)
     old = await compose(request.old) if request.old else _Side(new.upstream, None, [])
-    ports = sorted(_changed_ports(engine.store.trees, old.upstream, new.upstream))
+    ports = sorted(_changed_ports(first.store.trees, old.upstream, new.upstream))
     known = set(map(_fault, old.errors))
     fresh = [found for found in new.errors if _fault(found) not in known]
     return api.Comparison(

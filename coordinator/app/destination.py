@@ -72,7 +72,8 @@ def some_ports(
     categories = {name for name in categories if any(_on_disk(join(output.path, name)))}
     for category in _categories(ports):
         present = {join(category, name) for name in _on_disk(join(output.path, category))}
-        present = (present - wanted.keys()) | {origin for origin, node in wanted.items() if node}
+        present -= wanted.keys()
+        present |= {origin for origin, node in wanted.items() if node and node.is_tree}
         names = [
             origin[len(category) + 1 :] for origin in present if origin.startswith(category + b"/")
         ]

@@ -14,7 +14,7 @@ import anyio.abc
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.workers import Pool, Program, open_pool
 from coordinator.external.slots import Slots
-from coordinator.processes import explain_crashes
+from coordinator.processes import explain_crashes, usable_cores
 from coordinator.progress import Progress
 from coordinator.sync.lock import lease
 from coordinator.tasks import in_thread, task_group
@@ -94,6 +94,11 @@ def patch_version() -> bytes:
     return (done.stdout + done.stderr).partition(b"\n")[0]
 
 
+def _threads(jobs: int) -> int:
+    """Enough to fill the cores with bmakes, unless --jobs asks for far fewer."""
+    return max(2, min(2 * jobs, -(-usable_cores() // jobs)))
+
+
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     code = code_digest()
@@ -101,7 +106,7 @@ async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     explain_crashes(_CRASHED)
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
-        program = Program("recipes.worker", code, str(store.scratch))
+        program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))
         async with open_pool(program, jobs) as pool, task_group() as chores:
             engine = Engine(store, pool, with_tools, chores)
             try:

@@ -29,7 +29,10 @@ _KINDS: dict[Reads, api.InputKind] = {
 }
 
 
-async def explain(session: Session, label: Label, warnings: list[Diagnostic]) -> api.Explanation:
+async def explain(
+    session: Session, request: api.Explain, warnings: list[Diagnostic]
+) -> api.Explanation:
+    label = request.label
     require_recipe(session, label)
     known = bool(session.traces.deep.recent(label))
     await session.read([label])
@@ -38,7 +41,7 @@ async def explain(session: Session, label: Label, warnings: list[Diagnostic]) ->
     findings = gather(session, [label], [deep], prune_stale=False)
     causes = session.traces.causes.recent(label)
     runs = [run for run in session.traces.shallow.recent(label) if run.outcome == deep.outcome]
-    needs = [needed for run in runs[:1] for labels, _ in run.needs for needed in labels]
+    needs = runs[0].needed if runs else []
     return api.Explanation(
         label=str(label),
         state="current" if label not in ran else "stale" if known else "new",

@@ -5,11 +5,12 @@ from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.explain import describe_reads
 from coordinator.app.reporting import gather
 from coordinator.app.session import Session
+from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from store.traces import Shallow
 
 
-async def graph(session: Session, request: api.Trace) -> api.Graph:
+async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> api.Graph:
     top, runs = request.label, dict[Label, Shallow]()
     require_recipe(session, top)
     await session.read([top])
@@ -23,11 +24,7 @@ async def graph(session: Session, request: api.Trace) -> api.Graph:
         below = set()
         for label in level:
             run = runs[label]
-            needs = {
-                needed.on(needed.branch or label.branch)
-                for labels, _ in run.needs
-                for needed in labels
-            }
+            needs = {needed.on(needed.branch or label.branch) for needed in run.needed}
             tree, failed = run.outcome.tree.hex() if run.outcome.tree else None, run.outcome.failed
             reads = describe_reads(run.rows)
             targets[label] = api.Target(str(label), tree, failed, reads, sorted(map(str, needs)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import astuple
+from typing import TypeVar
 
 from coordinator import api
 from coordinator.app.engine import Page
@@ -12,9 +13,12 @@ from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
+from recipes import keys
 from recipes.report import STAGES, Findings, Unit, units_of
 from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
+
+R = TypeVar("R", bound=api.Result)
 
 
 def gather(
@@ -81,7 +85,7 @@ def make_report(
     synced: Sequence[Synced],
     warnings: Iterable[Diagnostic],
 ) -> api.Report:
-    upstream, work, rows = session.roots.upstream(branch), session.resolver.work, findings.ports
+    upstream, rows = session.roots.upstream(branch), findings.ports
     report = api.Report(
         ok=True,
         target=branch,
@@ -90,16 +94,7 @@ def make_report(
         upstream=api.Upstream(
             upstream.commit and upstream.commit.id.hex(), upstream.snapshot.dirty
         ),
-        work=api.Work(
-            recipes_run=len(work.ran),
-            deep_hits=work.deep_hits,
-            shallow_hits=work.shallow_hits,
-            recomposed=_names(
-                {run.path for run in work.ran if b"/" in run.path and not run.product}
-            ),
-            files_written=sum(each.written for each in synced),
-            files_removed=sum(each.removed for each in synced),
-        ),
+        work=work_of(session, synced),
         summary=api.Summary(
             port_total=len(rows),
             total_ops=sum(row.total_ops for row in rows),
@@ -121,6 +116,27 @@ def make_report(
     for found in warnings:
         report.add(found)
     return report
+
+
+def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
+    work, evaluated = session.resolver.work, session.tallies[keys.EVALUATED]
+    return api.Work(
+        recipes_run=len(work.ran),
+        deep_hits=work.deep_hits,
+        shallow_hits=work.shallow_hits,
+        recomposed=_names({run.path for run in work.ran if b"/" in run.path and not run.product}),
+        files_written=sum(each.written for each in synced),
+        files_removed=sum(each.removed for each in synced),
+        evaluated=_names({run.path for run in evaluated}),
+        bmake_runs=len(evaluated),
+    )
+
+
+def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> R:
+    result.diagnostics = list(dict.fromkeys(diagnostics))
+    result.ok = not any(found.is_error for found in result.diagnostics)
+    result.work = work_of(session)
+    return result
 
 
 def describe_change(change: Change) -> api.FileChange:

@@ -166,6 +166,20 @@ class Roots:
         """Its commit, and whether what was read differs from that."""
         return self._commits.get(OVERLAY), self.on(branch)[OVERLAY].dirty
 
+    def overlay_at(self, branch: str, revision: bytes) -> Snapshot:
+        self.on(branch)
+        root = show(self._setup.delta_root)
+        if (repository := self.repositories.get(OVERLAY[:1])) is None:
+            message = f"{quote(revision)} is a revision, and {root} is a plain directory"
+            raise Problem(Code.E_REVISION_MISSING, message, "use a git clone of the overlays")
+        if (commit := repository.commit(repository.spell_out(revision))) is None:
+            remedy = "check its spelling, or fetch it: a shallow clone has little history"
+            raise Problem(
+                Code.E_REVISION_MISSING, f"{root} has no commit {quote(revision)}", remedy
+            )
+        importer = Importer(self._store, self.content, OVERLAY[:1], _SOON_READ, self._progress)
+        return CommitSnapshot(self._store, importer, commit)
+
     def _open_upstream(self, branch: str) -> Upstream:
         root, pin = self._setup.freebsd_root, self._pin(branch)
         named = pin.commit.encode() if pin else self._setup.upstream_rev

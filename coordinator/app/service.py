@@ -3,6 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, TypeAlias
 
 import anyio
@@ -16,6 +17,7 @@ from coordinator.app.session import Session
 from coordinator.progress import Progress
 from coordinator.urls import is_url
 from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
+from recipes.evaluating.tool import find_make, no_make
 from store import Damage
 
 if TYPE_CHECKING:
@@ -23,13 +25,28 @@ if TYPE_CHECKING:
 
 Emit: TypeAlias = Callable[[api.Answer], Awaitable[None]]
 
+# The function that answers each request, and the field of the answer that its result goes in.
+_COMMANDS: dict[type, tuple[str, str, str]] = {
+    api.Compose: ("commands", "compose", "report"),
+    api.Build: ("commands", "build", "report"),
+    api.Publish: ("publish", "publish", "report"),
+    api.Explain: ("explain", "explain", "explanation"),
+    api.Trace: ("graph", "graph", "graph"),
+    api.Compare: ("compare", "compare", "comparison"),
+    api.Check: ("checking", "check", "report"),
+    api.Show: ("questions", "show_values", "values"),
+    api.Deps: ("questions", "dependencies", "dependencies"),
+    api.Index: ("questions", "index", ""),
+}
 _GLANCE = 0.03  # seconds between looks at the watches
 
 
 def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
     """Its warnings. Makes nothing, so that a slip of the hand leaves nothing behind."""
     setup = request.setup
-    warnings = oracle_warnings(setup.oracle_profile)
+    warnings = _oracle_warnings(setup.oracle_profile)
+    if _evaluates(request) and not find_make():
+        raise no_make()
     written = [request.output] if isinstance(request, api.Compose) else []
     if isinstance(request, api.Publish):
         written = [request.archive, None if is_url(request.git or b"") else request.git]
@@ -37,11 +54,18 @@ def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
     return warnings
 
 
-def oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:
-    message, remedy = "this release has no bmake oracle", "use --oracle-profile off"
+def _evaluates(request: api.Request) -> bool:
+    with_deps = isinstance(request, api.Compose) and request.with_deps
+    return with_deps or isinstance(request, api.Show | api.Deps | api.Index)
+
+
+def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:
+    if profile == "off" or find_make():
+        return []
+    message, remedy = "there is no `bmake` on PATH", "install bmake, or use --oracle-profile off"
     if profile == "ci":
-        raise Problem(Code.E_USAGE, f"{message}, and the profile `ci` may not skip it", remedy)
-    return [diagnose(Code.W_APPLY_ORACLE_SKIPPED, message, remedy)] if profile == "local" else []
+        raise Problem(Code.E_TOOL_MISSING, f"{message}, and the profile `ci` needs it", remedy)
+    return [diagnose(Code.W_APPLY_ORACLE_SKIPPED, f"{message}, so no port was evaluated", remedy)]
 
 
 async def serve(engine: Engine, request: api.Request, progress: Progress, emit: Emit) -> None:
@@ -78,33 +102,24 @@ async def _answer(engine: Engine, request: api.Request, progress: Progress) -> a
 async def _attempt(
     engine: Engine, request: api.Request, progress: Progress, warnings: list[Diagnostic]
 ) -> api.Answer:
-    if isinstance(request, api.Compare):
-        from coordinator.app.compare import compare
-
-        return api.Answer(comparison=await compare(engine, request, progress))
-    answer, rehearsal = api.Answer(), isinstance(request, api.Explain | api.Trace)
+    rehearsal = isinstance(request, api.Explain | api.Trace)
     with closing(Session(engine, request.setup, progress, rehearsal)) as session:
-        if isinstance(request, api.Compose):
-            answer.report = await commands.compose(session, request, warnings)
-        elif isinstance(request, api.Build):
-            answer.report = await commands.build(session, request, warnings)
-        elif isinstance(request, api.Publish):
-            from coordinator.app.publish import publish
-
-            answer.report = await publish(session, request, warnings)
-        elif isinstance(request, api.Trace):
-            from coordinator.app.graph import graph
-
-            answer.graph = await graph(session, request)
-        else:
-            from coordinator.app.explain import explain
-
-            answer.explanation = await explain(session, request.label, warnings)
+        answer = await _dispatch(session, request, warnings)
     # Only now: a request that was refused may have named any directory at all.
     started = [watch for watch in session.roots.watches if watch.start()]
     if started and isinstance(request, api.Compose):
         engine.chores.start_soon(_prime, engine, request, started)
     return answer
+
+
+async def _dispatch(
+    session: Session, request: api.Request, warnings: list[Diagnostic]
+) -> api.Answer:
+    """Each command's module is loaded only when it is wanted."""
+    module, function, field = _COMMANDS[type(request)]
+    handler = getattr(import_module(f"coordinator.app.{module}"), function)
+    result = await handler(session, request, warnings)
+    return api.Answer(**{field: result}) if field else result
 
 
 async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -> None:

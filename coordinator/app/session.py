@@ -1,8 +1,11 @@
 """One request's engine: its snapshots, its configuration and its resolver."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from functools import partial
+from typing import Any
+
+import msgspec
 
 from coordinator.api import Command, Setup
 from coordinator.app.catalog import catalog_of
@@ -19,7 +22,9 @@ from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Outcome
 from protocol.objects import join
+from recipes import keys
 from recipes.catalog import recipe_for
+from recipes.evaluating.tool import make_digest
 from recipes.history import DATE_KEY
 from recipes.policy import layout
 from recipes.scopes import BRANCH_KEY
@@ -42,7 +47,10 @@ class Session:
         self.content = self.roots.content
         self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
+        self.catalog.advice = setup.advice
+        self._config = _config_of(setup)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
+        self.tallies = runner.tallies
         leaders = {} if rehearsal else engine.leaders
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)
         self._engine = engine
@@ -53,11 +61,16 @@ class Session:
         del self.resolver  # it points back here, and a daemon should not wait for the collector
         self.store.database.commit()
 
+    def varied(self, **changes: Any) -> "closing[Session]":
+        """Another, for the same request, whose setup differs in these fields."""
+        setup = msgspec.structs.replace(self.setup, **changes)
+        return closing(Session(self._engine, setup, self.progress))
+
     def inputs(self, branch: str) -> Inputs:
         if branch not in self._inputs:
             roots = self.roots.on(branch)
             date = self.roots.upstream(branch).date
-            config = ({DATE_KEY: date} if date else {}) | self.setup.config | {BRANCH_KEY: branch}
+            config = ({DATE_KEY: date} if date else {}) | self._config | {BRANCH_KEY: branch}
             self._inputs[branch] = Inputs(self.store.trees, roots, config, self.catalog)
         return self._inputs[branch]
 
@@ -79,7 +92,7 @@ class Session:
             for name, snapshot in self.roots.on(branch).items():
                 wanted = [path for reads_of in paths for path in reads_of.get(name, ())]
                 reads += [partial(snapshot.capture, wanted)] * bool(wanted)
-        whole = [label for label in labels if not label.path and label.product == SUBTREE]
+        whole = [label for label in labels if not label.path and label.product.startswith(SUBTREE)]
         async with self._engine.turn_at(self.setup.freebsd_root) if whole else nullcontext():
             await map_each(reads, partial(in_thread, self.progress), len(reads))
         for label in whole:
@@ -95,6 +108,8 @@ class Session:
 
     async def build(self, labels: Sequence[Label]) -> list[Deep]:
         """Resolve what a request names, and count that as a use of it."""
+        if keys.ORACLE_ON in self._config:
+            labels = list(map(_judged, labels))
         built = await self.resolver.resolve(labels)
         for label, deep in zip(labels, built, strict=True):
             self.store.usage.built(label, deep.outcome)
@@ -116,6 +131,24 @@ class Session:
             )
 
 
+def _config_of(setup: Setup) -> dict[str, str]:
+    config, prefix = dict(setup.config), keys.MAKE_PREFIX
+    if conf := {
+        key[len(prefix) :]: config[key] for key in sorted(config) if key.startswith(prefix)
+    }:
+        config[keys.MAKE_CONF] = msgspec.json.encode(conf).decode()
+    if make := make_digest():
+        config |= {keys.MAKE: make} | (
+            {keys.ORACLE_ON: "on"} if setup.oracle_profile != "off" else {}
+        )
+    return config
+
+
+def _judged(label: Label) -> Label:
+    is_port = b"/" in label.path and not label.product
+    return Label(label.path, keys.ORACLE, branch=label.branch) if is_port else label
+
+
 def _likely_reads(label: Label) -> dict[bytes, list[bytes]]:
     """By root. A wrong guess costs only time."""
     path = label.path
@@ -123,9 +156,9 @@ def _likely_reads(label: Label) -> dict[bytes, list[bytes]]:
         return {}
     if not path:
         return {UPSTREAM: [b""], OVERLAY: [b"ports", b"special"]}
-    if b"/" not in path and label.product != SUBTREE:
+    if b"/" not in path and not label.product:
         return {UPSTREAM: [path], OVERLAY: [b"special"]}
-    if label.product == SPAN:
+    if label.product.startswith(SPAN):
         path = path.partition(b"/")[0]
     overlay = {OVERLAY: [join(b"ports", path)]}
     return overlay if label.product == "plan" else overlay | {UPSTREAM: [path], LOCK: [path]}

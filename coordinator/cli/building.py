@@ -64,6 +64,9 @@ def _verify(given: dict[str, Any]) -> api.Verify | None:
     shell_complete=complete_label,
     help="Update only this port and the SUBDIR lists. May be repeated.",
 )
+@click.option(
+    "--with-deps", is_flag=True, help="With --origin: add the framework, and all that it needs."
+)
 @click.option("--dry-run", is_flag=True, help="List what would change, and leave the output alone.")
 @options.STRICT
 @click.option("--replace-output", is_flag=True, help="Adopt an output that dports did not make.")
@@ -95,6 +98,8 @@ def compose(
     if output == "" or (output and no_output):
         message = "--output and --no-output were both given" if output else "--output is empty"
         raise Problem(Code.E_USAGE, message, "name a directory, or write no tree with --no-output")
+    if flags["with_deps"] and not origins:
+        raise Problem(Code.E_USAGE, "--with-deps has no port to start from", "add --origin")
     where = absolute(output) if output else None if no_output else settings.output(target)
     output = output or (os.fsdecode(where) if where else None)
     request = api.Compose(

@@ -16,7 +16,7 @@ from coordinator.cli.terminal import (
     refusals_as_json,
     write,
 )
-from protocol.diagnostics import Code, Diagnostic, Problem
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
 from protocol.labels import parse_branch
 
 if TYPE_CHECKING:
@@ -97,13 +97,12 @@ def apply(
     file: str, port_root: str, target: str, oracle_profile: api.OracleProfile, **flags: bool
 ) -> int:
     """Apply FILE's ops to a port's directory: all of them, or none if one fails."""
-    from coordinator.app.service import oracle_warnings
     from recipes.standalone import Trial
 
     as_json, dry_run = flags["as_json"], flags["dry_run"]
     parsed = _load(file, as_json)
     with refusals_as_json(as_json):
-        warnings = oracle_warnings(oracle_profile)
+        warnings = _without_oracle(oracle_profile)
         trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
         if trial.ok and not dry_run:
             trial.write()
@@ -125,3 +124,11 @@ def apply(
         files = count(len(trial.edits), "file") + (" would change" if dry_run else " changed")
         print_lines([f"ops: {tally}; {files if trial.ok else 'nothing was written'}"], sys.stderr)
     return status
+
+
+def _without_oracle(profile: api.OracleProfile) -> list[Diagnostic]:
+    message = "a lone port has no framework for bmake to evaluate it with"
+    remedy = "use --oracle-profile off here, and `dports check` on the overlay"
+    if profile == "ci":
+        raise Problem(Code.E_USAGE, f"{message}, and the profile `ci` may not skip that", remedy)
+    return [diagnose(Code.W_APPLY_ORACLE_SKIPPED, message, remedy)] if profile == "local" else []

@@ -10,6 +10,11 @@ from coordinator.cli.running import SETTINGS
 _MODULES = {
     "compose": "building",
     "build": "building",
+    "check": "checking",
+    "show": "asking",
+    "deps": "asking",
+    "rdeps": "asking",
+    "index": "asking",
     "init": "starting",
     "sync": "syncing",
     "config": "configuring",

@@ -1,6 +1,7 @@
 """The options that commands share. Those that a workspace may also give end up in `Settings`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, get_args
 
@@ -9,7 +10,7 @@ import click
 from coordinator import api
 from coordinator.cli.terminal import refusals_as_json
 from coordinator.cli.workspace.settings import Settings
-from protocol.diagnostics import Code, Problem
+from protocol.diagnostics import Code, Problem, show
 from protocol.labels import Label, parse_label
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,7 +37,7 @@ ORACLE_PROFILE = click.option(
     "--oracle-profile",
     type=click.Choice(get_args(api.OracleProfile)),
     default="off",
-    help="This release has no bmake oracle: `local` warns of that, and `ci` refuses.",
+    help="Evaluate the ports that overlays change. With no bmake, `local` warns and `ci` fails.",
 )
 TARGET = _option(
     "--target",
@@ -86,6 +87,12 @@ INPUTS = (
     click.option("--config", multiple=True, metavar="KEY=VALUE", help="A value for recipes."),
     JOBS,
     ORACLE_PROFILE,
+    click.option(
+        "--evaluation-timeout",
+        type=click.FloatRange(0, 86400, min_open=True),
+        metavar="SECONDS",
+        help="For each run of bmake. Default: 60.",
+    ),
 )
 _OF_A_BUILD = (
     click.option("--upstream-rev", metavar="REV", help="Read this commit, not the pin or branch."),
@@ -133,6 +140,23 @@ class Shared(NamedTuple):
             remedy = f"write {label}@main or the like, or add --target"
             raise Problem(Code.E_USAGE, f"{label} names no target", remedy)
         return label.on(branch)
+
+    def port(self, text: str) -> Label:
+        """An origin, with a flavor if it has one."""
+        if (found := re.fullmatch(r"([^@,]+)@(?!main$)([a-z][^@]*)(@.*)?", text)) and "/" in text:
+            remedy = f"write {found[1]},{found[2]}{found[3] or ''}: here, @ begins a branch"
+            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+        label = self.label(text)
+        if label.path.count(b"/") != 1 or label.product:
+            remedy = "write category/port, or category/port,flavor"
+            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+        return label
+
+    def one_target(self, labels: Sequence[Label]) -> str:
+        if len(branches := {label.branch for label in labels}) > 1:
+            message = f"the arguments name {' and '.join(sorted(branches))}"
+            raise Problem(Code.E_USAGE, message, "ask about one target at a time")
+        return branches.pop() if branches else self.required_target()
 
 
 def builds(command: Callable[..., int]) -> Command:

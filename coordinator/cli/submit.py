@@ -18,10 +18,10 @@ def submit(
         run_locally(request, store, shared.settings["jobs"], display.progress, emit)
 
 
-def answer_to(shared: Shared, request: api.Request) -> api.Answer:
-    """Its diagnostics are printed."""
+def answer_to(shared: Shared, request: api.Request, tell: bool = True) -> api.Answer:
+    """With `tell`, its diagnostics are printed."""
     answers: list[api.Answer] = []
     with Display() as display:
         submit(shared, request, display, answers.append)
-    display.print_unshown(answers[-1].diagnostics)
+    display.print_unshown(answers[-1].diagnostics if tell else ())
     return answers[-1]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from coordinator.api import Command
+from protocol.advice import Advice
 from protocol.labels import Label
 from protocol.objects import digest
 from store.generations import Generations
@@ -50,6 +51,7 @@ class Catalog:
         arguments: Callable[[Label], bytes] = lambda label: b"",
         settings: bytes = b"",
     ) -> None:
+        self.advice = Advice()  # for the workers' recipes, and no part of their id
         self.commands = {command.label: command for command in commands}
         self._generations = generations
         self._arguments = arguments

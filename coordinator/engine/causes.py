@@ -27,8 +27,8 @@ def _changes(old: Deep, new: Deep) -> list[tuple[Input, bytes, bytes]]:
     ]
 
 
-def _needs(run: Shallow) -> dict[Label, Outcome]:
-    return {
+def _needs(run: Shallow) -> dict[Label, Outcome | bytes]:
+    return {view.label: view.fingerprint for view in run.views} | {
         label: outcome
         for labels, outcomes in run.needs
         for label, outcome in zip(labels, outcomes, strict=True)

@@ -10,7 +10,8 @@ import msgspec
 from coordinator.engine.catalog import SETTINGS, Catalog
 from coordinator.sources.snapshot import Snapshot, SparingSnapshot
 from protocol import globs
-from protocol.objects import Kind, Node, digest, join
+from protocol.messages import Outcome
+from protocol.objects import Kind, Node, digest, directory, join
 from store import Trees
 from store.traces import Input, Reads, Rows, node_fingerprint
 
@@ -63,6 +64,12 @@ class Inputs:
         if leaf not in self._glob_prints:
             self._glob_prints[leaf] = self._glob_fingerprint(leaf)
         return self._glob_prints[leaf]
+
+    def parts_fingerprint(self, outcome: Outcome, paths: list[bytes]) -> bytes:
+        """Of what is at some paths in a target's output."""
+        top = directory(outcome.tree)
+        nodes = [self._trees.lookup(top, path) for path in paths]
+        return digest(b"parts", msgspec.msgpack.encode(nodes))
 
     def closure(self, own: Rows, below: Iterable[Rows]) -> Rows:
         """A deep trace's rows, from a recipe's own and those of the targets that it needed.

@@ -9,13 +9,23 @@ from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.messages import Note, Outcome
 from protocol.objects import Node
-from store.traces import Input, Reads, Rows, Shallow, node_fingerprint
+from store.traces import Input, Reads, Rows, Shallow, View, node_fingerprint
 
 Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[Outcome]]]
 
 
 class Record:
-    __slots__ = ("_borrowed", "_need", "_needs", "_rows", "diagnostics", "inputs", "label")
+    __slots__ = (
+        "_borrowed",
+        "_need",
+        "_needs",
+        "_peeked",
+        "_quiet",
+        "_rows",
+        "diagnostics",
+        "inputs",
+        "label",
+    )
 
     def __init__(self, label: Label, inputs: Inputs, need: Needs) -> None:
         self.label = label
@@ -24,6 +34,8 @@ class Record:
         self._need = need
         self._rows: Rows = {}
         self._borrowed: tuple[int, ...] = ()
+        self._quiet: tuple[int, ...] = ()
+        self._peeked: dict[Label, tuple[Outcome, set[bytes]]] = {}
         self._needs: list[tuple[list[Label], list[Outcome]]] = []
 
     def read(self, leaf: Input) -> None:
@@ -45,10 +57,21 @@ class Record:
         self.read(leaf := Input(Reads.GLOB if content else Reads.LISTING, pattern))
         return self.inputs.glob(leaf)
 
-    async def need(self, labels: list[Label]) -> list[Outcome]:
+    async def need(self, labels: list[Label], quiet: bool = False) -> list[Outcome]:
         outcomes = await self._need(labels)
+        if quiet:
+            self._quiet += (len(self._needs),)
         self._needs.append((labels, outcomes))
         return outcomes
+
+    async def peek(self, labels: list[Label]) -> list[Outcome]:
+        outcomes = await self._need(labels)
+        for label, outcome in zip(labels, outcomes, strict=True):
+            self._peeked.setdefault(label, (outcome, set()))
+        return outcomes
+
+    def used(self, label: Label, paths: list[bytes]) -> None:
+        self._peeked[label][1].update(paths)
 
     async def borrow(self, labels: list[Label]) -> list[Outcome]:
         """A need of a user's recipe, which may be of any target on any branch."""
@@ -59,4 +82,13 @@ class Record:
         note = None
         if outcome.failed or self.diagnostics or facts:
             note = Note(self.label.on(""), outcome.failed, self.diagnostics, facts)
-        return Shallow(self._rows, self._needs, outcome, note, self._borrowed)
+        views = (
+            [
+                View(label, sorted(used), self.inputs.parts_fingerprint(seen, sorted(used)))
+                for label, (seen, used) in self._peeked.items()
+                if used
+            ]
+            if self._peeked
+            else []
+        )
+        return Shallow(self._rows, self._needs, outcome, note, self._borrowed, self._quiet, views)

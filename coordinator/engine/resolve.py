@@ -146,7 +146,7 @@ class Resolver:
         if forced or (past and not (reused or promise)):
             self._traces.causes.remember(label, cause_of(forced, past, runs, deep, shallow), [])
         self._visit(label, shallow)
-        if shallow.needs:  # or it would say no more than the deep one
+        if shallow.needs or shallow.views:  # or it would say no more than the deep one
             self._traces.shallow.remember(label, shallow, runs)
         self._traces.deep.remember(label, deep, past)
         return deep
@@ -155,15 +155,20 @@ class Resolver:
         self, label: Label, runs: list[Shallow], need: Needs
     ) -> Shallow | None:
         for trace in runs:
-            if not self._holds(label, trace.rows):
-                continue
-            # In order: only if one `need` gives what it gave would the recipe ask the next.
-            for labels, outcomes in trace.needs:
-                if not self._branches_exist(labels) or await need(labels) != outcomes:
-                    break
-            else:
+            if self._holds(label, trace.rows) and await self._needs_hold(label, trace, need):
                 return trace
         return None
+
+    async def _needs_hold(self, label: Label, trace: Shallow, need: Needs) -> bool:
+        """In order: only if one `need` gives what it gave would the recipe ask the next."""
+        for labels, outcomes in trace.needs:
+            if not self._branches_exist(labels) or await need(labels) != outcomes:
+                return False
+        for view in trace.views:
+            (seen,) = await need([view.label])
+            if self._inputs(label.branch).parts_fingerprint(seen, view.paths) != view.fingerprint:
+                return False
+        return True
 
     def _promise(self, label: Label, reused: Shallow | None, past: list[Deep]) -> Outcome | None:
         """What its traces say, unless a wrong one below may have misled them."""
@@ -217,16 +222,17 @@ class Resolver:
         return True
 
     def _deepen(self, label: Label, trace: Shallow, found: dict[Label, Deep]) -> Deep:
-        below: list[Rows] = []
+        below = [found[view.label].rows for view in trace.views]
         notes: Notes = [trace.note] if trace.note else []
         lent: dict[str, Notes] = {}
         for turn, (labels, _) in enumerate(trace.needs):
             for needed in labels:
                 deep = found[needed]
                 below.append(_pinned(deep.rows, needed.branch) if needed.branch else deep.rows)
-                (lent.setdefault(needed.branch, []) if turn in trace.borrowed else notes).extend(
-                    deep.notes
-                )
+                if turn in trace.borrowed:
+                    lent.setdefault(needed.branch, []).extend(deep.notes)
+                elif turn not in trace.quiet:
+                    notes += deep.notes
         notebook = self._traces.notebook
         notes += [Borrowed(branch, notebook.keep(more)) for branch, more in lent.items() if more]
         rows = self._inputs(label.branch).closure(trace.rows, below) if below else trace.rows

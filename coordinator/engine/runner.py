@@ -1,5 +1,6 @@
 """Running one target's recipe, in a worker or as a user's command, and answering its requests."""
 
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
@@ -38,6 +39,7 @@ class Runner:
         # How many of one `need`'s targets are worked on at once.
         self.width = max(8, pool.size)
         self.catalog = catalog
+        self.tallies: dict[str, list[Label]] = defaultdict(list)  # who did each deed
         self._store = store
         self._content = content
         self._pool = pool
@@ -59,13 +61,16 @@ class Runner:
         self, recipe: Recipe, label: Label, inputs: Inputs, need: Needs
     ) -> Shallow:
         for _ in range(_ATTEMPTS):
-            job = self._pool.start(m.Start(label.on(""), recipe.arguments), self._answer)
+            start = m.Start(label.on(""), recipe.arguments, self.catalog.advice)
+            job = self._pool.start(start, self._answer)
             record = self._records[job] = Record(label, inputs, need)
             record.read(recipe.row)
             try:
-                while isinstance(turn := await job.receive(), (m.Need, m.Call)):
+                while isinstance(turn := await job.receive(), (m.Need, m.Peek, m.Call)):
                     if isinstance(turn, m.Need):
-                        job.send(m.Outcomes(await record.need(turn.labels)))
+                        job.send(m.Outcomes(await record.need(turn.labels, turn.quiet)))
+                    elif isinstance(turn, m.Peek):
+                        job.send(m.Outcomes(await record.peek(turn.labels)))
                     else:
                         command, given = self.catalog.commands[turn.recipe], self._keep(turn.given)
                         job.send(m.Outcomes([await self._launch(command, record, given)]))
@@ -81,6 +86,8 @@ class Runner:
             raise Problem(Code.E_RECIPE_CRASHED, message, remedy)
         assert isinstance(turn, m.Output)
         record.diagnostics += turn.diagnostics
+        if not turn.lasting:
+            record.forbid_reuse()
         return record.trace(self._keep(turn), turn.facts)
 
     def _answer(self, queries: list[tuple[Job, Query]]) -> None:
@@ -91,6 +98,10 @@ class Runner:
             record = self._records[job]
             if isinstance(query, m.Log):
                 self._progress.messages.append(f"{record.label}: {query.text}")
+            elif isinstance(query, m.Used):
+                record.used(query.label, query.paths)
+            elif isinstance(query, m.Tally):
+                self.tallies[query.deed].append(record.label)
             else:
                 replies.append((job, self._reply(query, record, owed)))
         contents = self._content.read([blob for _, blob in owed])
@@ -101,7 +112,7 @@ class Runner:
 
     def _reply(
         self,
-        query: m.Source | m.Read | m.Glob | m.ConfigGet,
+        query: m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep,
         record: Record,
         owed: list[tuple[dict[bytes, bytes], BlobId]],
     ) -> m.Reply:
@@ -123,6 +134,10 @@ class Runner:
             return m.Objects(objects)
         if isinstance(query, m.Glob):
             return m.Matches(record.glob(query.pattern, query.content))
+        if isinstance(query, m.Keep):
+            for data in query.blobs:
+                self._store.blobs.put(data)
+            return m.Objects(objects)
         return m.Value(record.config(query.key))
 
     def _keep(self, output: m.Output) -> m.Outcome:

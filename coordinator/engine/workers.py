@@ -1,5 +1,6 @@
 """The pool of worker processes. Each holds many jobs, and trades their messages in batches."""
 
+import shutil
 import socket
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
@@ -32,6 +33,7 @@ class Program(NamedTuple):
     module: str
     code: bytes  # the digest that it must report
     scratch: str  # its working directory, and where its temporary files go
+    threads: int = 2  # how many tools or downloads each may wait for at once
 
 
 class Job:
@@ -71,8 +73,8 @@ class Job:
             self.send(m.Crash("cancelled"))
 
 
-Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Log
-Turn: TypeAlias = m.Need | m.Call | m.Output | m.Crash
+Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep | m.Notice
+Turn: TypeAlias = m.Need | m.Peek | m.Call | m.Output | m.Crash
 Desk: TypeAlias = Callable[[list[tuple[Job, Query]]], None]
 
 
@@ -88,9 +90,14 @@ class _Worker:
         with theirs:
             number = theirs.fileno()
             self._process = start_python(
-                program.module, str(number), keep=[number], scratch=program.scratch
+                program.module,
+                str(number),
+                str(program.threads),
+                keep=[number],
+                scratch=program.scratch,
             )
         self.pid = self._process.pid
+        self._leavings = f"{program.scratch}/{m.WORKER_FOLDER % self.pid}"
 
     def post(self, job: int, message: m.ToRecipe) -> None:
         self._outbox.append((job, message))
@@ -119,6 +126,7 @@ class _Worker:
         kill_group(self._process)
         self._process.wait()
         self._socket.close()
+        shutil.rmtree(self._leavings, ignore_errors=True)
 
     async def _read(self) -> None:
         batches = receive_all(self._socket, Deframer[m.FromWorker](m.FromWorker))
@@ -136,7 +144,7 @@ class _Worker:
             job = self.jobs.get(number)
             if job is None or isinstance(message, m.Hello):
                 continue
-            if isinstance(message, (m.Need, m.Call, m.Output, m.Crash)):
+            if isinstance(message, (m.Need, m.Peek, m.Call, m.Output, m.Crash)):
                 job.deliver(message)
             else:
                 desks[job.desk].append((job, message))

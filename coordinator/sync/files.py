@@ -32,6 +32,21 @@ def create_file(path: bytes, kind: Kind, data: bytes) -> os.stat_result:
         os.close(descriptor)
 
 
+def replace_file(path: bytes, data: bytes, kind: Kind = Kind.FILE) -> bool:
+    """By a rename, and only if it differs. A device or a pipe is simply written to."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as file:
+            return bool(file.write(data))
+    if os.path.isfile(path := os.path.realpath(path)) and os.path.getsize(path) == len(data):
+        with open(path, "rb") as old:
+            if old.read() == data:
+                return False
+    temporary = os.path.join(os.path.dirname(path), b".dports-%b" % os.urandom(8).hex().encode())
+    create_file(temporary, kind, data)
+    os.replace(temporary, path)
+    return True
+
+
 def open_up(folder: bytes) -> os.stat_result:
     """Give a new directory what the umask took."""
     status = os.lstat(folder)

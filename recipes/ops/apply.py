@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, is_advice, show
 from recipes import ir
 from recipes.ops import blocks, rules, text, variables
 from recipes.ops.diffs import sections
@@ -47,12 +47,15 @@ class Remark(msgspec.Struct, frozen=True, array_like=True):
     absent: bytes | None = None  # the file that the step wanted of the overlay directory
 
 
-def apply_steps(steps: Sequence[ir.Step], port: Folder, overlay: Folder) -> list[Remark]:
+def apply_steps(
+    steps: Sequence[ir.Step], port: Folder, overlay: Folder, lints: bool = False
+) -> list[Remark]:
     remarks = []
     for index, step in enumerate(steps):
         try:
             for warning in _apply(step, port, overlay):
-                remarks.append(Remark(index, "applied", _about(step, warning)))
+                if lints or not is_advice(warning.code):
+                    remarks.append(Remark(index, "applied", _about(step, warning)))
         except Missing as missing:
             remarks.append(_forgive(index, step, missing))
         except Problem as problem:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from protocol.diagnostics import Code, Problem, quote
 
 NO_FILE = b"/dev/null"
+ALREADY_THERE = "upstream seems to have the change already"
 
 _HUNK = re.compile(rb"@@ -(\d{1,9})(?:,(\d{1,9}))? \+\d{1,9}(?:,(\d{1,9}))? @@")
 _NAME = re.compile(rb'\s*(?:"((?:[^"\\]|\\.)*)"|([^\t]*?) *(?=\t)|(\S*))(.*)', re.DOTALL)

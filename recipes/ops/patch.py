@@ -10,7 +10,7 @@ from protocol import limits
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_mean, quote, show
 from protocol.messages import NewFile
 from protocol.objects import Kind
-from recipes.ops.diffs import NO_FILE, Section, sections
+from recipes.ops.diffs import ALREADY_THERE, NO_FILE, Section, sections
 from recipes.ops.folder import Folder, clean_path
 from recipes.ops.lines import line_end
 
@@ -29,18 +29,24 @@ def apply_patch(port: Folder, patch: bytes) -> list[Diagnostic]:
     parts = sections(patch)
     before = dict(port.entries)
     try:
-        for section in parts:
-            _apply_section(port, section)
+        fuzzy = [path for section in parts if (path := _apply_section(port, section))]
     except Problem:
         port.entries = before
         raise
-    if not any(section.crlf for section in parts):
-        return []
-    remedy = "save it with LF line ends, as diff wrote it"
-    return [diagnose(Code.W_APPLY_PATCH_CRLF, "the patch was saved with CRLF line ends", remedy)]
+    warnings = []
+    if fuzzy:
+        message = f"it fits {', '.join(map(quote, fuzzy))} only with fuzz"
+        remedy = "check that it landed in the right place, and make the patch again"
+        warnings.append(diagnose(Code.W_LINT_PATCH_FUZZ, message, remedy))
+    if any(section.crlf for section in parts):
+        message = "the patch was saved with CRLF line ends"
+        remedy = "save it with LF line ends, as diff wrote it"
+        warnings.append(diagnose(Code.W_APPLY_PATCH_CRLF, message, remedy))
+    return warnings
 
 
-def _apply_section(port: Folder, section: Section) -> None:
+def _apply_section(port: Folder, section: Section) -> bytes | None:
+    """The file's path, if it took fuzz."""
     path = _choose(port, section)
     entry = port.entries.get(path)
     old = port.read(path) if entry else None
@@ -50,7 +56,7 @@ def _apply_section(port: Folder, section: Section) -> None:
         # Unless the header says /dev/null, patch would put a second copy above the first.
         if section.creates and old and _reverses(section, old):
             raise _Rejection(b"")
-        new = _run(section, old)
+        new, said = _run(section, old)
     except _Rejection as rejection:
         raise _explain(path, section, old, rejection.args[0]) from None
     if new is None or (not new and section.new.name == NO_FILE):  # BSD patch only empties it
@@ -58,6 +64,7 @@ def _apply_section(port: Folder, section: Section) -> None:
     else:
         kind = entry.kind if entry else Kind.EXECUTABLE if section.executable else Kind.FILE
         port.place(path, NewFile(kind, new))
+    return path if b" with fuzz " in said else None
 
 
 def _choose(port: Folder, section: Section) -> bytes:
@@ -73,7 +80,7 @@ def _choose(port: Folder, section: Section) -> bytes:
         remedy = did_you_mean(wanted, port.entries) + "drop this part of the patch"
         if wanted.partition(b"/")[2] in port.entries:
             remedy = "paths in a patch start at the port's directory: use `git diff --no-prefix`"
-        gone = ": upstream seems to have the change already" * (section.new.name == NO_FILE)
+        gone = f": {ALREADY_THERE}" * (section.new.name == NO_FILE)
         message = f"there is no {quote(wanted)} in {port.what}{gone}"
         raise Problem(Code.E_APPLY_PATCH_FAILED, message, remedy)
     return min(
@@ -82,8 +89,8 @@ def _choose(port: Folder, section: Section) -> bytes:
     )
 
 
-def _run(section: Section, data: bytes | None, *flags: str) -> bytes | None:
-    """The file afterwards, if there is one. Backups and rejects die with the directory."""
+def _run(section: Section, data: bytes | None, *flags: str) -> tuple[bytes | None, bytes]:
+    """The file afterwards, if any, and what patch said. Backups die with the directory."""
     with tempfile.TemporaryDirectory(prefix="patch-") as scratch:
         subject = Path(scratch, _SUBJECT.decode())
         if data is not None:
@@ -105,7 +112,7 @@ def _run(section: Section, data: bytes | None, *flags: str) -> bytes | None:
                 f"patch ran past its limit of {limits.PATCH_SECONDS} seconds"
             ) from None
         if done.returncode == 0 and not _APPLIED.search(done.stdout):
-            return subject.read_bytes() if subject.exists() else None
+            return subject.read_bytes() if subject.exists() else None, done.stdout
     verdict = done.stdout.rpartition(b"****")[2] if done.returncode == 2 else b""
     if done.returncode in (0, 1) or _MALFORMED.search(verdict):
         raise _Rejection(done.stdout)
@@ -118,7 +125,7 @@ def _explain(path: bytes, section: Section, data: bytes | None, output: bytes) -
     which = "hunks #{} do" if len(numbers) > 1 else "hunk #{} does"
     what = f"{which.format(', #'.join(numbers or ['1']))} not apply to {quote(path)}"
     if _reverses(section, data) or _APPLIED.search(output):
-        message = f"{what}: upstream seems to have the change already"
+        message = f"{what}: {ALREADY_THERE}"
         return Problem(Code.E_APPLY_PATCH_FAILED, message, "check that it does, and drop the hunk")
     remedy = "make the patch again against the port as it is now, or use `mk` and `text` ops"
     if line_end(data or b"") != line_end(section.hunks.partition(b"\n")[2]):

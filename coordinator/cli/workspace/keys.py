@@ -11,6 +11,8 @@ from coordinator import api
 from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
+from protocol.limits import EVALUATION_SECONDS
+from recipes.keys import MAKE_PREFIX, RESERVED
 
 TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
 
@@ -50,7 +52,16 @@ def _size(given: str | int, _: bytes) -> int:
 
 
 def check_config(key: str, value: str) -> None:
-    """The two keys that the built-in recipes read."""
+    """The keys that the built-in recipes read."""
+    if key.startswith(RESERVED):
+        raise Problem(
+            Code.E_USAGE, f"keys that begin `{RESERVED}` are reserved", "use another name"
+        )
+    if key.startswith(MAKE_PREFIX) and not re.fullmatch(
+        r"make\.[\w.-]+=.*(?<!\\)", f"{key}={value}"
+    ):
+        message = f"`{show(key)}` is not a make variable with a value of one line"
+        raise Problem(Code.E_USAGE, message, "write make.NAME=VALUE, such as make.OSREL=6.4")
     if key == "target":
         message = "`target` cannot be set as a config value"
         raise Problem(Code.E_USAGE, message, "use --target, or default_target")
@@ -84,6 +95,11 @@ KEYS = {
     "default_profile": Key(TEXT, '"NAME"'),
     "lock_policy": _choice(api.LockPolicy, "auto"),
     "oracle_profile": _choice(api.OracleProfile, "off"),
+    "evaluation_timeout": Key(
+        Annotated[float, msgspec.Meta(gt=0, le=86400)],
+        "a number of seconds",
+        default=EVALUATION_SECONDS,
+    ),
     "strict": _SWITCH,
     "prune_stale_overlays": _SWITCH,
     "jobs": Key(Annotated[int, msgspec.Meta(ge=1)], "a number from 1 up"),

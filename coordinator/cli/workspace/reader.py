@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 
 import msgspec
 
@@ -9,17 +10,17 @@ from coordinator import api
 from coordinator.app.tables import Table
 from coordinator.cli.workspace import recipes
 from coordinator.cli.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
-from protocol.diagnostics import Code, show
+from protocol.diagnostics import Code, did_you_mean, is_advice, quote, show
 from protocol.labels import parse_branch
 
 FORMAT = 1
 DEEPEST_INCLUDE = 32
 
-_IN_A_PROFILE = [*(name for name in KEYS if name != "default_profile"), "output", "config"]
+_IN_A_PROFILE = [*(name for name in KEYS if name != "default_profile"), "output", "config", "lint"]
 _TOP_KEYS = [
     *KEYS,
     *("output", "config", "format", "include", "profile", "policy", "scripts", "recipe", "hook"),
-    "meta",
+    *("lint", "meta"),
 ]
 
 
@@ -96,9 +97,10 @@ class WorkspaceFile:
             _refuse_variables(table, name)
             with table.blaming(name):
                 put(name, KEYS[name].parse(value, table.folder), table, name)
-        config = table.table("config")
-        for key in config.data:
-            put(f"config.{key}", _config_value(config, key), config, key)
+        for name, holder, key in _leaves(table.table("config")):
+            put(f"config.{name}", _config_value(holder, key, name), holder, key)
+        for name, holder, key in _leaves(table.table("lint")):
+            put(f"lint.{name}", _level(holder, key), holder, key)
         if isinstance(table.data.get("output"), dict):
             outputs = table.table("output")
             for key in outputs.data:
@@ -130,13 +132,32 @@ def _directory(table: Table, key: str) -> bytes:
     return absolute(table.get(key, TEXT, '"a/directory"'), table.folder)
 
 
-def _config_value(table: Table, key: str) -> str:
-    if key in KEYS:
+def _leaves(table: Table) -> Iterator[tuple[str, Table, str]]:
+    """Each value's dotted name, its table and its key. Tables nest one level deep."""
+    for key, value in table.data.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{inner}", table.table(key), inner) for inner in value)
+        else:
+            yield key, table, key
+
+
+def _level(table: Table, key: str) -> api.Level:
+    if key != "all" and key not in (codes := [code.value for code in Code if is_advice(code)]):
+        table.refuse_stray(key)
+        close = did_you_mean(key.encode(), map(str.encode, codes))
+        remedy = f"{close}write `all`, or a code that begins W_LINT_, W_ORACLE_ or W_PATCH_"
+        raise table.fault(key, f"{quote(key.encode())} is not a code that has a level", remedy)
+    level: api.Level = table.get(key, api.Level, '"off", "warning" or "error"')
+    return level
+
+
+def _config_value(table: Table, key: str, name: str) -> str:
+    if name in KEYS:
         table.refuse_stray(key)
     value = table.get(key, str | int | bool, "text in quotes, a whole number, true or false")
     text = str(value).lower() if isinstance(value, bool) else str(value)
     with table.blaming(key):
-        check_config(key, text)
+        check_config(name, text)
     return text
 
 

@@ -10,6 +10,7 @@ from click.core import ParameterSource
 
 from coordinator import api
 from coordinator.cli.workspace.keys import KEYS, Entry, Layer, absolute, check_config, section
+from protocol.advice import Advice
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 
 if TYPE_CHECKING:
@@ -140,6 +141,7 @@ class Settings:
             },
             lock_policy=self["lock_policy"],
             workspace=self.file.for_requests() if self.file else None,
+            advice=Advice(self["evaluation_timeout"]),
         )
 
     @cached_property

@@ -1,0 +1,91 @@
+"""Getting ports evaluated: one, all that some need, or the whole tree."""
+
+import os
+from collections.abc import Callable, Iterable
+
+from coordinator.app.absence import explain_absence, require_recipe
+from coordinator.app.reporting import gather
+from coordinator.app.session import Session
+from protocol.diagnostics import Diagnostic
+from protocol.labels import SUBTREE, Label
+from protocol.objects import EMPTY_TREE, BlobId, directory
+from recipes import keys
+from recipes.catalog import recipe_for
+from recipes.evaluating import results
+from recipes.evaluating.results import Description, Port, Variables, describe
+from store.traces import Deep
+
+
+def port_of(label: Label) -> Port:
+    return Port(os.fsdecode(label.path), label.flavor)
+
+
+def said(session: Session, labels: list[Label], built: list[Deep]) -> list[Diagnostic]:
+    return (
+        [found for _, found in gather(session, labels, built, True).diagnostics] if labels else []
+    )
+
+
+def variables_of(session: Session, deep: Deep) -> Variables | None:
+    node = session.store.trees.lookup(directory(deep.outcome.tree), results.RESULT)
+    return results.decode_variables(session.content.get(node.blob)) if node else None
+
+
+async def require_ports(session: Session, labels: list[Label]) -> None:
+    """Each must be there, or have failed for a reason that its evaluation will tell."""
+    ports = [Label(label.path, branch=label.branch) for label in labels]
+    for port in ports:
+        require_recipe(session, port)
+    await session.read([*ports, Label(b"Mk", branch=labels[0].branch)])
+    for port, deep in zip(ports, await session.resolver.resolve(ports), strict=True):
+        if deep.outcome.tree is None and not deep.outcome.failed:
+            raise explain_absence(session, port, gather(session, [port], [deep], False))
+
+
+class Walk:
+    """Evaluates ports, and then those that they lead to."""
+
+    def __init__(self, session: Session, branch: str) -> None:
+        self.found: dict[Port, Description] = {}  # by the name that each was asked for
+        self.flavors: dict[Port, list[str]] = {}
+        self.faults: dict[Port, list[Diagnostic]] = {}  # none for one that is simply not there
+        self._session = session
+        self._branch = branch
+
+    async def run(
+        self, starts: Iterable[Port], leads: Callable[[Description], Iterable[Port]]
+    ) -> None:
+        level = set(starts)
+        while level := level - self.found.keys() - self.faults.keys():
+            ports = sorted(level)
+            labels = [Label(os.fsencode(o), keys.EVAL, flavor, self._branch) for o, flavor in ports]
+            built = await self._session.resolver.resolve(labels)
+            for port, label, deep in zip(ports, labels, built, strict=True):
+                if variables := variables_of(self._session, deep):
+                    self.flavors[port] = variables.values["FLAVORS"].split()
+                    flavor = variables.values["FLAVOR"] if self.flavors[port] else ""
+                    exact = Label(label.path, flavor=flavor)
+                    self.found[port] = describe(exact, variables, not port.flavor)
+                    level.update(leads(self.found[port]))
+                else:
+                    is_port = recipe_for(label) is not None
+                    self.faults[port] = said(self._session, [label], [deep]) if is_port else []
+
+    def descriptions(self) -> list[Description]:
+        """Those of default flavors last, so that they win."""
+        return sorted(self.found.values(), key=lambda each: each.is_default)
+
+
+async def all_packages(session: Session, branch: str) -> tuple[list[Description], list[Diagnostic]]:
+    """In the order of the SUBDIR lists. The diagnostics are of those that are missing."""
+    labels = [Label(b"", f"{SUBTREE}:{keys.DESCRIBE}", branch=branch), Label(b"Mk", branch=branch)]
+    await session.read(labels)
+    built = await session.build(labels)
+    blobs: list[BlobId] = []
+    for _, _, entries in session.store.trees.walk(built[0].outcome.tree or EMPTY_TREE, b""):
+        blobs += [entries[results.DESCRIPTIONS].blob] if results.DESCRIPTIONS in entries else []
+    packages = [
+        each for data in session.content.read(blobs) for each in results.decode_descriptions(data)
+    ]
+    packages.sort(key=lambda package: package.origin.split("/"))
+    return packages, said(session, labels, built)

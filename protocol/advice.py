@@ -1,0 +1,9 @@
+"""What recipes are told of how to work. It may decide whether there is a result, never which."""
+
+import msgspec
+
+from protocol import limits
+
+
+class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
+    evaluation_seconds: float = limits.EVALUATION_SECONDS

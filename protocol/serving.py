@@ -1,0 +1,146 @@
+"""A worker's loop: it runs every job until it waits, and sends all their requests in one frame."""
+
+import select
+import signal
+import socket
+from collections import deque
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+from protocol import messages as m
+from protocol.client import Client, Errand, Recipe, Run
+from protocol.framing import Deframer, frame_batch
+from protocol.limits import RECIPE_SECONDS
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+_BATCH = 100  # with more, each end would sit idle while the other works
+_GLANCE = 0.2  # seconds that an errand's log line may wait
+
+
+class _Overtime(BaseException):
+    pass
+
+
+class _Errands:
+    """Work in threads, by job. `bell` is readable when some has ended."""
+
+    def __init__(self, threads: int) -> None:
+        self.open: dict[int, Future[Any]] = {}
+        self.bell, self._rope = socket.socketpair()
+        self._threads = threads
+        self._ended: deque[int] = deque()
+
+    @cached_property
+    def _pool(self) -> "ThreadPoolExecutor":
+        from concurrent.futures import ThreadPoolExecutor  # slow to load, and composing needs none
+
+        return ThreadPoolExecutor(self._threads)
+
+    def start(self, job: int, errand: Errand) -> None:
+        self.open[job] = self._pool.submit(errand.work)
+        self.open[job].add_done_callback(partial(self._ring, job))
+
+    def drop(self, job: int) -> None:
+        if future := self.open.pop(job, None):
+            future.cancel()
+
+    def ended(self) -> list[tuple[int, "Future[Any]"]]:
+        jobs = [self._ended.popleft() for _ in self.bell.recv(4096)]
+        return [(job, self.open.pop(job)) for job in jobs if job in self.open]
+
+    def _ring(self, job: int, future: "Future[Any]") -> None:
+        if not future.cancelled():
+            self._ended.append(job)
+            self._rope.send(b".")
+
+
+class _Jobs:
+    """The recipes in progress. Messages in, messages out."""
+
+    def __init__(self, recipe: Recipe, errands: _Errands) -> None:
+        self._recipe = recipe
+        self._errands = errands
+        self._running: dict[int, tuple[Run, Client]] = {}
+        self._seconds: int | None = None  # that the step in progress has taken
+        self.outbox: deque[tuple[int, m.FromRecipe]] = deque()
+
+    def receive(self, job: int, message: m.ToRecipe) -> None:
+        if isinstance(message, m.Start):
+            client = Client(lambda notice: self.outbox.append((job, notice)), message)
+            self._running[job] = self._recipe(client, message.label), client
+            self._step(job, self._running[job][0].send, None)
+        elif job not in self._running:
+            pass
+        elif isinstance(message, m.Crash):
+            self._running.pop(job)[1].cancelled = True
+            self._errands.drop(job)
+        else:
+            self._step(job, self._running[job][0].send, message)
+
+    def resume(self, job: int, errand: "Future[Any]") -> None:
+        run, error = self._running[job][0], errand.exception()
+        self._step(job, run.throw if error else run.send, error or errand.result())
+
+    def _step(self, job: int, advance: Callable[[Any], Any], given: object) -> None:
+        try:
+            self._seconds = 0
+            answer: m.FromRecipe | Errand = advance(given)
+        except StopIteration as stop:
+            answer = stop.value
+        except (OSError, _Overtime) as error:
+            answer = m.Crash(str(error))
+        except Exception:
+            import traceback
+
+            answer = m.Crash(traceback.format_exc())
+        self._seconds = None
+        if isinstance(answer, Errand):
+            return self._errands.start(job, answer)
+        if isinstance(answer, (m.Output, m.Crash)):
+            del self._running[job]
+        return self.outbox.append((job, answer))
+
+    def tick(self, limit: int, *_: object) -> None:
+        """Once a second, from a signal, so that it raises inside a recipe that has run away."""
+        if self._seconds is not None:
+            self._seconds += 1
+            if self._seconds > limit:
+                self._seconds = None
+                raise _Overtime(f"it ran past the limit of {limit} seconds")
+
+    def drain(self) -> bytes:
+        batch = [self.outbox.popleft() for _ in range(len(self.outbox))]
+        return frame_batch(batch) if batch else b""
+
+
+def serve(
+    connection: socket.socket,
+    recipe: Recipe,
+    code: bytes,
+    seconds: int = RECIPE_SECONDS,
+    threads: int = 2,
+) -> None:
+    """Run jobs until the coordinator hangs up."""
+    jobs = _Jobs(recipe, errands := _Errands(threads))
+    frames: Deframer[m.ToWorker] = Deframer(m.ToWorker)
+    signal.signal(signal.SIGALRM, partial(jobs.tick, seconds))
+    signal.setitimer(signal.ITIMER_REAL, 1, 1)
+    connection.sendall(frame_batch([(0, m.Hello(m.VERSION, code))]))
+    sources = select.poll()
+    for source in (connection, errands.bell):
+        sources.register(source, select.POLLIN)
+    while True:
+        ready = dict(sources.poll(_GLANCE * 1000 if errands.open else None))
+        for job, errand in errands.ended() if errands.bell.fileno() in ready else ():
+            jobs.resume(job, errand)
+        if connection.fileno() in ready:
+            if not (data := connection.recv(1 << 18)):
+                return
+            for job, message in (each for batch in frames.feed(data) for each in batch):
+                jobs.receive(job, message)
+                if len(jobs.outbox) >= _BATCH:
+                    connection.sendall(jobs.drain())
+        connection.sendall(jobs.drain())

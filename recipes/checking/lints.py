@@ -1,0 +1,175 @@
+"""Ops that apply, and yet are unlikely to do what their author meant."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, quote, show
+from recipes import ir
+from recipes.checking.replay import Replay
+from recipes.makefile import Form, Line, Makefile, fold
+from recipes.ops import Remark
+from recipes.ops.diffs import ALREADY_THERE
+from recipes.port import MAKEFILE
+
+_SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
+_READS_OPTIONS = (b"<bsd.port.options.mk>", b"<bsd.port.pre.mk>", b"<bsd.port.mk>")
+_READS_USES = _READS_OPTIONS[1:]
+
+Findings = Iterator[Diagnostic]
+
+
+def lint_steps(played: Replay, name_of: Callable[[int], str]) -> list[Remark]:
+    """`name_of` tells where a step was written, for a message about another."""
+    remarks = []
+    for index in range(len(played.steps)):
+        step = _Step(played, index, name_of)
+        found = [*_of_patch(step)]
+        for lint in _LINTS if played.applied(index) else ():
+            found += lint(step)
+        remarks += [Remark(index, "applied", diagnostic) for diagnostic in found]
+    return remarks
+
+
+class _Step:
+    def __init__(self, played: Replay, index: int, name_of: Callable[[int], str]) -> None:
+        self.played, self.index, self.name_of = played, index, name_of
+        self.op = played.steps[index]
+        self.file = self.op.file if isinstance(self.op, ir.MkOp) else MAKEFILE
+        self.changed = played.changed[index]
+
+    @property
+    def before(self) -> Makefile:
+        return self.played.makefile(self.index, self.file)
+
+    @property
+    def after(self) -> Makefile:
+        return self.played.makefile(self.index + 1, self.file)
+
+    def new_lines(self) -> list[Line]:
+        if self.file not in self.changed:
+            return []
+        old = {fold(line.text) for line in self.before.lines}
+        return [line for line in self.after.lines if fold(line.text) not in old]
+
+
+def _of_patch(step: _Step) -> Findings:
+    for found in filter(None, (remark.diagnostic for remark in step.played.remarks[step.index])):
+        if is_advice(found.code):
+            yield found
+        elif found.message.endswith(ALREADY_THERE):
+            message = "upstream has this patch's change, or some of it"
+            yield diagnose(Code.W_LINT_PATCH_UPSTREAM, message, "delete the patch, or those hunks")
+
+
+def _no_effect(step: _Step) -> Findings:
+    op = step.op
+    if isinstance(op, ir.VarSet) and step.changed:  # it may only have respaced the line
+        old, new = ([fold(line.text) for line in mk.lines] for mk in (step.before, step.after))
+        if old != new:
+            return
+    elif step.changed or step.played.remarks[step.index]:
+        return
+    why = "there is no such file" if isinstance(op, ir.Purge) else "its result is there already"
+    yield diagnose(Code.W_LINT_NO_EFFECT, f"this {op.kind} changes nothing: {why}", "delete it")
+
+
+def _dead(step: _Step) -> Findings:
+    played, index = step.played, step.index
+    if not step.changed or isinstance(step.op, ir.BlockSet):  # blocks have a lint of their own
+        return
+    for later in range(index + 1, len(played.steps)):
+        if step.changed & played.changed[later] and not _shows(step, later + 1):
+            if played.ends_alike_without(index):
+                message = f"this {step.op.kind} is undone by {step.name_of(later)}"
+                yield diagnose(Code.W_LINT_DEAD_OP, message, "delete one of the two, or merge them")
+            return
+
+
+def _shows(step: _Step, state: int) -> bool:
+    """Whether a line that the step wrote is still there in that state. It spares most replays."""
+    for path in step.changed:
+        before, after, then = (
+            Counter(step.played.text(at, path).splitlines())
+            for at in (step.index, step.index + 1, state)
+        )
+        if any(then[line] > before[line] for line in after - before):
+            return True
+    return False
+
+
+def _conditional_set(step: _Step) -> Findings:
+    if isinstance(op := step.op, ir.VarSet):
+        for index in step.before.find(Form.ASSIGNMENT, op.name):
+            if branch := step.before.branch_of(index):
+                opener = quote(fold(branch.text))
+                message = (
+                    f"the one assignment to {show(op.name)} is inside {opener}, and stays there"
+                )
+                remedy = "use `mk eval` to set it always, or a `text` op if that block is meant"
+                yield diagnose(Code.W_LINT_CONDITIONAL_SET, message, remedy)
+
+
+def _drops_flags(step: _Step) -> Findings:
+    op = step.op
+    if isinstance(op, ir.TokenAdd) and op.name in _SYSTEM_FLAGS:
+        name = show(op.name)
+        if not step.before.find(Form.ASSIGNMENT, op.name):
+            message = f"the port sets no {name}, so this writes `{name}=`, and drops the system's"
+            remedy = f'write mk eval {name} "${{{name}}} {show(op.value)}"'
+            yield diagnose(Code.W_LINT_DROPS_FLAGS, message, remedy)
+
+
+def _block(step: _Step) -> Findings:
+    op, lines = step.op, step.before.lines if isinstance(step.op, ir.BlockSet) else []
+    if not (isinstance(op, ir.BlockSet) and step.changed):
+        return
+    kept = {fold(text) for text in op.recipe}
+    for start in step.before.find(Form.IF, b"if"):
+        end = lines[start].closer
+        text = step.before.text(start, end + 1)
+        if fold(lines[start].value) != fold(op.condition) or (op.contains or b"") not in text:
+            continue
+        if (earlier := _author(step, text)) is not None:
+            message = f"this replaces the block that {step.name_of(earlier)} wrote"
+            remedy = "put both bodies in one block, or tell them apart with `contains`"
+            yield diagnose(Code.W_LINT_BLOCK_REPLACES_OWN, message, remedy)
+            continue
+        others = [line for line in lines[start + 1 : end] if line.closer == end]
+        if dropped := [fold(line.text) for line in others if fold(line.text) not in kept]:
+            message = f"this also discards upstream's {', '.join(map(quote, dropped))}"
+            remedy = "repeat those branches in the body, or edit the block with `text` ops"
+            yield diagnose(Code.W_LINT_BLOCK_DROPS_BRANCHES, message, remedy)
+
+
+def _author(step: _Step, block: bytes) -> int | None:
+    """The earlier `mk block set` that this text came from."""
+    for index in reversed(range(step.index)):
+        if block not in step.played.text(index, step.file):
+            return index if isinstance(step.played.steps[index], ir.BlockSet) else None
+    return None
+
+
+def _too_late(step: _Step) -> Findings:
+    for line in step.new_lines():
+        is_option = line.name.startswith(b"OPTIONS_")
+        if line.form is not Form.ASSIGNMENT or not (is_option or line.name == b"USES"):
+            continue
+        readers = _READS_OPTIONS if is_option else _READS_USES
+        includes = (step.after.lines[index] for index in step.after.find(Form.INCLUDE))
+        for include in (each for each in includes if fold(each.value).startswith(readers)):
+            if include.number < line.number and include.top_level:
+                where = f"{quote(fold(include.text))}, on line {include.number}"
+                message = f"{show(line.name)} is changed after {where}, has read it"
+                remedy = "use `mk add`, `mk remove` or a `text` op, to change it above that line"
+                yield diagnose(Code.W_LINT_TOO_LATE, message, remedy)
+                return
+
+
+def _backslash(step: _Step) -> Findings:
+    value = getattr(step.op, "value", b"").rstrip(b" \t")
+    if (len(value) - len(value.rstrip(b"\\"))) % 2:
+        message = "the value ends in a backslash, so make joins the next line of the file to it"
+        yield diagnose(Code.W_LINT_BACKSLASH, message, "write the whole value, without it")
+
+
+_LINTS = (_no_effect, _dead, _conditional_set, _drops_flags, _block, _too_late, _backslash)

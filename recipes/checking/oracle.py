@@ -1,0 +1,116 @@
+"""`//category/port:oracle`: the port itself, if bmake can evaluate what its overlay made of it."""
+
+from collections.abc import Sequence
+
+from protocol.client import Client
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
+from protocol.labels import Label
+from protocol.messages import Output
+from protocol.objects import Tree
+from recipes import facts
+from recipes.checking.claims import Claim, claims_of, lost, survives
+from recipes.checking.replay import finished, replay
+from recipes.composed import composed
+from recipes.evaluating.evaluate import Evaluation, evaluate
+from recipes.evaluating.targets import uncertain
+from recipes.ops import Remark
+from recipes.plan import Plan
+from recipes.port import read_plan
+
+FRAMEWORK = b"Mk/bsd.port.mk"
+
+
+async def judge_port(client: Client, label: Label) -> Output:
+    (port,) = await client.need([Label(label.path)])
+    if port.tree is None:
+        return Output(failed=port.failed)
+    (planned,) = await client.need([Label(label.path, "plan")], quiet=True)
+    plan, carried = await read_plan(client, planned.tree) if planned.tree else (Plan("port"), {})
+    verdict = Output()
+    # A framework that failed to compose has its own error.
+    if (plan.steps or plan.type != "port") and await composed(client, FRAMEWORK):
+        verdict = await uncertain(lambda *_: _judge(client, label.path, plan, carried))(
+            client, label
+        )
+    verdict.layers = [] if verdict.failed else [port.tree]
+    return verdict
+
+
+async def every_flavor(
+    client: Client, origin: bytes, expressions: Sequence[bytes] = ()
+) -> dict[bytes, Evaluation]:
+    """The default one first. It stops at the first that fails."""
+    asked = [*expressions, b"${FLAVORS}", b"${FLAVOR}"]
+    found = {b"": (first := await evaluate(client, origin, b"", asked))}
+    for flavor in [] if first.fault else first.values[-2].split():
+        if flavor != first.values[-1]:
+            found[flavor] = await evaluate(client, origin, flavor, asked)
+            if found[flavor].fault:
+                break
+    return found
+
+
+async def _judge(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Output:
+    claims = list(claims_of(plan.steps))
+    found = await every_flavor(client, origin, [text for c in claims for text in c.expressions])
+    flavor, last = list(found.items())[-1]
+    if last.fault:
+        return await _blame(client, origin, plan, carried, flavor, last.fault, claims)
+    remarks = []
+    for number, claim in enumerate(claims):
+        pairs = [each.values[2 * number : 2 * number + 2] for each in found.values()]
+        if not any(survives(*pair) for pair in pairs):
+            warning = lost(claim, pairs[0][0], origin, found[b""])
+            remarks.append(Remark(claim.step, "applied", warning))
+    return _said(remarks)
+
+
+async def _blame(
+    client: Client,
+    origin: bytes,
+    plan: Plan,
+    carried: Tree,
+    flavor: bytes,
+    fault: str,
+    claims: list[Claim],
+) -> Output:
+    """The last step before which the port evaluates. Earlier ones may break it for a while."""
+    which = f" with FLAVOR={show(flavor)}" * bool(flavor)
+    played = await replay(client, origin, plan, carried)
+    assert played
+
+    async def evaluates(state: int) -> bool:
+        files = {origin: await finished(client, played.states[state])}
+        asked = [b"", *(text for c in claims if c.step < state for text in c.expressions)]
+        return not (await evaluate(client, origin, flavor, asked, files)).fault
+
+    if not await evaluates(0):
+        if plan.type == "dport":
+            return _failure(f"bmake cannot evaluate the port{which}: {fault}", "mend newport/")
+        message = f"bmake cannot evaluate the port{which}, even without its overlay: {fault}"
+        remedy = "the overlay is unproven. Mend the port, or its master, or mask it"
+        return Output(diagnostics=[diagnose(Code.W_ORACLE_UPSTREAM_FAILS, message, remedy)])
+    steps = len(plan.steps)
+    if await evaluates(steps):
+        message = f"after its hooks, bmake cannot evaluate the port{which}: {fault}"
+        return _failure(message, "mend the hook")
+    for step in reversed(range(steps)):
+        if not step or (played.changed[step] and await evaluates(step)):
+            break
+    message = f"after this {plan.steps[step].kind}, bmake cannot evaluate the port{which}: {fault}"
+    remedy = f"mend the op. `dports build {show(origin)} --oracle-profile off` shows what it made"
+    output = _said([Remark(step, "failed", _error(message, remedy))])
+    output.failed = True
+    return output
+
+
+def _said(remarks: list[Remark]) -> Output:
+    return Output(facts=facts.encode(facts.PortFacts(remarks=remarks)) if remarks else b"")
+
+
+def _error(message: str, remedy: str) -> Diagnostic:
+    return diagnose(Code.E_APPLY_ORACLE_FAILED, message, remedy)
+
+
+def _failure(message: str, remedy: str) -> Output:
+    return Output(failed=True, diagnostics=[_error(message, remedy)])

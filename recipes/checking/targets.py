@@ -1,0 +1,92 @@
+"""`//category/port:check` and `//...:check`. They have no output: all is in what they say."""
+
+from protocol import globs
+from protocol.client import Client
+from protocol.diagnostics import Diagnostic, show
+from protocol.labels import Label
+from protocol.messages import Edits, Output
+from protocol.objects import Kind, Node, TreeId
+from recipes import facts, ir, keys
+from recipes.arguments import arguments_of
+from recipes.checking.files import doubled_patches, unused_files
+from recipes.checking.lints import lint_steps
+from recipes.checking.replay import replay
+from recipes.checking.slaves import broken_by_master, master_state, missing_master
+from recipes.evaluating.targets import uncertain
+from recipes.ops import Remark
+from recipes.overlay import STATUS, TYPED_FILES
+from recipes.plan import is_plain, read_overlay
+from recipes.port import MAKEFILE, read_plan
+from recipes.relatives import relatives
+from recipes.scopes import current_branch
+from recipes.tree import OVERLAYS, UPSTREAM
+
+
+async def check_ports(client: Client, origins: list[bytes]) -> Edits:
+    if suspects := [origin for origin in origins if await _may_have_faults(client, origin)]:
+        await client.need([Label(origin, keys.CHECK) for origin in suspects])
+    return {}
+
+
+async def _may_have_faults(client: Client, origin: bytes) -> bool:
+    """Four ports in five are upstream's as they stand, and are not worth a target each."""
+    hooked = arguments_of(client).hooked
+    if hooked and globs.matcher(*hooked).fullmatch(origin):
+        return True
+    if home := await client.source(OVERLAYS + origin, (STATUS,)):
+        files = await client.tree(home.tree) if home.is_tree else {}
+        if list(files) != [STATUS] or not is_plain(await client.read(files[STATUS])):
+            return True
+    makefile = await _makefile(client, await client.source(UPSTREAM + origin, (MAKEFILE,)))
+    if makefile is None:
+        return home is not None
+    masters = (each for each in relatives(origin, makefile) if each.is_master)
+    return any([await master_state(client, master.origin) for master in masters])
+
+
+@uncertain
+async def check_port(client: Client, label: Label) -> Output:
+    origin, oracle = label.path, await client.config_get(keys.ORACLE_ON)
+    await client.need([Label(origin, keys.ORACLE if oracle else "")])
+    planned, port = await client.need([Label(origin, "plan"), Label(origin)], quiet=True)
+    said: list[Diagnostic] = []
+    remarks: list[Remark] = []
+    has_steps = False
+    if planned.tree:
+        said, remarks, has_steps = await _lint_overlay(client, origin, planned.tree, port.tree)
+    makefile = port.tree and await _makefile(client, Node(Kind.TREE, port.tree))
+    for master in (each for each in relatives(origin, makefile or b"") if each.is_master):
+        state = await master_state(client, master.origin)
+        if state in ("masked", "gone"):
+            said.append(missing_master(origin, master, state))
+        elif state and oracle and not has_steps:
+            said += await broken_by_master(client, origin, master)
+    told = facts.encode(facts.PortFacts(remarks=remarks)) if remarks else b""
+    return Output(diagnostics=said, facts=told)
+
+
+async def _lint_overlay(
+    client: Client, origin: bytes, planned: TreeId, port: TreeId | None
+) -> tuple[list[Diagnostic], list[Remark], bool]:
+    plan, carried = await read_plan(client, planned)
+    home = await client.source(OVERLAYS + origin, TYPED_FILES)
+    assert home
+    overlay = await read_overlay(client, origin, await client.files(home.tree))
+    overlay.lower(await current_branch(client) if overlay.scoped else "")
+    said, sites = list(unused_files(b"ports/" + origin, overlay)), overlay.facts.sites
+
+    def name_of(step: int) -> str:
+        site = sites[step]
+        return f"the op on line {site.position.line}" if site.is_op else f"`{show(site.file)}`"
+
+    played = await replay(client, origin, plan, carried) if plan.steps else None
+    remarks = lint_steps(played, name_of) if played else []
+    installs = {op.dst: n for n, op in enumerate(plan.steps) if isinstance(op, ir.FileMaterialize)}
+    for path, found in await doubled_patches(client, await client.files(port) if port else {}):
+        remarks += [Remark(installs[path], "applied", found)] if path in installs else []
+    return said, remarks, bool(plan.steps)
+
+
+async def _makefile(client: Client, port: Node | None) -> bytes | None:
+    node = await client.lookup(port, MAKEFILE)
+    return None if node is None or node.is_tree else await client.read(node)

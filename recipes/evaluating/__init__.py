@@ -1,0 +1,1 @@
+"""Asking bmake what a composed port means."""

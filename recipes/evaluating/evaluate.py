@@ -1,0 +1,190 @@
+"""Evaluating a port as if the whole composed tree were there, when only a little of it is.
+
+bmake starts with the framework and the port. Its trace names each path that it looked for. Every
+one becomes an input; any that the tree has and the run lacked is added, and bmake runs again.
+"""
+
+import posixpath
+import re
+import subprocess
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from heapq import nlargest
+from itertools import count
+from typing import NamedTuple, TypeAlias
+
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import Label
+from protocol.messages import NewFile
+from protocol.objects import Node, within
+from recipes import keys
+from recipes.arguments import arguments_of
+from recipes.composed import composed, contents, origin_of
+from recipes.evaluating.box import Folder, Ran, run_make
+from recipes.evaluating.system import system
+from recipes.evaluating.tool import no_make
+from recipes.relatives import relatives
+
+Files: TypeAlias = Mapping[bytes, NewFile]
+
+_FOLDERS = (b"Mk", b"Templates")  # nearly every port looks in these, so they are always there
+_SCRIPTS = b"Mk/Scripts"  # shell commands read these, and no trace shows that
+_MARK = b"\x1e"
+_COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped in|Fatal errors)(?!.*: warning: )(.*)")
+_MOST_GUESSES = 2
+_MOST_FOLDERS = 8
+
+_folders: dict[Node, Folder] = {}
+# Files of other ports that evaluations keep asking for, such as Python's version. They are laid
+# out on the chance, to spare a second run, and checked against the tree if bmake looks at them.
+_asked: Counter[bytes] = Counter()
+_guesses: dict[bytes, NewFile] = {}
+
+
+class Evaluation(NamedTuple):
+    fault: str  # bmake's first complaint, if it failed
+    values: list[bytes]  # one for each expression
+    files: dict[bytes, NewFile]  # outside the framework, what it had
+    inputs: list[bytes]  # the paths of the tree that it depends on, and that are there
+    portsdir: bytes
+    ran: Ran
+
+    def in_tree(self, path: bytes) -> bytes | None:
+        path, top = posixpath.normpath(path), self.portsdir.rstrip(b"/") + b"/"
+        return path.removeprefix(top) if path.startswith(top) else None
+
+
+async def evaluate(
+    client: Client,
+    origin: bytes,
+    flavor: bytes = b"",
+    expressions: Sequence[bytes] = (),
+    stand_ins: Mapping[bytes, Files] | None = None,
+    flags: Sequence[bytes] = (),
+) -> Evaluation:
+    """`stand_ins` are ports, by origin, to use in place of the composed ones.
+
+    It raises a Problem when there is no telling, which must then not be cached.
+    """
+    if await client.config_get(keys.MAKE) is None:
+        raise no_make()
+    platform = system(
+        arguments_of(client).overrides, await client.config_get(keys.MAKE_CONF) or "{}"
+    )
+    seconds = client.advice.evaluation_seconds
+    arguments = [*flags, *[b"FLAVOR=" + flavor] * bool(flavor)]
+    arguments += [word for text in expressions for word in (b"-V", _MARK + text + b"${:U}")]
+    tree = _Tree(client, stand_ins or {})
+    await tree.open(origin)
+    if origin + b"/Makefile" not in tree.files:
+        return Evaluation("it has no Makefile", [], {}, [], b"", Ran(1, b"", b"", b"", []))
+
+    def run(guessing: bool) -> tuple[Files, Ran]:
+        guesses = _guesses if guessing else {}  # as late as can be, when more is known
+        had = {path: file for path, file in guesses.items() if not tree.knows(path)} | tree.files
+        return had, run_make(platform, tree.folders, had, origin, arguments, seconds)
+
+    for attempt in count():
+        client.tally(keys.EVALUATED)
+        try:
+            had, ran = await client.in_thread(partial(run, not attempt))
+        except subprocess.TimeoutExpired:
+            message = f"bmake ran past its limit of {seconds:g} seconds"
+            remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"
+            raise Problem(Code.E_EVALUATION_OVERTIME, message, remedy) from None
+        await tree.add([path for probe in ran.probes for path in _wanted(probe)])
+        if {path: file for path, file in had.items() if tree.knows(path)} == tree.files:
+            break
+    values = [value.removesuffix(b"\n") for value in ran.stdout.split(_MARK)[1:]]
+    return Evaluation(_fault(ran), values, tree.files, tree.present(), platform.portsdir, ran)
+
+
+class _Tree:
+    """As much of the composed tree as has been asked for."""
+
+    def __init__(self, client: Client, stand_ins: Mapping[bytes, Files]) -> None:
+        self.files: dict[bytes, NewFile] = {}
+        self.folders: dict[bytes, Folder] = {}
+        self._client = client
+        self._stand_ins = stand_ins
+        self._known: dict[bytes, bool] = {}  # whether each is there
+
+    async def open(self, origin: bytes) -> None:
+        for name in _FOLDERS:
+            if node := await self._client.peek(Label(name)):
+                self.folders[name] = await _folder(self._client, node)
+        await self.add([_SCRIPTS, origin])
+        if makefile := self.files.get(origin + b"/Makefile"):
+            await self.add(
+                [each.origin for each in relatives(origin, makefile.data) if each.is_master]
+            )
+
+    def knows(self, path: bytes) -> bool:
+        while path and path not in self._known:
+            path = path.rpartition(b"/")[0]
+        return bool(path)
+
+    def present(self) -> list[bytes]:
+        return sorted(path for path, is_there in self._known.items() if is_there)
+
+    async def add(self, paths: list[bytes]) -> None:
+        used: dict[bytes, list[bytes]] = defaultdict(list)
+        for path in (path for path in sorted(set(paths)) if not self.knows(path)):
+            top, _, inner = path.partition(b"/")
+            if top not in _FOLDERS:
+                found = await self._fetch(path)
+                self._known[path] = bool(found)
+                self.files |= found
+                if path in found and b"/" in inner:
+                    _note_asked(path, found[path])
+            elif inner:
+                used[top].append(inner)
+                files = self.folders[top].files if top in self.folders else {}
+                self._known[path] = inner in files or path == _SCRIPTS
+        for top, inners in used.items():
+            self._client.used(Label(top), inners)
+
+    async def _fetch(self, path: bytes) -> dict[bytes, NewFile]:
+        if (files := self._stand_ins.get(origin := origin_of(path))) is not None:
+            placed = ((origin + b"/" + inner, file) for inner, file in files.items())
+            return {inner: file for inner, file in placed if within(inner, path)}
+        return await contents(self._client, path, await composed(self._client, path))
+
+
+async def _folder(client: Client, node: Node) -> Folder:
+    if (folder := _folders.get(node)) is None:
+        folder = _folders[node] = Folder(node.id.hex()[:32], await contents(client, b"", node))
+        for old in list(_folders)[:-_MOST_FOLDERS]:
+            del _folders[old]
+    return folder
+
+
+def _note_asked(path: bytes, file: NewFile) -> None:
+    global _guesses  # replaced whole, since other threads read it
+    _asked[path] += 1
+    known = _guesses | {path: file}
+    _guesses = {each: known[each] for each in nlargest(_MOST_GUESSES, known, _asked.__getitem__)}
+
+
+def _wanted(probe: bytes) -> Iterator[bytes]:
+    """A port whose Makefile is sought is a master, and one that a path passes through may be."""
+    steps = probe.split(b"/")
+    ways = [b"/".join(steps[:at]) for at, step in enumerate(steps) if step == b".."]
+    for way in map(posixpath.normpath, ways):
+        if b"/" in way and not way.startswith(b"../"):
+            yield way
+    path = posixpath.normpath(probe)
+    if path.count(b"/") == 2 and path.endswith(b"/Makefile"):
+        yield origin_of(path)
+    elif not path.startswith(b"."):
+        yield path
+
+
+def _fault(ran: Ran) -> str:
+    if not ran.status:
+        return ""
+    found = _COMPLAINT.search(ran.stderr)
+    said = found[1] if found else ran.stderr.strip().partition(b"\n")[0]
+    return show(b" ".join(said.split()))[:400] or f"it ended with status {ran.status}"

@@ -1,0 +1,78 @@
+"""What evaluations come to, for the recipes and the commands that read them."""
+
+import posixpath
+from typing import NamedTuple
+
+import msgspec
+
+from protocol.labels import Label
+
+RESULT, DESCRIPTIONS = b"variables.json", b".descriptions"
+
+KINDS = ("pkg", "fetch", "extract", "patch", "build", "lib", "run", "test")
+USUAL = (
+    *("PKGNAME", "PKGBASE", "PKGORIGIN", "PKGVERSION", "PORTNAME", "PORTVERSION", "PORTREVISION"),
+    *("PORTEPOCH", "DISTVERSION", "FLAVORS", "FLAVOR", "CATEGORIES", "COMMENT", "MAINTAINER"),
+    *("WWW", "LICENSE", "PREFIX", "DESCR", "MASTERDIR", "USES", "OPTIONS_DEFAULT", "PORT_OPTIONS"),
+    *("IGNORE", "BROKEN", "DEPRECATED"),
+    *(f"{kind.upper()}_DEPENDS" for kind in KINDS),
+)
+KEPT = (*USUAL, "_DESCR")  # by `:eval`
+
+
+class Port(NamedTuple):
+    """No flavor stands for the default one."""
+
+    origin: str
+    flavor: str = ""
+
+    def __str__(self) -> str:
+        return self.origin + (self.flavor and f",{self.flavor}")
+
+
+class Variables(msgspec.Struct):
+    values: dict[str, str]
+    inputs: list[str]  # the paths of the tree that were read
+    portsdir: str
+
+    def dependencies(self, kind: str) -> list[Port]:
+        """From words of the form `what:origin[@flavor][:target]`."""
+        ports = set()
+        for word in self.values[f"{kind.upper()}_DEPENDS"].split():
+            place, _, flavor = [*word.split(":"), ""][1].partition("@")
+            if place:
+                ports.add(Port(posixpath.normpath(place).removeprefix(f"{self.portsdir}/"), flavor))
+        return sorted(ports)
+
+
+class Description(msgspec.Struct, array_like=True, gc=False):
+    """One package: a port, or one flavor of it."""
+
+    origin: str
+    flavor: str
+    is_default: bool
+    name: str
+    head: str  # its INDEX line, from the directory to the categories
+    www: str
+    needs: list[str]  # for each of KINDS, the ports with blanks between them
+    inputs: list[str]  # outside its own directory
+
+
+decode_variables = msgspec.json.Decoder(Variables).decode
+decode_descriptions = msgspec.msgpack.Decoder(list[Description]).decode
+
+
+def describe(label: Label, found: Variables, is_default: bool) -> Description:
+    origin, values = label.path.decode(errors="backslashreplace"), found.values
+    fields = [f"{found.portsdir}/{origin}", values["PREFIX"], values["COMMENT"]]
+    fields += [values["_DESCR"] or values["DESCR"], values["MAINTAINER"], values["CATEGORIES"]]
+    return Description(
+        origin,
+        label.flavor,
+        is_default,
+        values["PKGNAME"],
+        "|".join(fields),
+        "".join(values["WWW"].split()[:1]),
+        [" ".join(map(str, found.dependencies(kind))) for kind in KINDS],
+        [path for path in found.inputs if path != origin],
+    )

@@ -1,0 +1,56 @@
+"""The made-up system that a port is evaluated on: its make files, its programs, what exists."""
+
+import shlex
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
+
+from protocol.messages import NewFile
+from protocol.objects import Kind, digest
+from recipes.evaluating.redirect import MODIFIERS
+from recipes.evaluating.tool import find_make
+from recipes.policy import policy
+
+MK, BIN = b"usr/share/mk", b"usr/bin"
+CANARY = b"/dports-canary"  # if bmake's trace does not show this probe, it shows none
+
+_FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
+_ENTRANCES = {
+    b"bsd.port.mk": _FRAMEWORK,
+    b"bsd.port.pre.mk": b"BEFOREPORTMK= yes\n%b.undef BEFOREPORTMK\n" % _FRAMEWORK,
+    b"bsd.port.post.mk": b"AFTERPORTMK= yes\n%b.undef AFTERPORTMK\n" % _FRAMEWORK,
+    b"bsd.port.options.mk": b"USEOPTIONSMK= yes\nINOPTIONSMK= yes\n%b.undef INOPTIONSMK\n"
+    % _FRAMEWORK,
+    b"bsd.own.mk": b"",
+}
+_PREAMBLE = b"""\
+%b= S,^/,${_DPORTS_BOX}/system/,:S,^${_DPORTS_BOX}/system${_DPORTS_BOX}/,${_DPORTS_BOX}/,
+.if exists(%b)
+.endif
+PORTSDIR= ${_DPORTS_BOX}/ports
+""" % (MODIFIERS, CANARY)
+
+
+class System(NamedTuple):
+    name: str
+    files: dict[bytes, NewFile]
+    portsdir: bytes  # where results say that the tree is
+
+
+@lru_cache(maxsize=8)
+def system(overrides: bytes, make_conf: str) -> System:
+    rules = policy(overrides)
+    conf = msgspec.json.decode(make_conf, type=dict[str, str])
+    values = rules.platform | {name: value.encode() for name, value in conf.items()}
+    portsdir = values.pop("PORTSDIR", b"/usr/ports")
+    settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
+    version = shlex.quote(rules.compiler_version.decode(errors="replace")).encode()
+    compiler = NewFile(Kind.EXECUTABLE, b'#!/bin/sh\n[ "$1" = --version ] && echo %b\n' % version)
+    files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
+    files |= {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
+    files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
+    files |= {BIN + b"/gcc": compiler} if BIN + b"/gcc" in files else {}
+    files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
+    files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
+    return System(digest(b"system", overrides + b"\0" + settings).hex()[:16], files, portsdir)
