@@ -7,6 +7,8 @@ import msgspec
 from protocol.advice import Advice
 from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
+from protocol.messages import NewFile
+from protocol.objects import Node
 
 OracleProfile = Literal["off", "local", "ci"]
 LockPolicy = Literal["strict", "auto", "off"]
@@ -35,6 +37,7 @@ class Hook(msgspec.Struct, frozen=True):
     origins: tuple[bytes, ...]  # patterns
     file: str
     line: int
+    stage: str = ""  # the product that it is on; none for the port itself
 
 
 class Workspace(msgspec.Struct, frozen=True):
@@ -57,6 +60,8 @@ class Setup(msgspec.Struct, frozen=True):
     lock_policy: LockPolicy = "auto"
     workspace: Workspace | None = None
     advice: Advice = Advice()
+    overlay_rev: bytes | None = None  # read that commit of the overlays, not their work tree
+    overlay_edits: dict[bytes, Node | None] = {}  # and read them as if these had been made
 
 
 def is_git_setting(variable: bytes) -> bool:
@@ -166,8 +171,41 @@ class Index(Question, frozen=True):
     pass
 
 
+class Diff(Question, frozen=True):
+    """With neither `old_target` nor `since`, the old side is upstream."""
+
+    old_target: str | None
+    since: bytes | None
+    origin: bytes | None
+    affected: bool
+
+
+class Convert(Question, frozen=True):
+    labels: list[Label]  # ports and categories; none for all
+
+
+class Suggest(Question, frozen=True):
+    origin: bytes
+    folder: bytes
+    respace: bool
+
+
+class Prune(Question, frozen=True):
+    pass
+
+
+class Branch(Question, frozen=True):
+    new_target: str
+
+
+class Makesum(Question, frozen=True):
+    origin: bytes
+
+
 Request: TypeAlias = (
-    Compose | Build | Explain | Trace | Compare | Publish | Check | Show | Deps | Index
+    (Compose | Build | Explain | Trace | Compare | Publish)
+    | (Check | Show | Deps | Index | Diff)
+    | (Convert | Suggest | Prune | Branch | Makesum)
 )
 
 
@@ -189,6 +227,8 @@ class Work(msgspec.Struct):
     files_removed: int = 0
     evaluated: list[str] = []
     bmake_runs: int = 0
+    fetched: list[str] = []
+    extracted: list[str] = []
 
 
 class Summary(msgspec.Struct):
@@ -395,6 +435,50 @@ class Indexed(Result, kw_only=True):
     path: str | None = None
 
 
+class Stale(msgspec.Struct):
+    origin: str
+    moved_to: str | None
+    reason: str | None  # MOVED's, if it has an entry
+
+
+class Difference(Result, kw_only=True):
+    old: str
+    new: str
+    added: list[str] = []
+    removed: list[str] = []
+    changed: list[str] = []
+    other_files: list[FileChange] = []  # those in no port, less the SUBDIR lists
+    broken: list[str] = []
+    mended: list[str] = []
+    stale: list[Stale] = []
+    affected: list[str] | None = None
+    to_build: list[str] = []  # those of all these ports that the new tree has
+    errors: list[Diagnostic] = []  # of the broken ones
+    diff: str | None = None
+
+
+class Declined(msgspec.Struct):
+    origin: str
+    cause: str  # the same words for all of its kind
+    detail: str
+
+
+class Proposal(Result, kw_only=True):
+    written: bool = False
+    origins: list[str] = []
+    declined: list[Declined] = []
+    changes: list[FileChange] = []
+    diff: str = ""
+
+
+class Edit(msgspec.Struct):
+    """Of a file of the overlay root."""
+
+    path: bytes
+    old: NewFile | None
+    new: NewFile | None
+
+
 class Answer(msgspec.Struct, tag="answer"):
     """One of these. A `problem` is that of a round of `--watch`; the next may do better."""
 
@@ -405,6 +489,9 @@ class Answer(msgspec.Struct, tag="answer"):
     values: Values | None = None
     dependencies: Dependencies | None = None
     indexed: Indexed | None = None
+    difference: Difference | None = None
+    proposal: Proposal | None = None
+    edits: list[Edit] = []  # the proposal's
     text: bytes = b""  # beside one of those: a file, or a diff
     problem: Diagnostic | None = None
     seconds: float = 0

@@ -7,3 +7,7 @@ from protocol import limits
 
 class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
     evaluation_seconds: float = limits.EVALUATION_SECONDS
+    fetch_seconds: float = limits.FETCH_SECONDS
+    distdir: bytes | None = None
+    mirrors: tuple[str, ...] = ()
+    offline: bool = False

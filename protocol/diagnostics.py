@@ -77,6 +77,16 @@ class Code(StrEnum):
     W_LINT_TOO_LATE = auto()
     W_LINT_UNUSED_FILE = auto()
 
+    E_CHECKSUM_MISMATCH = auto()
+    E_CHECKSUM_MISSING = auto()
+    E_EXTRACT_FAILED = auto()
+    E_FETCH_FAILED = auto()
+    E_MIGRATE = auto()
+    E_PATCH_ALREADY_APPLIED = auto()
+    E_PATCH_REJECTED = auto()
+    W_EXTRACT_SKIPPED = auto()
+    W_PATCH_UNVERIFIED = auto()
+
     E_INCLUDE_CYCLE = auto()
     E_INCLUDE_DEPTH = auto()
     E_LOCK_INVALID = auto()

@@ -9,6 +9,9 @@ FRAME_BYTES = 128 << 20
 DEPTH = 64  # of directories, from a root
 PATCH_SECONDS = 60
 EVALUATION_SECONDS = 60
+FETCH_SECONDS = 30  # of silence from a site
+UNPACKED_BYTES = 4 << 30  # of one port's archives
+UNPACKED_ENTRIES = 1_000_000
 RECIPE_SECONDS = 120  # of work between two requests
 
 

@@ -16,7 +16,7 @@ class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
     before: tuple[Label, ...] = ()
     instead_of: tuple[Label, ...] = ()
     after: tuple[Label, ...] = ()
-    hooked: tuple[bytes, ...] = ()  # for a sweep, the patterns of all origins that have hooks
+    hooked: tuple[bytes, ...] = ()  # for a target that checks others, the patterns that have hooks
 
     @property
     def policy(self) -> Policy:

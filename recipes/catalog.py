@@ -25,6 +25,13 @@ _SWEEPS: dict[str, Recipe] = {
 OF_A_FLAVOR: dict[str, Recipe] = {
     keys.EVAL: _late("evaluating.targets", "usual_variables"),
     keys.VALUES: _late("evaluating.targets", "chosen_variables"),
+    keys.SOURCES: _late("stages.sources", "describe_sources"),
+    keys.FETCH: _late("stages.targets", "fetch"),
+    keys.EXTRACT: _late("stages.targets", "extract"),
+    keys.PATCH: _late("stages.targets", "patch"),
+    keys.EXCERPT: _late("stages.trial", "excerpt"),
+    keys.PATCHES: _late("stages.trial", "try_patches"),
+    keys.CHECKSUMS: _late("stages.targets", "checksums"),
 }
 _OF_AN_ORIGIN: dict[str, Recipe] = {
     "": port.compose_port,
@@ -32,6 +39,7 @@ _OF_AN_ORIGIN: dict[str, Recipe] = {
     SPAN: tree.compose_span,
     keys.ORACLE: _late("checking.oracle", "judge_port"),
     keys.CHECK: _late("checking.targets", "check_port"),
+    keys.CONVERT: _late("migrating.convert", "convert"),
     **OF_A_FLAVOR,
     **{f"{SPAN}:{product}": recipe for product, recipe in _SWEEPS.items()},
 }

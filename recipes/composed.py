@@ -29,6 +29,8 @@ async def composed(client: Client, path: bytes) -> Node | None:
         kinds = await client.listing(globs.escape(b"upstream/" + path))
         if any(kind is not Kind.TREE for kind in kinds.values()):
             return await client.source(b"upstream/" + path)
+        if name.startswith(b"Makefile"):  # every port looks for a Makefile.inc, which is no port
+            return None
     return await client.part(Label(top + b"/" + name), inside)
 
 

@@ -37,6 +37,23 @@ def moved_entry(moved: bytes, origin: bytes) -> list[bytes] | None:
     return list(entries[-1]) if entries else None
 
 
+def moved_entries(moved: bytes) -> dict[bytes, tuple[bytes, bytes]]:
+    """By origin, the new origin and the reason of its last entry."""
+    pattern = rb"(?m)^([^#|\n]+)\|([^|\n]*)\|[^|\n]*\|([^\r\n]*)"
+    return {old: (new, reason) for old, new, reason in re.findall(pattern, moved)}
+
+
+def successor(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> tuple[bytes, bytes]:
+    """Where a port is after all its moves, and the reason for the last. Empty if unknown."""
+    seen, place, reason = {origin}, b"", b""
+    while origin in entries:
+        place, reason = entries[origin]
+        if (origin := place.partition(b"@")[0]) in seen:
+            break
+        seen.add(origin)
+    return place, reason
+
+
 def _is_kept(line: bytes, after_year: int) -> bool:
     if line.startswith(b"#"):
         return line.startswith(b"# ") or line.rstrip(b"\r\n") == b"#"

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from typing import Any, get_args
 
 import msgspec
@@ -29,11 +30,20 @@ class Manifest(msgspec.Struct):
 
 def to_toml(overlay: ir.Overlay) -> str:
     data = ir_data.overlay_to_data(overlay)
-    tables = [
+    return _tables(
         ("", {key: data[key] for key in ("port", "maintainer") if data[key]}),
         ("[overlay]\n", {key: data[key] for key in ("type", "reason") if data[key]}),
         *(("[[ops]]\n", op) for op in data["ops"]),
-    ]
+    )
+
+
+def ops_to_toml(ops: Iterable[ir.Op]) -> str:
+    """With no ids, so that they are numbered where they land."""
+    tables = (ir_data.step_to_data(op) for op in ops)
+    return _tables(*(("[[ops]]\n", {k: v for k, v in op.items() if k != "id"}) for op in tables))
+
+
+def _tables(*tables: tuple[str, dict[str, Any]]) -> str:
     return "\n".join(
         header + "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
         for header, table in tables

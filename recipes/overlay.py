@@ -18,8 +18,8 @@ from recipes.scopes import Lane
 DOPS, TOML, STATUS, REMOVE = b"overlay.dops", b"overlay.toml", b"STATUS", b"diffs/REMOVE"
 TYPED_FILES = (DOPS, TOML, STATUS, REMOVE)
 PAYLOAD, DIFFS, NEWPORT = b"dragonfly", b"diffs", b"newport"
-_FRAGMENT = b"Makefile.DragonFly"
-_KNOWN = {name.lower(): name for name in (DOPS, TOML, STATUS, _FRAGMENT, PAYLOAD, DIFFS, NEWPORT)}
+FRAGMENT = b"Makefile.DragonFly"
+_KNOWN = {name.lower(): name for name in (DOPS, TOML, STATUS, FRAGMENT, PAYLOAD, DIFFS, NEWPORT)}
 
 
 class OverlayDirectory:
@@ -33,7 +33,7 @@ class OverlayDirectory:
         self._diffs = Lane(DIFFS, paths)
         self._names = sorted({path.partition(b"/")[0] for path in paths})
         self._fragments = [
-            name for name in self._names if name == _FRAGMENT or name.startswith(_FRAGMENT + b".@")
+            name for name in self._names if name == FRAGMENT or name.startswith(FRAGMENT + b".@")
         ]
         self.diagnostics: list[Diagnostic] = []
         self.facts = PlanFacts(sites=[])
@@ -67,7 +67,7 @@ class OverlayDirectory:
             return True
         if self.facts.mode == "dops":
             return any(op.target != ir.ANY for op, _ in self._ops)
-        return bool(self._diffs.scoped) or any(name != _FRAGMENT for name in self._fragments)
+        return bool(self._diffs.scoped) or any(name != FRAGMENT for name in self._fragments)
 
     def lower(self, branch: str) -> None:
         """Fill in `steps`, and their sites in `facts`."""
@@ -115,9 +115,9 @@ class OverlayDirectory:
 
     def _lower_legacy(self, branch: str) -> None:
         suffixes = ("", f".{branch}", f".{ir.ANY}")
-        choices = [_FRAGMENT + suffix.encode() for suffix in suffixes]
+        choices = [FRAGMENT + suffix.encode() for suffix in suffixes]
         if fragment := next((name for name in choices if name in self._fragments), None):
-            self._add(ir.FileMaterialize(src=fragment, dst=_FRAGMENT), Site(fragment))
+            self._add(ir.FileMaterialize(src=fragment, dst=FRAGMENT), Site(fragment))
         self._install(self._payload.flat)
         self._install(self._payload.scoped.get(branch, {}))
         for number, line in enumerate(self._text(REMOVE).split(b"\n"), 1):
@@ -183,7 +183,7 @@ def _spelling(path: bytes) -> bytes:
     if b"/" in path:
         return REMOVE if path.lower().endswith(b"/remove") else path
     stem, _, scope = show(path).partition(".@")
-    if scope and stem.lower().encode() == _FRAGMENT.lower():
+    if scope and stem.lower().encode() == FRAGMENT.lower():
         meant = ir.ANY if scope.lower() == "any" else spell_branch(scope)
-        return _FRAGMENT + b"." + (meant if meant and is_branch(meant) else ir.ANY).encode()
+        return FRAGMENT + b"." + (meant if meant and is_branch(meant) else ir.ANY).encode()
     return _KNOWN.get(path.lower().removesuffix(b".txt"), path)

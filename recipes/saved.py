@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable
 from typing import Any
 
 from protocol import limits
@@ -23,6 +24,14 @@ def plain_text(data: bytes) -> bytes:
     """Without a byte-order mark, with `\\n` ending every line. Other bytes pass unchanged."""
     if len(data) > limits.OVERLAY_BYTES:
         raise limits.too_large("the file", len(data), limits.OVERLAY_BYTES)
+    data = without_marks(data)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n") if b"\n" in data else data.replace(b"\r", b"\n")
+    return data if not data or data.endswith(b"\n") else data.removesuffix(b"\r") + b"\n"
+
+
+def without_marks(data: bytes) -> bytes:
+    """UTF-16 becomes UTF-8."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             data = data.decode("utf-16").encode()
@@ -30,10 +39,15 @@ def plain_text(data: bytes) -> bytes:
             raise _encoding("begins as UTF-16, but is not") from None
     if b"\0" in data:
         raise _encoding("holds NUL bytes: it is binary, UTF-32, or UTF-16 with no mark")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n") if b"\n" in data else data.replace(b"\r", b"\n")
-    return data if not data or data.endswith(b"\n") else data.removesuffix(b"\r") + b"\n"
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def edited_text(data: bytes, change: Callable[[bytes], bytes]) -> bytes:
+    """`change` works on plain text. The result keeps the file's CRLF, and is UTF-8."""
+    text = plain_text(data)
+    if (changed := change(text)) == text:
+        return data
+    return changed.replace(b"\n", b"\r\n") if b"\r\n" in data else changed
 
 
 def toml_table(data: bytes) -> tuple[str, dict[str, Any]]:

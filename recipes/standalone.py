@@ -1,8 +1,6 @@
 """Trying one overlay file on one directory on disk, outside any build."""
 
-import difflib
 import os
-import re
 import shutil
 import stat
 import tempfile
@@ -17,6 +15,7 @@ from recipes import dsl, ir
 from recipes.manifest import read_manifest
 from recipes.ops import Folder, apply_steps
 from recipes.ops.folder import Entry
+from recipes.unified import unified
 
 
 def load(file: str) -> dsl.Parsed:
@@ -136,14 +135,8 @@ class Trial:
         return (entry.kind, self._port.data(entry)) if entry else None
 
     def _diff(self, path: bytes, old: Entry | None, new: Entry | None) -> FileDiff:
-        before, after = (
-            re.findall(rb"[^\n]*\n|[^\n]+", self._port.data(entry) if entry else b"")
-            for entry in (old, new)
-        )
-        names = (b"a/" + path if old else b"/dev/null", b"b/" + path if new else b"/dev/null")
-        lines = difflib.diff_bytes(difflib.unified_diff, before, after, *names)
-        unfinished = b"\n\\ No newline at end of file\n"
-        text = b"".join(line if line.endswith(b"\n") else line + unfinished for line in lines)
+        before, after = (self._port.data(entry) if entry else None for entry in (old, new))
+        text = unified(b"a/" + path, b"b/" + path, before, after)
         return FileDiff(path, "modified" if old and new else "created" if new else "removed", text)
 
 

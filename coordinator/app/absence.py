@@ -21,7 +21,9 @@ def require_recipe(session: Session, label: Label) -> None:
         close = did_you_mean(name.encode(), (str(other).encode() for other in own))
         remedy = f'{close}add [recipe."{name}"] to the workspace'
         raise Problem(Code.E_LABEL_INVALID, f"no recipe makes {name}", remedy)
-    remedy = "a label is //category/port, //category/port:plan, //category/..., //... or //Mk"
+    remedy = (
+        "a label is //category/port, //category/port:plan or :patch, //category/..., //... or //Mk"
+    )
     if label.flavor and label.product in ("", "plan"):
         remedy = "drop the flavor: a port is composed alike for all of them"
     elif b"/" not in label.path and not label.product:
@@ -48,6 +50,8 @@ def _reason(session: Session, label: Label, findings: Findings) -> tuple[str, st
             "change the overlay's type to build it",
         )
     inputs = session.inputs(label.branch)
+    if label.product and b"/" in path and inputs.source(UPSTREAM + path):
+        return "the port is there, and this product of it is empty", "check that it has distfiles"
     moved = inputs.source(UPSTREAM + MOVED)
     if moved and not moved.is_tree:
         entry = moved_entry(session.content.get(moved.blob), path)

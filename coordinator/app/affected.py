@@ -16,7 +16,7 @@ _SHARED = (b"special", b"locked")
 
 def changed_overlays(session: Session, branch: str, revision: bytes) -> list[bytes] | None:
     """The origins whose overlays differ from that commit's. None if any port may be affected."""
-    then, now = session.roots.overlay_at(branch, revision), session.roots.on(branch)[OVERLAY]
+    then, now = session.roots.overlay_at(revision), session.roots.on(branch)[OVERLAY]
     if any(then.node(folder) != now.node(folder) for folder in _SHARED):
         return None
     changes = session.store.trees.diff(then.node(b"ports"), now.node(b"ports"))

@@ -35,14 +35,17 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         return encode_arguments(Arguments(overrides, before, instead_of, after))
 
     def arguments(label: Label) -> bytes:
-        if hooks and label.product.endswith(f":{keys.CHECK}"):
-            return for_a_sweep
-        if label.product or not hooks:
+        if not hooks:
             return with_hooks()
-        return with_hooks(*(number for number, fits in enumerate(matchers) if fits(label.path)))
+        if label.product.endswith(f":{keys.CHECK}"):
+            return for_a_sweep
+        fitting = [number for number, fits in enumerate(matchers) if fits(label.path)]
+        if label.product == keys.PATCHES and any(hooks[number].stage for number in fitting):
+            return for_a_sweep
+        return with_hooks(*(number for number in fitting if hooks[number].stage == label.product))
 
     settings = overrides + b"".join(
-        msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe)) for hook in hooks
+        msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
     return Catalog(code, generations, workspace.commands, arguments, settings)
 

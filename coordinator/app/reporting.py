@@ -129,6 +129,8 @@ def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
         files_removed=sum(each.removed for each in synced),
         evaluated=_names({run.path for run in evaluated}),
         bmake_runs=len(evaluated),
+        fetched=_names({run.path for run in session.tallies[keys.FETCHED]}),
+        extracted=_names({run.path for run in session.tallies[keys.EXTRACTED]}),
     )
 
 

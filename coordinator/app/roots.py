@@ -15,6 +15,7 @@ from coordinator.sources.scan import Scanner
 from coordinator.sources.snapshot import (
     CheckoutSnapshot,
     CommitSnapshot,
+    EditedSnapshot,
     PlainSnapshot,
     Snapshot,
     SparingSnapshot,
@@ -152,6 +153,10 @@ class Roots:
     def on(self, branch: str) -> dict[bytes, Snapshot]:
         if not self._others:
             overlay = self._as_it_stands(OVERLAY, self._setup.delta_root)
+            if self._setup.overlay_rev:
+                overlay = self.overlay_at(self._setup.overlay_rev)
+            if self._setup.overlay_edits:
+                overlay = EditedSnapshot(self._store, overlay, self._setup.overlay_edits)
             self._others = {OVERLAY: overlay, LOCK: self._open_lock(overlay)}
             if workspace := self._setup.workspace:
                 self._others[WORKSPACE] = self._open_workspace(workspace.root)
@@ -166,10 +171,9 @@ class Roots:
         """Its commit, and whether what was read differs from that."""
         return self._commits.get(OVERLAY), self.on(branch)[OVERLAY].dirty
 
-    def overlay_at(self, branch: str, revision: bytes) -> Snapshot:
-        self.on(branch)
+    def overlay_at(self, revision: bytes) -> Snapshot:
         root = show(self._setup.delta_root)
-        if (repository := self.repositories.get(OVERLAY[:1])) is None:
+        if (repository := self._repository(OVERLAY, self._setup.delta_root)) is None:
             message = f"{quote(revision)} is a revision, and {root} is a plain directory"
             raise Problem(Code.E_REVISION_MISSING, message, "use a git clone of the overlays")
         if (commit := repository.commit(repository.spell_out(revision))) is None:

@@ -17,6 +17,8 @@ from coordinator.app.session import Session
 from coordinator.progress import Progress
 from coordinator.urls import is_url
 from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
+from recipes import keys
+from recipes.catalog import OF_A_FLAVOR
 from recipes.evaluating.tool import find_make, no_make
 from store import Damage
 
@@ -37,6 +39,12 @@ _COMMANDS: dict[type, tuple[str, str, str]] = {
     api.Show: ("questions", "show_values", "values"),
     api.Deps: ("questions", "dependencies", "dependencies"),
     api.Index: ("questions", "index", ""),
+    api.Diff: ("diffing", "diff", ""),
+    api.Convert: ("converting", "convert", ""),
+    api.Suggest: ("suggesting", "suggest", ""),
+    api.Prune: ("quarters", "prune", ""),
+    api.Branch: ("quarters", "branch", ""),
+    api.Makesum: ("makesum", "makesum", ""),
 }
 _GLANCE = 0.03  # seconds between looks at the watches
 
@@ -55,8 +63,11 @@ def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
 
 
 def _evaluates(request: api.Request) -> bool:
-    with_deps = isinstance(request, api.Compose) and request.with_deps
-    return with_deps or isinstance(request, api.Show | api.Deps | api.Index)
+    if isinstance(request, api.Build):
+        return any(b"/" in label.path and label.product in OF_A_FLAVOR for label in request.labels)
+    if isinstance(request, api.Compose | api.Check):
+        return getattr(request, "with_deps", False) or keys.PATCHES_ON in request.setup.config
+    return isinstance(request, api.Show | api.Deps | api.Index | api.Convert | api.Makesum)
 
 
 def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:

@@ -160,6 +160,7 @@ def _watch(shared: Shared, request: api.Compose, output: str | None) -> int:
 @_VERIFY
 @_SAMPLE
 @_SEED
+@options.fetches
 @builds
 def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any) -> int:
     """Compose each LABEL, and print the path of a directory in the store that holds it.
@@ -167,6 +168,7 @@ def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **fla
     \b
     //security/dsniff@2025Q2        one port
     //security/dsniff:plan@2025Q2   what its overlay means on that branch
+    //security/dsniff:patch@2025Q2  its patched sources; also :fetch and :extract
     //security/...@2025Q2           a category
     //...@2025Q2                    the whole tree
     //Mk@2025Q2                     a framework folder

@@ -17,7 +17,7 @@ from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
 from protocol.diagnostics import Code, Diagnostic, Problem, show
-from protocol.labels import SUBTREE, Label
+from recipes import keys
 
 
 @click.command(short_help="Report all that is wrong with the overlays, and write no tree.")
@@ -26,9 +26,15 @@ from protocol.labels import SUBTREE, Label
 @click.option(
     "--changed-since", metavar="REV", help="Only what differs from this commit of the overlays."
 )
+@click.option(
+    "--patches", is_flag=True, help="Also try each dragonfly/ patch on the port's sources."
+)
 @options.PRUNE_STALE
+@options.fetches
 @builds
-def check(shared: Shared, origins: tuple[str, ...], form: str, changed_since: str | None) -> int:
+def check(
+    shared: Shared, origins: tuple[str, ...], form: str, changed_since: str | None, patches: bool
+) -> int:
     """Apply the overlays, have bmake evaluate the results, and lint the ops.
 
     ORIGIN is category/port, or category/... for a category. With none, all are checked. The oracle
@@ -37,10 +43,12 @@ def check(shared: Shared, origins: tuple[str, ...], form: str, changed_since: st
     """
     started, settings = time.monotonic(), shared.settings
     with refusals_as_json(form == "json" and not shared.as_json):
-        labels = list(dict.fromkeys(_subject(shared, text) for text in origins))
+        labels = list(dict.fromkeys(map(shared.subject, origins)))
         setup = shared.setup
         if settings.entries["oracle_profile"].source == "default":
             setup = replace(setup, oracle_profile="local")
+        if patches:
+            setup = replace(setup, config=setup.config | {keys.PATCHES_ON: "on"})
         if changed_since == "":
             raise Problem(Code.E_USAGE, "--changed-since is empty", "name a commit of the overlays")
         request = api.Check(
@@ -62,15 +70,6 @@ def check(shared: Shared, origins: tuple[str, ...], form: str, changed_since: st
         print_lines(summarise(report, time.monotonic() - started, stream, []), stream)
         print_lines(_by_code(report.diagnostics), stream)
     return 0 if report.ok else 2
-
-
-def _subject(shared: Shared, text: str) -> Label:
-    """A path that the shell completed in the overlays' root will do for an origin."""
-    label = shared.label(text.removeprefix("ports/").removesuffix("/overlay.dops"))
-    if label.flavor or label.product != ("" if b"/" in label.path else SUBTREE):
-        remedy = "write category/port, which covers its flavors, or category/... for a category"
-        raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` cannot be checked", remedy)
-    return label
 
 
 def _by_code(diagnostics: list[Diagnostic]) -> Iterator[str]:

@@ -27,7 +27,7 @@ _PLACES = ("freebsd_root", "delta_root", "lock_root", "store")
 
 @click.command(short_help="Show each setting, and where it came from.")
 @click.argument("key", required=False)
-@with_settings(*INPUTS, *_OF_COMPOSE, options.MAX_SIZE, JSON)
+@with_settings(*INPUTS, *_OF_COMPOSE, *options.FETCHING, options.MAX_SIZE, JSON)
 def config(settings: Settings, key: str | None, as_json: bool) -> int:
     """Show the settings that a command with these flags would have, or print the value of KEY.
 
@@ -69,10 +69,13 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
 def _plain(name: str, value: Any) -> Any:
     if value and name in ("upstream_url", "remote_cache"):
         return without_secrets(os.fsencode(value))
+    if name == "mirrors":
+        return [without_secrets(os.fsencode(url)) for url in value]
     if isinstance(value, api.Command):
         return shlex.join(map(show, [value.program, *value.arguments]))
     if isinstance(value, api.Hook):
-        return f"{value.recipe} {value.when} {', '.join(map(show, value.origins))}"
+        stage = value.stage and f"{value.stage} of "
+        return f"{value.recipe} {value.when} {stage}{', '.join(map(show, value.origins))}"
     return show(value) if isinstance(value, bytes) else value
 
 

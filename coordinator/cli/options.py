@@ -11,7 +11,7 @@ from coordinator import api
 from coordinator.cli.terminal import refusals_as_json
 from coordinator.cli.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
-from protocol.labels import Label, parse_label
+from protocol.labels import SUBTREE, Label, parse_label
 
 F = TypeVar("F", bound=Callable[..., Any])
 Command = Callable[..., Any]
@@ -94,11 +94,35 @@ INPUTS = (
         help="For each run of bmake. Default: 60.",
     ),
 )
+FETCHING = (
+    _root("--distdir", "Look for distfiles here first, and keep downloads here."),
+    click.option(
+        "--mirror",
+        "mirrors",
+        multiple=True,
+        metavar="URL",
+        help="Fetch from here, and not from the port's sites.",
+    ),
+    _switch("offline", "Fetch nothing."),
+    click.option(
+        "--fetch-timeout",
+        type=click.FloatRange(0, 86400, min_open=True),
+        metavar="SECONDS",
+        help="Of silence from a site. Default: 30.",
+    ),
+)
 _OF_A_BUILD = (
     click.option("--upstream-rev", metavar="REV", help="Read this commit, not the pin or branch."),
     click.option("--no-daemon", is_flag=True, help="Build in this process, even if a daemon runs."),
     JSON,
 )
+
+
+def fetches(command: Command) -> Command:
+    """Goes above `builds`."""
+    for option in reversed(FETCHING):
+        command = option(command)
+    return command
 
 
 def with_settings(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -149,6 +173,14 @@ class Shared(NamedTuple):
         label = self.label(text)
         if label.path.count(b"/") != 1 or label.product:
             remedy = "write category/port, or category/port,flavor"
+            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+        return label
+
+    def subject(self, text: str) -> Label:
+        """A port or a category. A path that the shell completed in the overlay root will do."""
+        label = self.label(text.removeprefix("ports/").removesuffix("/overlay.dops"))
+        if label.flavor or label.product != ("" if b"/" in label.path else SUBTREE):
+            remedy = "write category/port, which covers its flavors, or category/... for a category"
             raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
         return label
 

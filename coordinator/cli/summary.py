@@ -22,8 +22,9 @@ def summarise(
     yield f"  recomposed  {listed(work.recomposed, 'port')}"
     reused = count(work.deep_hits + work.shallow_hits, "target")
     yield f"  reused      {reused if work.recipes_run else 'everything'}"
-    if work.evaluated:
-        yield f"  evaluated   {listed(work.evaluated, 'port')}"
+    for deed in ("evaluated", "fetched", "extracted"):
+        if origins := getattr(work, deed):
+            yield f"  {deed:<12}{listed(origins, 'port')}"
     if checked := report.verified:
         share = f" ({checked.percent:g}%, --verify-seed {checked.seed})" * (checked.percent < 100)
         labels = [each.label for each in checked.different]

@@ -106,7 +106,7 @@ class Run:
             tree = await anyio.to_thread.run_sync(sandbox.collect)
         except BadOutput as fault:
             raise _Failure(str(fault)) from None
-        if self._given and tree == EMPTY_TREE:
+        if self._given and tree == EMPTY_TREE and not self._record.label.product:
             remedy = (
                 "leave the port in $DPORTS_BUILD_OUT; to drop one, give it an overlay of type mask"
             )

@@ -3,7 +3,7 @@
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TYPE_CHECKING
@@ -102,6 +102,24 @@ class Subfolder(Snapshot):
 
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         return [self._outer.node(join(self._folder, path)) for path in paths]
+
+
+class EditedSnapshot(Snapshot):
+    """Another, as it would be if some of its files were replaced."""
+
+    def __init__(self, store: Store, base: Snapshot, edits: Mapping[bytes, Node | None]) -> None:
+        super().__init__(store)
+        self._base = base
+        self._edits = edits
+
+    def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
+        self._base.capture(paths)
+        return [self._edited(path) for path in paths]
+
+    def _edited(self, path: bytes) -> Node | None:
+        skip = len(path) + bool(path)
+        inner = {each[skip:]: node for each, node in self._edits.items() if within(each, path)}
+        return self._trees.edit(self._base.node(path), inner)
 
 
 class CommitSnapshot(Snapshot):

@@ -11,7 +11,7 @@ from recipes.ops import Remark
 from recipes.ops.diffs import ALREADY_THERE
 from recipes.port import MAKEFILE
 
-_SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
+SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
 _READS_OPTIONS = (b"<bsd.port.options.mk>", b"<bsd.port.pre.mk>", b"<bsd.port.mk>")
 _READS_USES = _READS_OPTIONS[1:]
 
@@ -111,7 +111,7 @@ def _conditional_set(step: _Step) -> Findings:
 
 def _drops_flags(step: _Step) -> Findings:
     op = step.op
-    if isinstance(op, ir.TokenAdd) and op.name in _SYSTEM_FLAGS:
+    if isinstance(op, ir.TokenAdd) and op.name in SYSTEM_FLAGS:
         name = show(op.name)
         if not step.before.find(Form.ASSIGNMENT, op.name):
             message = f"the port sets no {name}, so this writes `{name}=`, and drops the system's"

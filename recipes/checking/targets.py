@@ -5,7 +5,7 @@ from protocol.client import Client
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Edits, Output
-from protocol.objects import Kind, Node, TreeId
+from protocol.objects import Node, TreeId, directory
 from recipes import facts, ir, keys
 from recipes.arguments import arguments_of
 from recipes.checking.files import doubled_patches, unused_files
@@ -14,7 +14,7 @@ from recipes.checking.replay import replay
 from recipes.checking.slaves import broken_by_master, master_state, missing_master
 from recipes.evaluating.targets import uncertain
 from recipes.ops import Remark
-from recipes.overlay import STATUS, TYPED_FILES
+from recipes.overlay import PAYLOAD, STATUS, TYPED_FILES
 from recipes.plan import is_plain, read_overlay
 from recipes.port import MAKEFILE, read_plan
 from recipes.relatives import relatives
@@ -47,14 +47,19 @@ async def _may_have_faults(client: Client, origin: bytes) -> bool:
 @uncertain
 async def check_port(client: Client, label: Label) -> Output:
     origin, oracle = label.path, await client.config_get(keys.ORACLE_ON)
-    await client.need([Label(origin, keys.ORACLE if oracle else "")])
+    (judged,) = await client.need([Label(origin, keys.ORACLE if oracle else "")])
+    if await client.config_get(keys.PATCHES_ON):
+        payload = await client.lookup(directory(judged.tree), PAYLOAD)
+        names = await client.tree(payload.tree) if payload and payload.is_tree else {}
+        if any(name.startswith(b"patch-") for name in names):
+            await client.need([Label(origin, keys.PATCHES)])
     planned, port = await client.need([Label(origin, "plan"), Label(origin)], quiet=True)
     said: list[Diagnostic] = []
     remarks: list[Remark] = []
     has_steps = False
     if planned.tree:
         said, remarks, has_steps = await _lint_overlay(client, origin, planned.tree, port.tree)
-    makefile = port.tree and await _makefile(client, Node(Kind.TREE, port.tree))
+    makefile = await _makefile(client, directory(port.tree))
     for master in (each for each in relatives(origin, makefile or b"") if each.is_master):
         state = await master_state(client, master.origin)
         if state in ("masked", "gone"):

@@ -83,7 +83,7 @@ def run_make(
         text = text.replace(b"%b/system/%b:" % (box, BIN), b"").replace(box + b"/system", b"")
         for top, shared in links.items():
             text = text.replace(shared, system.portsdir + b"/" + top)
-        return text.replace(ports, system.portsdir)
+        return text.replace(ports, system.portsdir).replace(box, b"")
 
     named = re.findall(re.escape(ports) + rb"""/[^\s"':;]+""", done.stderr)  # by a shell command
     sought = [os.path.join(ports, origin, path) for path in {*_PROBE.findall(trace), *named}]

@@ -26,7 +26,10 @@ class _Rejection(Exception):
 
 def apply_patch(port: Folder, patch: bytes) -> list[Diagnostic]:
     """All of it or none. Returns warnings."""
-    parts = sections(patch)
+    return apply_sections(port, sections(patch))
+
+
+def apply_sections(port: Folder, parts: list[Section]) -> list[Diagnostic]:
     before = dict(port.entries)
     try:
         fuzzy = [path for section in parts if (path := _apply_section(port, section))]

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NamedTuple, get_args
 
 import msgspec
@@ -11,7 +11,7 @@ from coordinator import api
 from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-from protocol.limits import EVALUATION_SECONDS
+from protocol.limits import EVALUATION_SECONDS, FETCH_SECONDS
 from recipes.keys import MAKE_PREFIX, RESERVED
 
 TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
@@ -41,6 +41,13 @@ def _repository(text: str, base: bytes) -> bytes:
 
 def _cache(text: str, base: bytes) -> str:
     return text if "://" in text or not (text and base) else os.fsdecode(absolute(text, base))
+
+
+def _mirrors(urls: Sequence[str], _: bytes) -> tuple[str, ...]:
+    if not all(re.fullmatch(r"(?i)(https?|ftp)://[!-~]+", url) for url in urls):
+        remedy = "write an http://, https:// or ftp:// URL. For a directory, use --distdir"
+        raise Problem(Code.E_USAGE, "a mirror is not a URL that can be fetched from", remedy)
+    return tuple(urls)
 
 
 def _size(given: str | int, _: bytes) -> int:
@@ -82,6 +89,7 @@ def _choice(shape: Any, default: str) -> Key:
     return Key(shape, " or ".join(f'"{word}"' for word in get_args(shape)), default=default)
 
 
+_SECONDS = Annotated[float, msgspec.Meta(gt=0, le=86400)]
 _DIRECTORY = Key(TEXT, '"a/directory"', absolute)
 _SWITCH = Key(bool, "true or false, without quotes", default=False)
 
@@ -95,11 +103,11 @@ KEYS = {
     "default_profile": Key(TEXT, '"NAME"'),
     "lock_policy": _choice(api.LockPolicy, "auto"),
     "oracle_profile": _choice(api.OracleProfile, "off"),
-    "evaluation_timeout": Key(
-        Annotated[float, msgspec.Meta(gt=0, le=86400)],
-        "a number of seconds",
-        default=EVALUATION_SECONDS,
-    ),
+    "evaluation_timeout": Key(_SECONDS, "a number of seconds", default=EVALUATION_SECONDS),
+    "distdir": _DIRECTORY,
+    "mirrors": Key(list[TEXT], '["https://HOST/distfiles/"]', _mirrors, ()),
+    "offline": _SWITCH,
+    "fetch_timeout": Key(_SECONDS, "a number of seconds", default=FETCH_SECONDS),
     "strict": _SWITCH,
     "prune_stale_overlays": _SWITCH,
     "jobs": Key(Annotated[int, msgspec.Meta(ge=1)], "a number from 1 up"),

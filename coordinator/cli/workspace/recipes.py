@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import msgspec
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from recipes.policy import Rewrite
 
 _WORD = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]*$")]
+_STAGE = Literal["compose", "fetch", "extract", "patch"]
 _SECONDS = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
 # With no slash, so that it can never be a product of an origin that a later release builds in.
 _LABEL = re.compile(r"(?://)?[A-Za-z0-9_][\w.+-]*:[\w-]+", re.ASCII)
@@ -50,7 +51,9 @@ def command(recipes: Table, key: str) -> tuple[str, api.Command]:
 
 
 def hook(table: Table) -> api.Hook:
-    table.only(("recipe", *api.HOOK_TIMES))
+    table.only(("recipe", "stage", *api.HOOK_TIMES))
+    stage = table.get("stage", _STAGE, '"compose", "fetch", "extract" or "patch"')
+    stage = "" if stage in (None, "compose") else stage
     label = _label(table, "recipe", table.get("recipe", str, '"//local:NAME"', required=True))
     times = [when for when in api.HOOK_TIMES if when in table.data]
     if len(times) != 1:
@@ -58,21 +61,22 @@ def hook(table: Table) -> api.Hook:
         raise table.fault(None, message, 'write after = "devel/py-*", or the like')
     (when,) = times
     several = Annotated[list[TEXT], msgspec.Meta(min_length=1)]
-    given = table.get(when, TEXT if when == "instead_of" else TEXT | several, '"category/port"')
+    is_single = when == "instead_of" and not stage
+    given = table.get(when, TEXT if is_single else TEXT | several, '"category/port"')
     origins = [text.removeprefix("//") for text in ([given] if isinstance(given, str) else given)]
     for origin in origins:
         if not re.fullmatch(r"[^/:@]+/[^/:@]+", origin) or "**" in origin or "..." in origin:
             remedy = 'write "category/port"; "devel/*" is a category, and "*/*" every port'
             raise table.fault(when, f"{quote(origin.encode())} is no pattern of origins", remedy)
-        if when == "instead_of" and {"*", "?"} & set(origin):
+        if is_single and {"*", "?"} & set(origin):
             raise table.fault(when, "`instead_of` takes one origin, not a pattern", "name the port")
     return api.Hook(
-        label, when, tuple(map(str.encode, origins)), show(table.path), table.line(when)
+        label, when, tuple(map(str.encode, origins)), show(table.path), table.line(when), stage
     )
 
 
 def check_hooks(hooks: list[tuple[api.Hook, Table]], defined: Collection[Label]) -> None:
-    replaced: dict[tuple[bytes, ...], api.Hook] = {}
+    replaced: dict[object, api.Hook] = {}
     for each, table in hooks:
         if each.recipe not in defined:
             close = did_you_mean(str(each.recipe).encode(), (str(x).encode() for x in defined))
@@ -80,7 +84,7 @@ def check_hooks(hooks: list[tuple[api.Hook, Table]], defined: Collection[Label])
             raise table.fault("recipe", f"the workspace has no recipe {each.recipe}", remedy)
         if (
             each.when == "instead_of"
-            and (first := replaced.setdefault(each.origins, each)) is not each
+            and (first := replaced.setdefault((each.stage, each.origins), each)) is not each
         ):
             message = f"{first.file}:{first.line} already has a hook in place of this origin"
             raise table.fault(each.when, message, "keep one, or make this one `after`")

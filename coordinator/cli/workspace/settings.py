@@ -141,7 +141,12 @@ class Settings:
             },
             lock_policy=self["lock_policy"],
             workspace=self.file.for_requests() if self.file else None,
-            advice=Advice(self["evaluation_timeout"]),
+            advice=Advice(
+                *map(
+                    self.__getitem__,
+                    ("evaluation_timeout", "fetch_timeout", "distdir", "mirrors", "offline"),
+                )
+            ),
         )
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Writing overlays: from legacy ones, from an edited port, and for a new quarter."""

@@ -1,0 +1,209 @@
+"""`//category/port:convert`: a legacy overlay as `overlay.dops`, if it is proven to mean the same.
+
+It has no output for an overlay that is not legacy, or that does nothing.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+
+import msgspec
+
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, quote, show
+from protocol.labels import Label
+from protocol.messages import NewFile, Output
+from protocol.objects import Kind, Node
+from recipes import ir, keys
+from recipes.checking.lints import lint_steps
+from recipes.checking.replay import Replay, State, finished, replay
+from recipes.dsl.printer import statement_of, string, word
+from recipes.evaluating.evaluate import Files
+from recipes.evaluating.targets import uncertain
+from recipes.folders import load, open_folder
+from recipes.migrating.conversion import RESULT, Conversion
+from recipes.migrating.derive import edit_ops
+from recipes.migrating.fragment import Translator, Untranslatable
+from recipes.migrating.proof import Disproof, Proof
+from recipes.ops import Folder
+from recipes.overlay import DOPS, FRAGMENT, REMOVE, STATUS, TYPED_FILES, OverlayDirectory
+from recipes.plan import read_overlay
+from recipes.port import MAKEFILE, read_plan
+from recipes.saved import plain_text
+from recipes.scopes import current_branch
+from recipes.tree import OVERLAYS
+
+# Right with today's options, and wrong with others.
+_FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BACKSLASH)
+
+
+@uncertain
+async def convert(client: Client, label: Label) -> Output:
+    home = await client.source(OVERLAYS + label.path, TYPED_FILES)
+    if home is None or not home.is_tree:
+        return Output()
+    overlay = await read_overlay(client, label.path, await client.files(home.tree))
+    try:
+        result = await _convert(client, label.path, home, overlay)
+    except Disproof as disproof:
+        result = Conversion(cause=disproof.cause, detail=disproof.detail)
+    return Output(
+        [], {RESULT: NewFile(Kind.FILE, msgspec.msgpack.encode(result))} if result else {}
+    )
+
+
+async def _convert(
+    client: Client, origin: bytes, home: Node, overlay: OverlayDirectory
+) -> Conversion | None:
+    if overlay.facts.mode == "dops" or not overlay.exists:
+        return None
+    files = await open_folder(client, "the overlay directory", home)
+    await load(client, files, files.entries)
+    if any(
+        b"/@" in path or b".@" in path
+        for path in files.entries
+        if not path.startswith(b"dragonfly/")
+    ):
+        raise Disproof("it has files for single branches", "one branch cannot prove the others")
+    (planned,) = await client.need([Label(origin, "plan")], quiet=True)
+    if planned.tree is None:
+        raise Disproof("it does not compose", "it has an error, or is removed in this branch")
+    plan, carried = await read_plan(client, planned.tree)
+    if plan.type == "port" and not plan.steps:
+        return None
+    head = _head(origin, plan.type, files)
+    if plan.type != "port":
+        if plan.type != "mask" and any(path.startswith(b"dragonfly/") for path in files.entries):
+            raise Disproof(
+                "a file differs", "overlay.dops would install dragonfly/, which is unused"
+            )
+        return Conversion(head)
+    played = await replay(client, origin, plan, carried)
+    if played is None or MAKEFILE not in played.states[0]:
+        raise Disproof("it does not compose", "it is stale")
+    for remark in (each for some in played.remarks for each in some if each.status == "failed"):
+        raise Disproof(
+            "it does not compose", remark.diagnostic.message if remark.diagnostic else ""
+        )
+    return await _Attempts(client, origin, played, files).best(head)
+
+
+def _head(origin: bytes, kind: ir.OverlayType, files: Folder) -> bytes:
+    lines = [b"port " + word(origin), *[b"type " + kind.encode()] * (kind != "port")]
+    with suppress(Problem):
+        remarks = [line for line in plain_text(files.read(STATUS)).split(b"\n") if line[:1] == b"#"]
+        if reason := b" ".join(line.strip(b"# \t") for line in remarks).strip():
+            lines.append(b"reason " + string(reason))
+    return b"".join(line + b"\n" for line in lines)
+
+
+class _Attempts:
+    """The most idiomatic form first, and then plainer ones."""
+
+    def __init__(self, client: Client, origin: bytes, played: Replay, files: Folder) -> None:
+        self._client = client
+        self._origin = origin
+        self._played = played
+        self._files = files
+
+    async def best(self, head: bytes) -> Conversion:
+        client, played = self._client, self._played
+        base, before = (
+            await self._loaded(played.states[0]),
+            await finished(client, played.states[-1]),
+        )
+        proofs: list[Proof] | None = None
+        failure = Disproof("its Makefile.DragonFly has no form as ops")
+        tried: set[bytes] = set()
+        for draft in self._drafts(head, await self._loaded(played.states[-1])):
+            if isinstance(draft, Untranslatable):
+                failure = Disproof(failure.cause, str(draft)) if not tried else failure
+            elif draft.text not in tried:
+                tried.add(draft.text)
+                try:
+                    after = await self._compose(draft, base)
+                    _require_equal_files(before, after)
+                    if after != before:
+                        proofs = proofs or await self._proofs(before)
+                        for proof in proofs:
+                            await proof.require_alike(after)
+                    return draft
+                except Disproof as disproof:
+                    failure = disproof
+        raise failure
+
+    async def _loaded(self, state: State) -> dict[bytes, NewFile]:
+        await self._client.load(entry for entry in state.values() if isinstance(entry, Node))
+        return {
+            path: NewFile(each.kind, self._played.port.data(each)) for path, each in state.items()
+        }
+
+    async def _proofs(self, before: Files) -> list[Proof]:
+        own = Proof(self._client, self._origin, self._origin, before)
+        if fault := await own.fault():
+            raise Disproof("bmake cannot evaluate it", fault)
+        if FRAGMENT in before and self._origin + b"/" + FRAGMENT not in await own.makefiles():
+            detail = "the framework reads only a master's, so as ops it would begin to take effect"
+            raise Disproof("bmake never reads its Makefile.DragonFly", detail)
+        names = await self._client.config_get(keys.SLAVES + show(self._origin)) or ""
+        slaves = [
+            Proof(self._client, os.fsencode(name), self._origin, before)
+            for name in names.splitlines()
+        ]
+        return [own, *[slave for slave in slaves if not await slave.fault()]]
+
+    def _drafts(self, head: bytes, last: Files) -> Iterator[Conversion | Untranslatable]:
+        makefiles = {
+            name: file.data
+            for name, file in last.items()
+            if name.startswith(MAKEFILE) and name != FRAGMENT and b"/" not in name
+        }
+        for diffs_as_ops in (True, False):
+            edits, replaced = self._edits(diffs_as_ops)
+            for literal in (False, True):
+                try:
+                    text = last[FRAGMENT].data if FRAGMENT in self._files.entries else b""
+                    body = b"".join([*edits, *Translator(makefiles, literal).statements(text)])
+                    yield Conversion(head + b"\n" * bool(body) + body, replaced)
+                except Untranslatable as error:
+                    yield error
+
+    def _edits(self, diffs_as_ops: bool) -> tuple[list[bytes], list[bytes]]:
+        """The statements for REMOVE and the diffs, and the files that are then of no use."""
+        played, ops = self._played, list[ir.Op]()
+        replaced = [path for path in (FRAGMENT, REMOVE) if path in self._files.entries]
+        for index, step in enumerate(played.steps):
+            if isinstance(step, ir.Purge):
+                ops += [ir.FileRemove(path=path) for path in sorted(played.changed[index])]
+            elif isinstance(step, ir.PatchApply):
+                simple = None
+                if diffs_as_ops and played.changed[index] == {MAKEFILE}:
+                    old, new = (played.text(at, MAKEFILE) for at in (index, index + 1))
+                    simple = edit_ops(MAKEFILE, old, new, respace=True)
+                ops += simple or [step]
+                replaced += [step.path] if simple else []
+        return list(map(statement_of, ops)), replaced
+
+    async def _compose(self, draft: Conversion, base: Files) -> dict[bytes, NewFile]:
+        """From its text, as a compose would."""
+        paths = [DOPS, *(path for path in self._files.entries if path not in draft.replaced)]
+        overlay = OverlayDirectory(self._origin, paths, {DOPS: draft.text})
+        overlay.lower(await current_branch(self._client) if overlay.scoped else "")
+        port = Folder("the port", {}, self._client.loaded)
+        port.entries = dict(base)
+        played = Replay(tuple(overlay.steps), port, self._files)
+        said = [remark.diagnostic for some in played.remarks for remark in some]
+        said += [*overlay.diagnostics, *(each.diagnostic for each in lint_steps(played, str))]
+        for found in (d for d in said if d and (d.is_error or d.code in _FRAGILE)):
+            raise Disproof("the ops do not apply cleanly", found.message)
+        return await finished(self._client, played.states[-1])
+
+
+def _require_equal_files(before: Files, after: Files) -> None:
+    """But for the top-level makefiles, which are bmake's to judge."""
+    for path in sorted({*before, *after} - {FRAGMENT}):
+        is_makefile = (
+            path.startswith(MAKEFILE) and b"/" not in path and path in before and path in after
+        )
+        if before.get(path) != after.get(path) and not is_makefile:
+            raise Disproof("a file differs", quote(path))

@@ -1,0 +1,169 @@
+"""Coming by one distfile, from the distdir or a site. None is handed out unchecked."""
+
+import ftplib
+import hashlib
+import http.client
+import os
+import tempfile
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from contextlib import suppress
+from typing import IO
+
+from protocol import limits
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, quote, show
+from recipes import keys
+from recipes.scratch import scratch
+from recipes.stages.spec import Distfile
+
+_SCHEMES = ("http", "https", "ftp")
+_PAUSES = (0, 0.3, 1.5)  # before each try at one site
+_CHUNK = 1 << 18
+_PROGRESS_SECONDS = 3
+_NETWORK = (OSError, http.client.HTTPException, ftplib.Error, EOFError, ValueError)
+
+
+class _Miss(Exception):
+    def __init__(self, why: str, transient: bool = False, mismatch: bool = False) -> None:
+        self.why, self.transient, self.mismatch = why, transient, mismatch
+
+
+def require_checksum(file: Distfile) -> None:
+    if file.sha256 is None:
+        message = f"distinfo has no SHA256 for {quote(file.name)}"
+        raise Problem(Code.E_CHECKSUM_MISSING, message, "for a dport, run `dports makesum`")
+
+
+def mismatch(file: Distfile, stream: IO[bytes]) -> str:
+    """How it differs from what is known of the file. It leaves the stream at its start."""
+    size, sha256 = measure(stream)
+    if file.size not in (None, size):
+        return f"it has {size:,} bytes, and distinfo says {file.size:,}"
+    if file.sha256 not in (None, sha256):
+        return f"its SHA-256 is {sha256}, and distinfo says {file.sha256}"
+    return ""
+
+
+def measure(stream: IO[bytes]) -> tuple[int, str]:
+    stream.seek(0)
+    sha256 = hashlib.sha256()
+    while chunk := stream.read(_CHUNK):
+        sha256.update(chunk)
+    size = stream.tell()
+    stream.seek(0)
+    return size, sha256.hexdigest()
+
+
+def obtain(client: Client, file: Distfile) -> IO[bytes]:
+    """For a thread. The caller closes it. Its Problems must not be cached."""
+    advice, misses = client.advice, list[tuple[str, _Miss]]()
+    names = list(dict.fromkeys([file.name, os.path.basename(file.name)]))
+    for path in (os.path.join(advice.distdir, name) for name in names) if advice.distdir else ():
+        if os.path.isfile(path):
+            stream = open(path, "rb")  # noqa: SIM115
+            if not (why := mismatch(file, stream)):
+                return stream
+            stream.close()
+            if path == os.path.join(advice.distdir or b"", file.name):
+                misses.append((show(path), _Miss(why, mismatch=True)))
+    mirrored = [f"{m.rstrip('/')}/{urllib.parse.quote(n)}" for m in advice.mirrors for n in names]
+    for url in [] if advice.offline else mirrored or file.urls:
+        try:
+            return _from_site(client, file, url)
+        except _Miss as miss:
+            misses.append((_site(url), miss))
+    raise _failure(file, misses, advice.offline)
+
+
+def _site(url: str) -> str:
+    """Without a password, a token or a path."""
+    scheme, _, rest = url.partition("://")
+    return f"{scheme}://{rest.partition('/')[0].rpartition('@')[2]}"
+
+
+def _failure(file: Distfile, misses: list[tuple[str, _Miss]], offline: bool) -> Problem:
+    tried = "".join(f"\n    | {place}: {miss.why}" for place, miss in misses)
+    if any(miss.mismatch for _, miss in misses):
+        remedy = "delete a bad copy. If the release was replaced, review it, and update distinfo"
+        message = f"{quote(file.name)} does not match distinfo{tried}"
+        return Problem(Code.E_CHECKSUM_MISMATCH, message, remedy)
+    why = "it is not in a --distdir, and --offline was given" if offline else "it has no site"
+    remedy = "put it in a --distdir, or name a --mirror that has it; nothing was cached"
+    return Problem(
+        Code.E_FETCH_FAILED, f"cannot fetch {quote(file.name)}{tried or f': {why}'}", remedy
+    )
+
+
+def _from_site(client: Client, file: Distfile, url: str) -> IO[bytes]:
+    if url.partition(":")[0].lower() not in _SCHEMES:
+        raise _Miss("only HTTP, HTTPS and FTP are spoken")
+    for pause in _PAUSES:
+        time.sleep(pause)
+        stream = tempfile.TemporaryFile(dir=scratch())  # noqa: SIM115
+        try:
+            _download(client, file, url, stream)
+            if why := mismatch(file, stream):
+                raise _Miss(why, mismatch=True)
+        except _Miss as miss:
+            stream.close()
+            if not miss.transient or pause == _PAUSES[-1]:
+                raise
+        else:
+            break
+    client.tally(keys.FETCHED)
+    if client.advice.distdir:
+        _save(stream, os.path.join(client.advice.distdir, file.name))
+    return stream
+
+
+def _download(client: Client, file: Distfile, url: str, stream: IO[bytes]) -> None:
+    most = limits.UNPACKED_BYTES if file.size is None else file.size
+    request = urllib.parse.quote(url, safe="%/:=&?~#+!$,;'@()*[]")
+    told = time.monotonic()
+    try:
+        with _opener().open(request, timeout=client.advice.fetch_seconds) as response:
+            client.log(f"fetching {show(file.name)} from {_site(url)}")
+            promised = int(response.headers.get("Content-Length") or 0)
+            while stream.tell() <= most and (chunk := response.read1(_CHUNK)):
+                stream.write(chunk)
+                if client.cancelled:
+                    raise Problem(Code.E_FETCH_FAILED, "the request was cancelled", "run it again")
+                if time.monotonic() > told + _PROGRESS_SECONDS:
+                    told, whole = time.monotonic(), file.size or promised
+                    share = f"{stream.tell() / whole:.0%}" if whole else f"{stream.tell():,} bytes"
+                    client.log(f"fetching {show(file.name)}: {share}")
+    except urllib.error.HTTPError as error:
+        raise _Miss(f"HTTP {error.code}", error.code >= 500 or error.code in (408, 429)) from None
+    except _NETWORK as error:
+        cause = getattr(error, "reason", error)
+        transient = isinstance(
+            cause, TimeoutError | ConnectionResetError | http.client.IncompleteRead
+        )
+        said = getattr(cause, "strerror", None) or str(cause) or type(cause).__name__
+        raise _Miss("the URL is malformed" if "@" in said else show(said), transient) from None
+    if stream.tell() > most:
+        raise _Miss(f"it has more than {most:,} bytes", mismatch=file.size is not None)
+    if stream.tell() < promised:
+        raise _Miss(f"it was cut off after {stream.tell():,} of {promised:,} bytes", True)
+
+
+def _opener() -> urllib.request.OpenerDirector:
+    opener = urllib.request.build_opener()
+    opener.addheaders = [("User-Agent", "dports")]  # some sites refuse Python's own name
+    return opener
+
+
+def _save(stream: IO[bytes], path: bytes) -> None:
+    """Never over a file that is there. A distdir that cannot be written only costs a download."""
+    with suppress(OSError):
+        os.makedirs(folder := os.path.dirname(path), exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=b".dports-") as copy:
+            while chunk := stream.read(_CHUNK):
+                copy.write(chunk)
+            copy.flush()
+            os.fchmod(copy.fileno(), 0o644)
+            os.link(copy.name, path)
+    stream.seek(0)

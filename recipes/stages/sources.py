@@ -1,0 +1,194 @@
+"""`//category/port:sources`: the port's evaluation, turned into each stage's orders."""
+
+import os
+import posixpath
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import suppress
+
+from protocol import globs
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, quote, show
+from protocol.labels import Label
+from protocol.messages import Edits, Output
+from protocol.objects import Node, is_inside, join
+from recipes.composed import composed, origin_of
+from recipes.evaluating.evaluate import Evaluation
+from recipes.evaluating.targets import evaluate_label, uncertain
+from recipes.scopes import current_branch
+from recipes.stages import spec
+from recipes.stages.patching import subjects_of
+from recipes.tree import OVERLAYS, UPSTREAM
+
+_NAMES = (
+    *("DISTFILES", "PATCHFILES", "DIST_SUBDIR", "DISTINFO_FILE", "EXTRACT_ONLY", "WRKDIR"),
+    *("_MASTER_SITES_ENV", "_PATCH_SITES_ENV", "_MASTER_SITE_OVERRIDE", "_MASTER_SITE_BACKUP"),
+    *("EXTRACT_WRKDIR", "EXTRACT_CMD", "EXTRACT_AFTER_ARGS", "TAR", "_EXTRACT_REAL_SEQ"),
+    *("PATCH_WRKSRC", "PATCH_ARGS", "PATCH_DIST_ARGS", "EXTRA_PATCHES", "_PATCH_REAL_SEQ"),
+    *("PATCHDIR", "DFLY_PATCHDIR"),
+)
+# Steps of the framework that leave the sources' text alone, or that we do ourselves.
+_INERT = re.compile(
+    rb"/.*|.*-(?:message|depends)|check.*|clean-wrkdir|extract-fixup-modes|ask-license|do-extract"
+)
+_OWN_RULE = re.compile(rb"^(do-(?:fetch|extract|patch))[ \t]*:", re.MULTILINE)
+_CHECKSUM = re.compile(rb"^(SHA256|SIZE) \((.*)\) = ([0-9a-fA-F]+)\s*$", re.MULTILINE)
+_STRIP = re.compile(rb"(?:^|[\s:])-p ?(\d)")
+_ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|directory|fuzz))")
+_IGNORED = (b".orig", b".rej", b"~", b",v")
+
+
+@uncertain
+async def describe_sources(client: Client, label: Label) -> Output:
+    found = await evaluate_label(client, label, _NAMES)
+    if isinstance(found, Output):
+        return found
+    port = _Port(client, label.path, found)
+    series, texts = await port.patches()
+    patching = spec.Patching(series, port.in_sources("PATCH_WRKSRC"), await port.unrun())
+    await client.load(texts.values())
+    paths = {
+        path
+        for number, node in texts.items()
+        for path in subjects_of(client.loaded(node), series[number], patching.home)
+    }
+    archives = list(map(port.in_distdir, port.words("EXTRACT_ONLY")))
+    is_custom = bool({"do-extract", "EXTRACT_CMD"} & set(patching.unrun))
+    edits: Edits = {b"%b/%d" % (spec.TEXTS, number): node for number, node in texts.items()}
+    edits |= spec.as_files(
+        await port.fetching(),
+        spec.Extracting(archives, port.in_sources("EXTRACT_WRKDIR"), is_custom),
+        patching,
+        spec.Subjects(sorted(paths), [each for each in series if each.distfile], patching.home),
+    )
+    return Output([], edits)
+
+
+class _Port:
+    def __init__(self, client: Client, origin: bytes, found: Evaluation) -> None:
+        self._client = client
+        self._origin = origin
+        self._found = found
+        self._values = {
+            name: text.strip() for name, text in zip(_NAMES, found.values, strict=False)
+        }
+
+    def words(self, name: str) -> list[bytes]:
+        return self._values[name].split()
+
+    def in_distdir(self, file: bytes) -> bytes:
+        path = posixpath.normpath(join(self._values["DIST_SUBDIR"], file))
+        if not is_inside(path):
+            message = f"the distfile {quote(path)} is not inside a distdir"
+            raise Problem(Code.E_FETCH_FAILED, message, "mend DISTFILES or DIST_SUBDIR")
+        return path
+
+    def in_sources(self, name: str) -> bytes:
+        top = self._values["WRKDIR"] or b"/"
+        path = posixpath.relpath(self._values[name] or top, top)
+        if not is_inside(path := b"" if path == b"." else path):
+            raise Problem(Code.E_EXTRACT_FAILED, f"{name} is not inside WRKDIR", f"mend {name}")
+        return path
+
+    def _in_tree(self, path: bytes) -> bytes | None:
+        return self._found.in_tree(posixpath.join(self._found.portsdir, self._origin, path))
+
+    async def fetching(self) -> spec.Fetching:
+        path = self._in_tree(self._values["DISTINFO_FILE"] or b"distinfo") or b""
+        node = await composed(self._client, path) if path else None
+        text = await self._client.read(node) if node and node.kind.is_regular else b""
+        sums = {
+            (kind, name): value.decode().lower() for kind, name, value in _CHECKSUM.findall(text)
+        }
+        files = {}
+        for file, urls in (
+            *self._sites("DISTFILES", "MASTER"),
+            *self._sites("PATCHFILES", "PATCH"),
+        ):
+            name = self.in_distdir(file)
+            size = sums.get((b"SIZE", name), "")
+            known = int(size) if size.isdigit() else None
+            files[name] = spec.Distfile(name, urls, known, sums.get((b"SHA256", name)))
+        return spec.Fetching(list(files.values()), path)
+
+    def _sites(self, variable: str, kind: str) -> Iterator[tuple[bytes, list[str]]]:
+        """Each file is `name[:-pN][:group,...]`, and each group has its own sites."""
+        groups: dict[str, str] = {}
+        with suppress(ValueError):
+            settings = shlex.split(show(self._values[f"_{kind}_SITES_ENV"]).replace("\t", " "))
+            groups = dict(setting.partition("=")[::2] for setting in settings)
+        first, last = (map(show, self.words(f"_MASTER_SITE_{n}")) for n in ("OVERRIDE", "BACKUP"))
+        before, after = list(first), list(last)
+        for word in self.words(variable):
+            file, _, named = _STRIP.sub(b"", word).partition(b":")
+            chosen = show(named).split(",") if named else ["DEFAULT"]
+            sites = [s for g in chosen for s in groups.get(f"_{kind}_SITES_{g}", "").split()]
+            yield file, [site + show(file) for site in dict.fromkeys([*before, *sites, *after])]
+
+    async def patches(self) -> tuple[list[spec.Patch], dict[int, Node]]:
+        """In order; and the texts of those in the tree, by their places in that order."""
+        series, texts = [], {}
+        for word in self.words("PATCHFILES"):
+            name = self.in_distdir(word.partition(b":")[0])
+            series.append(spec.Patch(show(name), self._strip("PATCH_DIST_ARGS", word), False, name))
+        ours = self._in_tree(self._values["DFLY_PATCHDIR"] or b"dragonfly") or b""
+        folders = [self._values["PATCHDIR"], self._values["DFLY_PATCHDIR"]]
+        for word in filter(None, (*self.words("EXTRA_PATCHES"), *folders)):
+            strip = self._strip("PATCH_ARGS", word)
+            named = _STRIP.sub(b"", word)
+            path = self._in_tree(named)
+            found = await self._patches_at(path) if path else {}
+            if not found and word not in folders:  # the build would stop here
+                series.append(spec.Patch(show(path or named), strip))
+            for path, node in found.items():
+                texts[len(series)] = node
+                is_ours = path.startswith(ours + b"/")
+                series.append(spec.Patch(show(await self._place(path)), strip, is_ours))
+        return series, texts
+
+    async def _patches_at(self, path: bytes) -> dict[bytes, Node]:
+        node = await composed(self._client, path)
+        if node is None or not node.is_tree:
+            return {path: node} if node else {}
+        return {
+            join(path, name): entry
+            for name, entry in (await self._client.tree(node.tree)).items()
+            if name.startswith(b"patch-") and not name.endswith(_IGNORED) and not entry.is_tree
+        }
+
+    async def _place(self, path: bytes) -> bytes:
+        """Where a composed file most likely came from."""
+        home, inner = OVERLAYS + origin_of(path), path[len(origin_of(path)) + 1 :]
+        folder, _, name = inner.partition(b"/")
+        choices = [join(home, inner), home + b"/newport/" + inner]
+        if await self._client.listing(globs.escape(join(home, folder)) + b"/@?*"):
+            branch = os.fsencode(await current_branch(self._client))
+            choices.insert(0, b"/".join([home, folder, branch, name]))
+        for choice in choices:
+            if await self._client.listing(globs.escape(choice)):
+                return choice.removeprefix(b"overlay/")
+        return UPSTREAM + path
+
+    def _strip(self, flags: str, word: bytes) -> int:
+        return int([b"0", *_STRIP.findall(self._values[flags] + b" " + word)][-1])
+
+    async def unrun(self) -> list[str]:
+        patching = [*self.words("_PATCH_REAL_SEQ"), b"do-patch"]
+        steps = [*self.words("_EXTRACT_REAL_SEQ"), *patching[: patching.index(b"do-patch")]]
+        steps = [step for step in steps if not _INERT.fullmatch(step)]
+        read = [path for path in self._found.inputs if path.startswith(b"Mk/Uses/")]
+        for node in filter(None, [await composed(self._client, path) for path in read]):
+            steps += _OWN_RULE.findall(await self._client.read(node))
+        for path, file in self._found.files.items():
+            if path.count(b"/") == 2 and b"/pkg-" not in path:
+                steps += _OWN_RULE.findall(file.data)
+        if (
+            self._values["EXTRACT_CMD"] != self._values["TAR"]
+            and b"zip" not in self._values["EXTRACT_CMD"]
+        ):
+            steps.append(b"EXTRACT_CMD")
+        if re.search(rb"--strip|-C\b|-s\b|\|", self._values["EXTRACT_AFTER_ARGS"]):
+            steps.append(b"EXTRACT_AFTER_ARGS")
+        steps += [b"patch " + flag for flag in _ODD_FLAG.findall(self._values["PATCH_ARGS"])]
+        return list(dict.fromkeys(map(show, steps)))

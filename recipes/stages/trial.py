@@ -1,0 +1,80 @@
+"""`:patches`: whether a port's own patches fit, tried on an `:excerpt` of its sources.
+
+The excerpt has only the files that some patch names, so sources of any size cost the store little.
+"""
+
+from functools import partial
+
+from protocol import limits
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem
+from protocol.labels import Label
+from protocol.messages import NewFile, Output
+from protocol.objects import Kind, directory, join
+from recipes import keys
+from recipes.arguments import arguments_of
+from recipes.folders import open_folder
+from recipes.stages import spec
+from recipes.stages.archives import HardLink, Unpacker, linked
+from recipes.stages.download import obtain, require_checksum
+from recipes.stages.patching import apply_series, subjects_of, unverified
+
+_SOURCES, _DISTFILES, _DONE = b"sources", b"distfiles", b"done"
+
+
+async def excerpt(client: Client, label: Label) -> Output:
+    fetching = await spec.read_spec(client, label, spec.Fetching)
+    extracting = await spec.read_spec(client, label, spec.Extracting)
+    subjects = await spec.read_spec(client, label, spec.Subjects)
+    if fetching is None or extracting is None or subjects is None:
+        return await spec.without_spec(client, label)
+    try:
+        files = await client.in_thread(partial(_gather, client, fetching, extracting, subjects))
+    except Problem as problem:
+        found, wrong = problem.diagnostic, problem.diagnostic.code is Code.E_CHECKSUM_MISMATCH
+        lasting = not wrong and found.code is not Code.E_FETCH_FAILED
+        said = found if wrong else unverified(found.message, found.remedy)
+        return Output(failed=wrong, diagnostics=[said], lasting=lasting)
+    return Output([], {path: (await client.keep([new]))[0] for path, new in files.items()})
+
+
+def _gather(
+    client: Client, fetching: spec.Fetching, extracting: spec.Extracting, subjects: spec.Subjects
+) -> dict[bytes, NewFile]:
+    known = {file.name: file for file in fetching.files}
+
+    def distfile(name: bytes) -> spec.Distfile:
+        require_checksum(file := known.get(name) or spec.Distfile(name, []))
+        return file
+
+    found, wanted = {_DONE: NewFile(Kind.FILE, b"")}, set(subjects.paths)
+    for patch in subjects.distributed:
+        with obtain(client, distfile(patch.distfile)) as stream:
+            text = stream.read(limits.FILE_BYTES)
+        found[join(_DISTFILES, patch.distfile)] = NewFile(Kind.FILE, text)
+        wanted.update(subjects_of(text, patch, subjects.home))
+    unpacker = Unpacker(extracting.into, extracting.is_custom, wanted.__contains__)
+    sources: dict[bytes, NewFile] = {}
+    for name in extracting.archives:
+        with obtain(client, distfile(name)) as stream:
+            client.tally(keys.EXTRACTED)
+            for path, new in unpacker.files(name, stream):
+                sources[path] = linked(new, sources) if isinstance(new, HardLink) else new
+    unpacker.finish()
+    return found | {join(_SOURCES, path): new for path, new in sources.items()}
+
+
+async def try_patches(client: Client, label: Label) -> Output:
+    if arguments_of(client).hooked:  # a hook may need any file, and may change any
+        await client.need([spec.stage(label, keys.PATCH)])
+        return Output()
+    (excerpted,) = await client.need([spec.stage(label, keys.EXCERPT)])
+    patching = await spec.read_spec(client, label, spec.Patching)
+    if (top := directory(excerpted.tree)) is None or patching is None:
+        return Output()
+    sources = await open_folder(client, "the sources", await client.lookup(top, _SOURCES))
+    distfiles = await client.lookup(top, _DISTFILES)
+    nodes = await client.files(distfiles.tree) if distfiles else {}
+    verdicts = await apply_series(client, label, patching, sources, nodes)
+    said = [found for patch, found in verdicts if patch.is_ours]
+    return Output(failed=any(found.is_error for found in said), diagnostics=said)
