@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cache
 
 from protocol.diagnostics import Code, Diagnostic, diagnose
-from recipes.evaluating.results import KINDS, Description
+from recipes.evaluating.results import KINDS, Description, Port
 from recipes.packages import build_order, cycle_warning, missing_warning, reach
 
 _FETCH, _EXTRACT, _PATCH, _BUILD, _LIB, _RUN = map(
@@ -74,5 +74,6 @@ def _missing(packages: Sequence[Description], origins: set[str]) -> list[Diagnos
 
 
 def _duplicate(dropped: Description, kept: Description) -> Diagnostic:
-    message = f"{dropped.origin} and {kept.origin} both make {kept.name}; the index has the latter"
+    first, second = (Port(each.origin, each.flavor) for each in (dropped, kept))
+    message = f"{first} and {second} both make {kept.name}; the index has the latter"
     return diagnose(Code.W_INDEX_DUPLICATE, message, "give one of them a PKGNAMESUFFIX")

@@ -86,7 +86,9 @@ def cycle_warning(cycle: Iterable[object]) -> Diagnostic:
 
 def missing_warning(port: object, users: list[str]) -> Diagnostic:
     others = f" and {len(users) - 3:,} more" * (len(users) > 3)
-    message = f"{port} is not in the tree, and is needed by {', '.join(users[:3])}{others}"
+    message = (
+        f"{port} is missing or does not evaluate, and is needed by {', '.join(users[:3])}{others}"
+    )
     remedy = (
         f"`dports explain {str(port).partition(',')[0]}` tells why. Drop it there, or mask them"
     )

@@ -164,10 +164,10 @@ def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
         if remark.diagnostic
     ]
     for note in above:
-        is_of_overlay = note.label.product in (keys.ORACLE, keys.CHECK) and plan_note
-        place = show(join(home, plan.file)) if is_of_overlay else ""
+        is_of_ops = note.label.product in (keys.ORACLE, keys.CHECK) and plan.file
+        place = show(join(home, plan.file) if is_of_ops else home if plan_note else origin)
         unit.said += [
-            Said(stage, found.at(place, 1) if place and not found.path else found)
+            Said(stage, found if found.path else found.at(place, 1 if is_of_ops else None))
             for found in note.diagnostics
         ]
     if port_note or (plan_note and plan_note.facts):

@@ -1,10 +1,12 @@
-"""Real WebDAV and S3 servers on loopback."""
+"""Real WebDAV, S3, HTTP and FTP servers on loopback."""
 
+import http.server
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import threading
 import urllib.request
 from contextlib import contextmanager, suppress
 
@@ -79,3 +81,46 @@ def s3(_home):
 @contextmanager
 def directory(home):
     yield str(home / "cache"), {}
+
+
+@contextmanager
+def site(files):
+    """An HTTP server for distfiles, and the paths that it was asked for.
+
+    A value is bytes, or a function of the handler, or a list of those for successive requests.
+    """
+    asked = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append(self.path)
+            answer = files.get(self.path)
+            answer = answer.pop(0) if isinstance(answer, list) else answer
+            if callable(answer):
+                answer(self)
+            else:
+                self.answer(404 if answer is None else 200, answer or b"")
+
+        def answer(self, status, body=b"", **headers):
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", asked
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def ftp(folder):
+    command = [sys.executable, "-m", "pyftpdlib", "-i", "127.0.0.1", "-d", folder]
+    with _serving([*command, "-p", str(port := free_port())], port):
+        yield f"ftp://127.0.0.1:{port}"

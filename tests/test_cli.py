@@ -91,7 +91,9 @@ def test_bad_input_gets_one_message_and_harms_nothing(world):
         (["--store", "freebsd/store"], "E_STORE"),
         (["--config", "date=today"], "E_USAGE"),
         (["--config", "novalue"], "E_USAGE"),
-        (["--oracle-profile", "ci"], "E_USAGE"),
+        (["--with-deps"], "E_USAGE"),
+        (["--config", "dports.oracle=on"], "E_USAGE"),
+        (["--config", "make.A B=1"], "E_USAGE"),
     ]:
         run = world.compose(*arguments, status=1)
         assert (run.codes, len(run.stderr.splitlines())) == ([code], 2), arguments

@@ -133,6 +133,11 @@ class Run:
         return [diagnostic["code"] for diagnostic in self.report["diagnostics"]]
 
     @property
+    def places(self):
+        """Each diagnostic's code, origin and line."""
+        return [(each["code"], each["origin"], each["line"]) for each in self.report["diagnostics"]]
+
+    @property
     def lasting(self):
         """What a warm run must report exactly as a cold one does."""
         return {key: value for key, value in self.report.items() if key not in ("work", "daemon")}
@@ -205,6 +210,23 @@ class World:
         return self.run(
             "compose", "--json", "--target", target, "--output", self.out, *arguments, **options
         )
+
+    def ask(self, *arguments, **options):
+        return self.run(*arguments, "--json", "--target", "@2025Q2", **options)
+
+    def port(self, origin, *lines):
+        put(self.freebsd, {f"{origin}/Makefile": makefile(origin.partition("/")[2], *lines)})
+
+    def slave(self, origin, master, *lines):
+        head = [f"MASTERDIR=\t${{.CURDIR}}/../../{master}", *lines]
+        text = "".join(f"{line}\n" for line in (*head, '.include "${MASTERDIR}/Makefile"'))
+        put(self.freebsd, {f"{origin}/Makefile": text})
+
+    def without(self, tool):
+        """An environment whose PATH has all that we run, but for `tool`."""
+        found = {name: shutil.which(name) for name in {"git", "patch", "bmake"} - {tool}}
+        put(self.home, {f"few/{name}": Symlink(path) for name, path in found.items() if path})
+        return {"PATH": str(self.home / "few")}
 
     def fsck(self, *flags, status=0):
         return self.run("store", "fsck", "--json", *flags, status=status).report["problems"]

@@ -99,9 +99,11 @@ def _next_steps(home: Path) -> list[str]:
         f"cd {shlex.quote(str(home))}",
         *[f"unset {' '.join(overriding)}"] * bool(overriding),
         'cat "$(dports build security/dsniff)/Makefile"',
+        "dports diff security/dsniff",
+        "dports check",
         "dports explain security/dsniff",
         'cat "$(dports build //local:broken)/broken.txt"',
-        "dports compose --target @main --dry-run",
+        "dports diff @2025Q2 @main",
         f"dports dsl plan {_EDITED} --toml",
     ]
     return ["", paint("Try next:", "cyan", sys.stdout), *(f"  {line}" for line in commands)]

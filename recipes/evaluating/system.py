@@ -22,7 +22,8 @@ _ENTRANCES = {
     b"bsd.port.post.mk": b"AFTERPORTMK= yes\n%b.undef AFTERPORTMK\n" % _FRAMEWORK,
     b"bsd.port.options.mk": b"USEOPTIONSMK= yes\nINOPTIONSMK= yes\n%b.undef INOPTIONSMK\n"
     % _FRAMEWORK,
-    b"bsd.own.mk": b"",
+    b"bsd.own.mk": b"",  # the platform has the values of these two
+    b"bsd.cpu.mk": b"",
 }
 _PREAMBLE = b"""\
 %b= S,^/,${_DPORTS_BOX}/system/,:S,^${_DPORTS_BOX}/system${_DPORTS_BOX}/,${_DPORTS_BOX}/,

@@ -186,7 +186,7 @@ class _Attempts:
 
     async def _compose(self, draft: Conversion, base: Files) -> dict[bytes, NewFile]:
         """From its text, as a compose would."""
-        paths = [DOPS, *(path for path in self._files.entries if path not in draft.replaced)]
+        paths = [DOPS, *(self._files.entries.keys() - {*draft.replaced, *TYPED_FILES})]
         overlay = OverlayDirectory(self._origin, paths, {DOPS: draft.text})
         overlay.lower(await current_branch(self._client) if overlay.scoped else "")
         port = Folder("the port", {}, self._client.loaded)

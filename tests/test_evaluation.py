@@ -1,0 +1,233 @@
+"""What bmake is shown and what an evaluation depends on; `show`, `deps`, `index`, `--with-deps`."""
+
+import shutil
+import sys
+
+import pytest
+from daemons import Daemon
+from world import put, texts
+
+LANGUAGE = '.include "${PORTSDIR}/lang/x/Makefile.version"\n.sinclude "${PORTSDIR}/lang/y/v.mk"\n'
+
+
+def show(world, origin, *names, **options):
+    return list(world.ask("show", origin, *names, **options).report["variables"].values())
+
+
+def test_values_flavors_slaves_and_the_platform(ports):
+    ports.port("devel/git", "FLAVORS= full tiny", "A= ${OPSYS} ${OSREL} ${.CURDIR} ${B}")
+    ports.slave("net/client", "devel/git", "B= slave")
+    assert ports.run("show", "devel/git,tiny@2025Q2", "PKGNAME", "NONE", "A").stdout == (
+        "git-tiny-1.0\n\nDragonFly 6.5 /usr/dports/devel/git\n"
+    )
+    assert "PKGNAME=git-full-1.0\n" in ports.run("show", "devel/git@2025Q2", "--all").stdout
+    assert show(ports, "net/client", "A", "--config", "make.OSREL=6.4") == [
+        "DragonFly 6.4 /usr/dports/net/client slave"
+    ]
+    assert show(ports, "devel/lib", "HAS_ssl") == ["yes"]
+    assert show(ports, "net/ping", "SHARED") == ["yes"]
+    assert "use full, tiny" in ports.ask("show", "devel/git,huge", status=2).stderr
+    assert "write devel/git,tiny" in ports.ask("show", "devel/git@tiny", status=1).stderr
+    assert "became net/ping" in ports.ask("show", "net/old", status=1).stderr
+    ports.overlay("devel/git", "mk unset ABSENT")
+    assert ports.ask("show", "devel/git", status=2).codes == ["E_APPLY_MISSING_SUBJECT"]
+
+
+@pytest.mark.parametrize("store", ["store", "a: b,c"])
+def test_nothing_of_the_host_is_seen(ports, store):
+    put(ports.home, {"host.mk": "LEAK= included\n"})
+    ports.port(
+        "net/ping",
+        f"PROGRAM= {sys.executable}",
+        ".if exists(${PROGRAM}) || exists(/bin/sh) || exists(${UNSET})",
+        "LEAK= exists",
+        ".elif exists(/usr/include/iconv.h)",
+        "BASE!= ${CC} --version",
+        ".endif",
+        f'.sinclude "{ports.home}/host.mk"',
+        "WHERE= ${MASTERDIR:tA} ${MAKE} ${.MAKE.MAKEFILES:M*/Mk/*:tA}",
+    )
+    assert show(
+        ports, "net/ping", "LEAK", "BASE", "WHERE", "--store", store, env={"LEAK": "1"}
+    ) == [
+        "",
+        "cc 8.3 [DragonFly]",
+        "/usr/dports/net/ping /usr/bin/make /usr/dports/Mk/bsd.port.mk",
+    ]
+    assert list((ports.home / store / "tmp").iterdir()) == []
+
+
+def test_only_what_a_change_reaches_is_evaluated_again(ports):
+    def after(files, root=ports.freebsd):
+        put(root, files)
+        evaluated = ports.ask("index").work["evaluated"]
+        shutil.rmtree(ports.home / "fresh", ignore_errors=True)
+        warm, cold = (
+            ports.run("index", "--target", "2025Q2", *s) for s in ([], ["--store", "fresh"])
+        )
+        assert warm.stdout == cold.stdout
+        return evaluated
+
+    for origin in ("lang/x", "lang/y"):
+        ports.port(origin)
+    for origin in ("www/a", "www/b"):
+        ports.port(origin, "USES= x", "COMMENT= ${X} ${Y}")
+    ports.port("www/new", "USES= later", "COMMENT= ${IGNORE}")
+    ports.port("www/cat", "COMMENT!= cat ${PORTSDIR}/lang/x/data")
+    ports.slave("net/client", "devel/tool", "PORTVERSION= 2")
+    after({"Mk/Uses/x.mk": LANGUAGE, "lang/x/Makefile.version": "X= 1\n", "lang/x/data": "d"})
+    assert after({"Mk/Uses/unused.mk": "", "Templates/x": ""}) == []
+    assert after({"Mk/Uses/ssl.mk": "COMMENT= ssl\n"}) == ["devel/lib"]
+    assert after({"Mk/Uses/later.mk": ""}) == ["www/new"]
+    assert after({"lang/x/Makefile.version": "X= 2\n"}) == ["lang/x", "www/a", "www/b"]
+    assert after({"lang/y/v.mk": "Y= 3\n"}) == ["lang/y", "www/a", "www/b"]
+    assert after({"lang/x/data": "e"}) == ["lang/x", "www/cat"]
+    assert after({"devel/tool/pkg-descr": ""}) == ["devel/tool", "net/client"]
+    assert after({"net/Makefile.inc": "COMMENT= net\n"}) == ["net/ping"]
+    assert (
+        after(
+            {"ports/devel/lib/overlay.dops": "port devel/lib\n# a\nmk add USES ssl\n"}, ports.delta
+        )
+        == []
+    )
+    assert len(after({"Mk/Scripts/tool.sh": "1"})) == 10
+    assert show(ports, "www/b", "COMMENT") + show(ports, "www/cat", "COMMENT") == ["2 3", "e"]
+    ports.run("store", "gc")
+    assert (ports.fsck(), ports.ask("index").work["evaluated"]) == ([], [])
+
+
+def test_a_time_out_fails_one_port_and_is_not_cached(ports):
+    put(ports.home, {"slow": ""})
+    ports.port("net/ping", f"A!= test ! -e {ports.home}/slow || sleep 30; echo 1")
+    run = ports.ask("index", "--evaluation-timeout", "1.5", status=2)
+    assert (run.codes, run.report["packages"]) == (["E_EVALUATION_OVERTIME"], 2)
+    put(ports.home, {"slow": None})
+    assert ports.ask("index").work["evaluated"] == ["net/ping"]
+
+
+def test_without_bmake(ports):
+    env = ports.without("bmake")
+    assert ports.ask("check", env=env).codes == ["W_APPLY_ORACLE_SKIPPED"]
+    assert ports.compose("--oracle-profile", "local", env=env).codes == ["W_APPLY_ORACLE_SKIPPED"]
+    for command in (["compose", "--oracle-profile", "ci"], ["show", "net/ping"], ["index"]):
+        assert ports.ask(*command, env=env, status=1).codes == ["E_TOOL_MISSING"]
+
+
+@pytest.fixture
+def needy(ports):
+    ports.port(
+        "www/app",
+        "BUILD_DEPENDS= t:devel/tool",
+        "LIB_DEPENDS= l.so:devel/lib",
+        "TEST_DEPENDS= p:net/ping",
+    )
+    ports.port(
+        "devel/tool", "RUN_DEPENDS= z>0:lang/z@b", "FETCH_DEPENDS= l:${PORTSDIR}/devel/lib:build"
+    )
+    ports.port(
+        "lang/z",
+        "FLAVORS= a b c",
+        "COMMENT= Z",
+        "WWW= http://z/ x",
+        "RUN_DEPENDS= ${FLAVOR:Mb:S,b,c:net/client,}",
+    )
+    ports.port("www/server")
+    ports.slave("net/client", "www/server", "PORTVERSION= 2")
+    return ports
+
+
+def test_deps_and_rdeps(needy):
+    def lines(*arguments):
+        return needy.run(*arguments, "--target", "@2025Q2").stdout.split()
+
+    assert lines("deps", "www/app") == ["devel/lib", "devel/tool"]
+    assert lines("deps", "www/app", "-r") == ["devel/lib", "net/client", "lang/z,b", "devel/tool"]
+    assert lines("deps", "www/app", "--kind", "test") == ["net/ping"]
+    assert lines("deps", "lang/z") + lines("rdeps", "lang/z,a") == []
+    assert lines("rdeps", "net/client", "-r") == ["lang/z,b", "devel/tool", "www/app"]
+    assert needy.ask("rdeps", "devel/lib", "--kind", "fetch").report["ports"] == [
+        {"origin": "devel/tool", "flavor": None, "package": "tool-1.0", "kinds": ["fetch"]}
+    ]
+    needy.overlay("net/client", 'mk set RUN_DEPENDS "t:devel/tool g:net/gone"')
+    run = needy.ask("deps", "www/app", "-r")
+    assert run.codes == ["W_DEPENDENCY_MISSING", "W_DEPENDENCY_CYCLE"]
+    assert run.report["cycles"] == [["devel/tool", "lang/z,b", "net/client", "devel/tool"]]
+
+
+def test_the_index(needy):
+    needy.overlay("lang/z", 'mk set FLAVORS "a b"')
+    needy.compose()
+    needy.workspace('output = "out"')
+    with Daemon(needy):
+        assert needy.ask("index").work["files_written"] == 1
+        assert needy.ask("index").work["files_written"] == 0
+    rows = {line.split("|")[0]: line.split("|")[1:] for line in needy.read("INDEX").splitlines()}
+    assert list(rows) == [
+        *(
+            "lib-1.0",
+            "tool-1.0",
+            "z-a-1.0",
+            "z-b-1.0",
+            "server-2",
+            "ping-1.0",
+            "app-1.0",
+            "server-1.0",
+        )
+    ]
+    place = "/usr/dports/lang/z"
+    assert rows["z-b-1.0"] == [
+        *(
+            place,
+            "/usr/local",
+            "Z",
+            f"{place}/pkg-descr",
+            "",
+            "lang",
+            "",
+            "server-2",
+            "http://z/",
+            "",
+            "",
+            "",
+        )
+    ]
+    assert rows["app-1.0"][6:8] == ["lib-1.0 server-2 tool-1.0 z-b-1.0", "lib-1.0"]
+    assert rows["tool-1.0"][6:] == ["", "server-2 z-b-1.0", "", "", "", "lib-1.0"]
+    needy.port("www/server", "RUN_DEPENDS= z:lang/z g:net/gone")
+    needy.slave("www/twin", "www/server")
+    needy.port("net/ping", ".error no")
+    assert needy.ask("index", status=2).codes == [
+        *("E_EVALUATION_FAILED", "W_DEPENDENCY_CYCLE", "W_DEPENDENCY_MISSING", "W_INDEX_DUPLICATE")
+    ]
+    assert "|server-2 z-b-1.0|server-2 z-b-1.0|" not in needy.read("INDEX")
+    assert "||server-2 z-b-1.0|http://z/" in needy.read("INDEX")
+
+
+def test_with_deps_gives_a_tree_that_stands_alone(needy):
+    needy.compose("--origin", "www/app", "--with-deps")
+    small = texts(needy.out)
+    assert sorted(
+        name.removesuffix("/Makefile")
+        for name in small
+        if name.count("/") == 2 and "Mk" not in name
+    ) == [
+        *(
+            "devel/lib",
+            "devel/lib/pkg-plist",
+            "devel/tool",
+            "lang/z",
+            "net/client",
+            "www/app",
+            "www/server",
+        )
+    ]
+    assert (small["net/Makefile"], small["net/Makefile.inc"]) == (
+        "SUBDIR += client\n",
+        "SHARED= yes\n",
+    )
+    put(needy.home, {"none/ports/.keep": ""})
+    assert needy.ask("index", "--freebsd-root", "out", "--delta-root", "none").codes == []
+    needy.compose()
+    assert {name for name, text in small.items() if texts(needy.out)[name] != text} == {
+        "net/Makefile"
+    }
