@@ -162,6 +162,7 @@ def test_the_demo_and_the_commands_that_it_suggests(bare_world):
 
 def test_the_docs_list_every_code_and_statement():
     codes = re.findall(r"(?m)^\| `([EW]_\w+)`", (PROJECT / "docs/diagnostics.md").read_text())
+    codes += re.findall(r"(?m)^\| `(W_LINT_\w+)`", (PROJECT / "docs/checking.md").read_text())
     assert sorted(codes) == sorted(Code)
     manual = (PROJECT / "docs/overlays.md").read_text()
     assert [head for head in STATEMENTS if f"`{b' '.join(head).decode()} " not in manual] == []
