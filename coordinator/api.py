@@ -151,7 +151,7 @@ class Question(msgspec.Struct, frozen=True, tag=str.lower):
 class Check(Question, frozen=True):
     labels: list[Label] = []  # ports and categories; none for the whole tree
     changed_since: bytes | None = None
-    levels: dict[str, Level] = {}  # by `CODE` or `category.CODE`, where CODE may be `all`
+    levels: dict[str, Level] = {}  # by `CODE`, `category.CODE` or `origin.CODE`; CODE may be `all`
     prune_stale_overlays: bool = False
 
 
@@ -188,6 +188,7 @@ class Suggest(Question, frozen=True):
     origin: bytes
     folder: bytes
     respace: bool
+    scoped: bool
 
 
 class Prune(Question, frozen=True):

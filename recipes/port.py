@@ -120,7 +120,7 @@ def _without_base(origin: bytes, kind: ir.OverlayType) -> Output:
     else:
         code = Code.E_COMPOSE_STALE_OVERLAY
         message = f"the overlay is stale: upstream has no port {quote(origin)} on this branch"
-        remedy = "move the overlay as MOVED says, delete it, or list the branch in `removed_in`"
+        remedy = "move the overlay as MOVED says, delete it, or run `dports migrate prune`"
     told = facts.encode(facts.PortFacts(ran=False))
     # A stale port is gone, so it is not a failure whose last version the output should keep.
     return Output([], {}, kind != "port", [diagnose(code, message, remedy)], told)

@@ -160,6 +160,8 @@ def test_levels_and_the_github_format(ports):
         "::error file=delta/ports/devel/tool/overlay.dops,line=2,col=1,title=W_LINT_DROPS_FLAGS::"
     )
     assert line.endswith('%0ARemedy: write mk eval CFLAGS "${CFLAGS} -g,1%25"')
+    ports.workspace("[lint.devil]", 'all = "off"', '[lint."net/ping"]', 'all = "off"')
+    assert ports.ask("check").codes == ["W_LINT_DROPS_FLAGS", "W_SEM_UNKNOWN_NAME"]
     ports.workspace("[lint.devel]", 'all = "off"')
     run = ports.run("check", "--format", "json")
     assert (run.places, run.work["recipes_run"]) == ([("W_LINT_DROPS_FLAGS", "net/ping", 2)], 0)
@@ -171,6 +173,7 @@ def test_levels_and_the_github_format(ports):
         ('W_LINT_DEADOP = "off"', "`W_LINT_DEAD_OP`"),
         ("all = false", '"warning"'),
         ('E_IO = "off"', "has a level"),
+        ("[config]\nmake.WITH_DEBUG = false", "leave the key out"),
     ],
 )
 def test_a_bad_level_is_refused(plain_world, line, words):

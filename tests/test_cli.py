@@ -156,7 +156,7 @@ def test_the_demo_and_the_commands_that_it_suggests(bare_world):
     tried = subprocess.run(["sh", "-ec", suggested], capture_output=True, text=True)
     assert tried.returncode == 0, tried.stderr
     assert "USES= gmake ssl\nCONFIGURE_ARGS= --with-pcap --without-x\n" in tried.stdout
-    assert "remove net/semaphore/Makefile\n" in tried.stdout
+    assert "removed  net/semaphore\n" in tried.stdout
     assert "not empty" in bare_world.run("demo", "a demo", status=1).stderr
 
 

@@ -86,6 +86,10 @@ def test_since_and_affected(ports):
     assert since() == (["devel/tool"], ["net/client", "www/client"], False)
     put(ports.delta, {"special/Mk/replacements/Uses/ssl.mk": "\n"})
     assert since() == ([], ["devel/lib"], True)
+    put(ports.delta, {"special/Mk/replacements/Uses/ssl.mk": ".error no\n"})
+    assert since() == ([], ["devel/lib"], True)
+    put(ports.delta, {"special": None})
+    commit(ports.delta)
     ports.overlay("net/ping", 'text replace-once file v.mk from "1" to "2"')
     assert since() == (["net/ping"], ["www/user"], True)
 

@@ -2,10 +2,12 @@
 
 import shutil
 import sys
+from contextlib import suppress
 
+import psutil
 import pytest
 from daemons import Daemon
-from world import put, texts
+from world import Symlink, eventually, put, texts
 
 LANGUAGE = '.include "${PORTSDIR}/lang/x/Makefile.version"\n.sinclude "${PORTSDIR}/lang/y/v.mk"\n'
 
@@ -24,6 +26,7 @@ def test_values_flavors_slaves_and_the_platform(ports):
     assert show(ports, "net/client", "A", "--config", "make.OSREL=6.4") == [
         "DragonFly 6.4 /usr/dports/net/client slave"
     ]
+    assert show(ports, "devel/lib", "OPSYS", "--config", "OPSYS=Other") == ["Other"]
     assert show(ports, "devel/lib", "HAS_ssl") == ["yes"]
     assert show(ports, "net/ping", "SHARED") == ["yes"]
     assert "use full, tiny" in ports.ask("show", "devel/git,huge", status=2).stderr
@@ -96,10 +99,47 @@ def test_only_what_a_change_reaches_is_evaluated_again(ports):
     assert (ports.fsck(), ports.ask("index").work["evaluated"]) == ([], [])
 
 
+def test_what_commands_and_symlinks_reach_is_an_input_too(ports):
+    def comments():
+        lines = ports.run("index", "--target", "@2025Q2", "-j1").stdout.splitlines()
+        return {line.split("|")[3] for line in lines if "/www/" in line}
+
+    version = "${PORTSDIR}/devel/tool/v.mk"
+    for number in range(12):  # enough for the file to become a guess
+        line = f'.include "{version}"' if number % 2 else f"COMMENT!= sed s/.*=// {version}"
+        ports.port(f"www/p{number:02}", line)
+    ports.port("www/submake", "COMMENT!= cd ../../net/ping && ${MAKE} -V COMMENT")
+    ports.port("net/ping", "USES= alias")
+    ports.port("www/pattern", "COMMENT!= sed s/.*=// ../../devel/tool/*.mk")
+    ports.port("www/link", '.include "own.mk"')
+    links = {"Mk/Uses/alias.mk": "real.mk", "www/link/own.mk": "../../devel/tool/v.mk"}
+    put(ports.freebsd, {path: Symlink(target) for path, target in links.items()})
+    with Daemon(ports):
+        for value in "12":
+            put(
+                ports.freebsd,
+                dict.fromkeys(["devel/tool/v.mk", "Mk/Uses/real.mk"], f"COMMENT={value}\n"),
+            )
+            assert comments() == {value}
+
+
+def test_a_command_that_is_killed_is_not_cached(ports):
+    put(ports.home, {"short": ""})
+    ports.port("net/ping", f"A!= test ! -e {ports.home}/short || kill -9 $$$$; echo 1")
+    assert ports.ask("show", "net/ping", "A", status=2).codes == ["E_EVALUATION_FAILED"]
+    put(ports.home, {"short": None})
+    assert show(ports, "net/ping", "A") == ["1"]
+
+
 def test_a_time_out_fails_one_port_and_is_not_cached(ports):
     put(ports.home, {"slow": ""})
-    ports.port("net/ping", f"A!= test ! -e {ports.home}/slow || sleep 30; echo 1")
-    run = ports.ask("index", "--evaluation-timeout", "1.5", status=2)
+    wait = f"{{ sleep 90 & echo $$! >{ports.home}/pid; wait; }}"
+    ports.port("net/ping", f"A!= test ! -e {ports.home}/slow || {wait}; echo 1")
+    with Daemon(ports):
+        run = ports.ask("index", "--evaluation-timeout", "1.5", status=2)
+        with suppress(psutil.NoSuchProcess):
+            sleeper = psutil.Process(int((ports.home / "pid").read_text()))
+            eventually(lambda: sleeper.status() == psutil.STATUS_ZOMBIE)
     assert (run.codes, run.report["packages"]) == (["E_EVALUATION_OVERTIME"], 2)
     put(ports.home, {"slow": None})
     assert ports.ask("index").work["evaluated"] == ["net/ping"]

@@ -11,7 +11,7 @@ from recipes.dsl.printer import statement_of
 
 FRAGMENT = """\
 # Why.
-USES+=\tssl
+USES+=\tssl # Sorry.
 OPTIONS_DEFAULT:=\t${OPTIONS_DEFAULT:NA}
 CFLAGS+=\t-g
 
@@ -32,8 +32,8 @@ def test_convert(ports):
     ports.port("net/ping", "A=\t1", "OPTIONS_DEFAULT= A B")
     put(ports.freebsd, {"net/ping/files/old": "", "net/ping/x": "1\n"})
     diffs = {
-        "Makefile.diff": DIFF,
-        "REMOVE": "files\n",
+        "Makefile.diff": f"Prose.\n{DIFF}",
+        "REMOVE": "files\nlater\n",
         "x.diff": "--- x\n+++ x\n@@ -1 +1 @@\n-1\n+2\n",
     }
     legacy(ports, "net/ping", FRAGMENT, **{f"diffs/{name}": text for name, text in diffs.items()})
@@ -50,10 +50,13 @@ def test_convert(ports):
     assert written["overlay.dops"].splitlines() == [
         "port net/ping",
         "",
-        "file remove files/old",
+        "file remove files/old on-missing noop",
+        "file remove later on-missing noop",
+        "# Prose.",
         "mk add A 2",
         "patch apply diffs/x.diff",
         "# Why.",
+        "# Sorry.",
         "mk add USES ssl",
         'mk eval OPTIONS_DEFAULT "${OPTIONS_DEFAULT:NA}"',
         'text replace-once file Makefile from ".include <bsd.port.mk>" '
@@ -147,9 +150,21 @@ def test_suggest_with_mk_ops_scopes_and_refusals(plain_world):
     assert path.read_bytes().endswith(b"@main\r\n\r\ntarget @2025Q2\r\nmk add USES tar\r\n")
     assert suggest(world, {}).report["changes"] == []
     assert suggest(world, {"Makefile": "BROKEN_amd64= 1\n"}, status=2).codes == ["E_MIGRATE"]
+    assert "CRLF" in suggest(world, {"pkg-plist": "a\r\n"}, status=1).stderr
     put(path.parent, {path.name: None, "Makefile.DragonFly": ""})
     assert "migrate convert" in suggest(world, {"a": ""}, status=1).stderr
     assert "has no Makefile" in suggest(world, {"Makefile": None}, status=1).stderr
+
+
+def test_suggest_spares_another_pinned_target(world):
+    git(world.freebsd, "branch", "2025Q1")
+    put(world.freebsd, {"devel/lib/pkg-plist": "new\n"})
+    commit(world.freebsd)
+    world.workspace()
+    old = world.compose(target="@2025Q1").report["tree"]
+    run = suggest(world, {"pkg-plist": "newer\n", "dragonfly/patch-a": "a"})
+    assert "they would fail on @2025Q1" in run.stderr
+    assert world.compose(target="@2025Q1").report["tree"] == old
 
 
 @pytest.mark.parametrize("text", [b"plain", b'a "b" \\ \t#\n\xff<<', b"->", b"on-missing"])
@@ -191,6 +206,8 @@ def test_nothing_is_written_over_a_file_that_was_not_read(world):
     before = stamps(world.delta / "ports")
     assert world.ask("migrate", "prune", "--write", status=1).codes == ["E_MIGRATE"]
     assert stamps(world.delta / "ports") == before
+    put(world.delta, {"ports/www/b": None})
+    assert "git ignores ports/www/a/" in world.ask("migrate", "prune", "--write", status=1).stderr
 
 
 def test_branch(world):

@@ -146,8 +146,9 @@ def test_ftp_and_no_other_scheme(ports):
         zipped({"..\\out": "x"}),
         SOURCE[:-30],
         b"no archive",
+        tar({"a": "1", "b": "2"}, "w").replace(b"b\0\0\0", b"c\0\0\0"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_an_archive_that_escapes_or_is_damaged_is_refused(ports, archive):
     release(ports, {NAME: archive})
@@ -205,18 +206,31 @@ def test_check_names_each_patch_that_does_not_fit(ports):
 
     release(ports, {NAME: SOURCE})
     ours = {"1": change("a.c", 0, 1), "2": change("b.c", "a", "b"), "3": change("b.c", "x", "y")}
-    ours |= {"4": change("gone.c", 0, 1), "5": change("../../x", 0, 1)}
+    ours |= {"4": change("gone.c", 0, 1) + change("b/big", 0, 1), "5": change("../../x", 0, 1)}
     put(ports.delta, {f"ports/net/ping/dragonfly/patch-{name}": ours[name] for name in ours})
     assert check(status=0) == [("W_PATCH_UNVERIFIED", "ping")]
     found = [("E_PATCH_ALREADY_APPLIED", "patch-2"), ("E_PATCH_REJECTED", "patch-3")]
-    found += [("E_PATCH_REJECTED", "patch-4"), ("W_PATCH_UNVERIFIED", "patch-5")]
+    found += [*[("E_PATCH_REJECTED", "patch-4")] * 2, ("W_PATCH_UNVERIFIED", "patch-5")]
     assert check("--distdir", "distdir", status=2) == found
     assert b"unpatched" not in (ports.store / "store.mdb").read_bytes()
-    assert build(ports, "patch", status=2).codes == [code for code, _ in found]
+    run = build(ports, "patch", status=2)
+    assert (run.codes, run.places[3][2]) == ([code for code, _ in found], 6)
+    assert "--no-prefix" in run.stderr
     put(ports.delta, {"ports/net/ping/dragonfly/patch-2": None})
     ports.port("net/ping", "pre-patch:", "\ttrue")
     assert {code for code, _ in check("--distdir", "distdir", status=0)} == {"W_PATCH_UNVERIFIED"}
     assert texts(built(build(ports, "patch")))["ping-1.0/a.c"] == "1\n"
+
+
+def test_partly_applied_patches_hard_links_and_index_lines(ports):
+    lines = "".join(f"{number}\n" for number in range(20))
+    files = {"ping-1.0/a": lines, "ping-1.0/b": "1\n", "ping-1.0/src/c": HardLink("ping-1.0/b")}
+    release(ports, {NAME: tar(files)})
+    hunks = "@@ -1,3 +1,3 @@\n 0\n-x\n+1\n 2\n@@ -17,3 +17,3 @@\n 16\n-17\n+y\n 18\n"
+    ours = {"1": f"--- a\n+++ a\n{hunks}", "2": f"Index: src/c\n{change('c', 1, 2)}"}
+    put(ports.delta, {f"ports/net/ping/dragonfly/patch-{name}": ours[name] for name in ours})
+    run = ports.ask("check", "--patches", "--offline", "--distdir", "distdir", status=2)
+    assert (run.codes, "but not all" in run.stderr) == (["E_PATCH_REJECTED"], True)
 
 
 def test_hooks_on_stages(ports):
@@ -257,5 +271,9 @@ def test_makesum(ports):
             stamp, _, sums = path.read_text().partition("\n")
             assert (stamp[:12], sums) == ("TIMESTAMP = ", distinfo({"new-1.0.tar.gz": data}))
         assert ports.ask("makesum", "net/new").report["changes"] == []
-    assert ports.ask("makesum", "net/new", "--offline", status=2).codes == ["E_FETCH_FAILED"]
+    put(path.parent, {"Makefile": makefile("new", "DIST_SUBDIR= new")})
+    put(ports.home, {"distdir/new-1.0.tar.gz": "of another port"})
+    assert ports.ask("makesum", "net/new", "--offline", "--distdir", "distdir", status=2).codes == [
+        "E_FETCH_FAILED"
+    ]
     assert "not a dport" in ports.ask("makesum", "net/ping", "--offline", status=1).stderr

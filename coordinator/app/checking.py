@@ -1,6 +1,6 @@
 """`check`: all that is wrong, with the levels that the workspace gives it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from msgspec.structs import replace
@@ -11,8 +11,9 @@ from coordinator.app.affected import Includers, changed_overlays, source_makefil
 from coordinator.app.catalog import unused_hooks
 from coordinator.app.reporting import gather, make_report
 from coordinator.app.session import Session
+from coordinator.engine.inputs import Inputs
 from coordinator.tasks import in_thread
-from protocol.diagnostics import Diagnostic, is_advice
+from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import within
 from recipes import keys
@@ -36,8 +37,16 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     levelled = ((stage, _at_level(found, request.levels)) for stage, found in findings.diagnostics)
     findings.diagnostics = [(stage, found) for stage, found in levelled if found]
     findings.recount()
-    hooks = unused_hooks(session.setup.workspace, inputs) if is_whole else ()
-    return make_report(session, branch, None, findings, [], [*warnings, *hooks])
+    warnings = [*warnings, *_unused_levels(request.levels, inputs)]
+    warnings += unused_hooks(session.setup.workspace, inputs) if is_whole else ()
+    return make_report(session, branch, None, findings, [], warnings)
+
+
+def _unused_levels(levels: Mapping[str, api.Level], inputs: Inputs) -> Iterator[Diagnostic]:
+    for scope in sorted({name.rpartition(".")[0] for name in levels} - {""}):
+        if not any(inputs.source(top + scope.encode()) for top in (UPSTREAM, OVERLAYS)):
+            message = f"the workspace has lint levels for `{show(scope)}`, which is not in the tree"
+            yield diagnose(Code.W_SEM_UNKNOWN_NAME, message, "name a category, or an origin")
 
 
 async def _subjects(session: Session, request: api.Check) -> list[Label]:
@@ -68,8 +77,9 @@ def _of(label: Label, product: str) -> Label:
 
 
 def _at_level(found: Diagnostic, levels: Mapping[str, api.Level]) -> Diagnostic | None:
-    category = (found.origin or "").partition("/")[0]
-    names = (f"{category}.{found.code}", f"{category}.all", found.code, "all")
+    origin = found.origin or ""
+    scopes = (f"{origin}.", f"{origin.partition('/')[0]}.", "")
+    names = [scope + code for scope in scopes for code in (found.code, "all")]
     for name in names if is_advice(found.code) else ():
         if level := levels.get(name):
             return None if level == "off" else replace(found, severity=level)

@@ -158,4 +158,8 @@ class Clone:
         if done.returncode:
             reason = without_secrets(b" ".join((done.stderr or b"see above").split()[:60]))
             remedy = "check upstream_url, the target and your access. The pin has not moved"
+            if b"couldn't find remote ref" in (done.stderr or b""):
+                remedy = (
+                    "upstream has no such branch or commit: check the target. The pin has not moved"
+                )
             raise Problem(Code.E_SYNC, f"`git {verb}` failed: {reason}", remedy)

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from coordinator.app.evaluations import Walk, port_of, require_ports
 from coordinator.app.questions import absences
 from coordinator.app.session import Session
+from coordinator.engine.inputs import Inputs
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.objects import Node
@@ -28,10 +30,10 @@ async def closure_of(session: Session, ports: list[Label]) -> Closure:
     """Every flavor of `ports`. Of the others, the default one too, so that each can be built."""
     branch = ports[0].branch
     await require_ports(session, ports)
-    walk = Walk(session, branch)
-    await walk.run(starts := list(map(port_of, ports)), _leads)
+    walk, leads = Walk(session, branch), partial(_leads, session.inputs(branch))
+    await walk.run(starts := list(map(port_of, ports)), leads)
     flavored = [Port(port.origin, name) for port in starts for name in walk.flavors.get(port, ())]
-    await walk.run(flavored, _leads)
+    await walk.run(flavored, leads)
     broken = (port for port, faults in walk.faults.items() if faults)
     origins = sorted({os.fsencode(port.origin) for port in (*starts, *walk.found, *broken)})
     loose = {
@@ -50,12 +52,9 @@ async def closure_of(session: Session, ports: list[Label]) -> Closure:
     )
 
 
-def _leads(package: Description) -> Iterator[Port]:
+def _leads(inputs: Inputs, package: Description) -> Iterator[Port]:
     for port in named_by(package, TO_BUILD):
         yield from (port, Port(port.origin))
-    read = (path for path in map(os.fsencode, package.inputs) if not _is_loose(path))
-    yield from (Port(os.fsdecode(origin)) for origin in ports_among(read))
-
-
-def _is_loose(path: bytes) -> bool:
-    return path.count(b"/") == 1 and b"/Makefile" in path
+    for origin in ports_among(map(os.fsencode, package.inputs)):
+        if (node := inputs.source(UPSTREAM + origin)) is None or node.is_tree:  # no loose file
+            yield Port(os.fsdecode(origin))

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
+from msgspec.structs import replace
+
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.affected import Includers, source_makefiles
@@ -44,7 +46,7 @@ async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) 
         new, old = await compose_side(session, request.target), await compose_side(then, old_branch)
     _compare(session, result, old, new)
     if request.affected:
-        result.affected = await _affected(session, result, old, new)
+        result.affected = await _affected(session, result, old, new, warnings)
     names = {*result.added, *result.changed, *result.mended, *(result.affected or ())}
     lookup = session.store.trees.lookup
     result.to_build = sorted(o for o in names if "/" in o and lookup(new.tree, os.fsencode(o)))
@@ -102,7 +104,7 @@ def _compare(session: Session, result: api.Difference, old: Side, new: Side) -> 
         describe_change(c) for c in others if show(c.path).partition("/")[0] not in failed
     ]
     result.broken = sorted(broken := new.failed - old.failed)
-    result.mended = sorted((old.failed | old.stale) - new.failed - new.stale)
+    result.mended = sorted((old.failed | old.stale) - new.failed - new.stale - set(result.added))
     result.errors = [found for found in new.errors if found.origin in broken]
     if stale := sorted(new.stale - old.stale):
         node = session.inputs(result.target).source(UPSTREAM + MOVED)
@@ -127,7 +129,9 @@ def _other_changes(session: Session, old: Node | None, new: Node | None) -> Iter
                 yield from trees.diff(had.get(loose), has.get(loose), name + b"/" + loose)
 
 
-async def _affected(session: Session, result: api.Difference, old: Side, new: Side) -> list[str]:
+async def _affected(
+    session: Session, result: api.Difference, old: Side, new: Side, warnings: list[Diagnostic]
+) -> list[str]:
     """By the Makefiles' text. If the framework may read what changed, only evaluating can tell."""
     trees, branch = session.store.trees, result.target
     origins = [*result.added, *result.removed, *result.changed, *result.broken, *result.mended]
@@ -144,8 +148,12 @@ async def _affected(session: Session, result: api.Difference, old: Side, new: Si
         if not find_make():
             raise no_make()
         paths |= {path.rpartition("/")[0] for path in paths}  # a directory may be read whole
-        packages, _ = await all_packages(session, branch)
-        found |= {package.origin for package in packages if not paths.isdisjoint(package.inputs)}
+        packages, faults = await all_packages(session, branch)
+        found |= {p.origin for p in packages if not paths.isdisjoint([*p.inputs, *p.missed])}
+        # There is no telling what a port that does not evaluate would have read.
+        unknown = [each for each in faults if each.code.startswith("E_EVALUATION")]
+        found |= {each.origin or "" for each in unknown}
+        warnings += [replace(each, severity="warning") for each in unknown]
     return sorted(found - set(origins))
 
 

@@ -7,7 +7,7 @@ from coordinator import api
 from coordinator.app.reporting import conclude, describe_change
 from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
-from protocol.diagnostics import Diagnostic
+from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
 from protocol.objects import Node
 from recipes.unified import file_diff
@@ -53,8 +53,18 @@ class Draft:
             if (old := self.overlay.node(path)) != node:
                 edits.append(api.Edit(path, self.present(path), self.files[path]))
                 result.changes.append(describe_change(Change(path, old, node)))
+        for path in self._ignored([edit.path for edit in edits if edit.old is None])[:1]:
+            message = f"git ignores {show(path)}, so writing it would change nothing"
+            raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
         text = b"".join(file_diff(edit.path, edit.old, edit.new) for edit in edits)
         return api.Answer(proposal=result, edits=edits, text=text)
+
+    def _ignored(self, paths: list[bytes]) -> list[bytes]:
+        repository = self._session.roots.repositories.get(OVERLAY[:1])
+        if not (paths and repository and repository.has_work_tree):
+            return []
+        with repository.start("check-ignore", "-z", "--stdin") as process:
+            return process.communicate(b"\0".join(paths))[0].split(b"\0")[:-1]
 
     def _nodes(self) -> dict[bytes, Node | None]:
         put = self._session.store.blobs.put

@@ -18,6 +18,7 @@ from coordinator.engine.runner import Runner
 from coordinator.progress import Progress
 from coordinator.sync.output import OutputDirectory
 from coordinator.tasks import in_thread, map_each
+from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Outcome
@@ -26,7 +27,7 @@ from recipes import keys
 from recipes.catalog import recipe_for
 from recipes.evaluating.tool import make_digest
 from recipes.history import DATE_KEY
-from recipes.policy import layout
+from recipes.policy import defaults, layout
 from recipes.scopes import BRANCH_KEY
 from store import Traces
 from store.database import Draft
@@ -132,11 +133,11 @@ class Session:
 
 
 def _config_of(setup: Setup) -> dict[str, str]:
-    config, prefix = dict(setup.config), keys.MAKE_PREFIX
-    if conf := {
-        key[len(prefix) :]: config[key] for key in sorted(config) if key.startswith(prefix)
-    }:
-        config[keys.MAKE_CONF] = msgspec.json.encode(conf).decode()
+    config, prefix = dict(setup.config), MAKE_PREFIX
+    conf = {key: config[key] for key in config if key in defaults()["platform"]}
+    conf |= {key[len(prefix) :]: config[key] for key in config if key.startswith(prefix)}
+    if conf:
+        config[keys.MAKE_CONF] = msgspec.json.encode(conf, order="sorted").decode()
     if make := make_digest():
         config |= {keys.MAKE: make} | (
             {keys.ORACLE_ON: "on"} if setup.oracle_profile != "off" else {}

@@ -1,11 +1,14 @@
 """`migrate suggest`: each way of writing the edits is composed, until one gives the edited copy."""
 
+import re
+from contextlib import suppress
 from functools import partial
 
 import msgspec
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
+from coordinator.app.lockfile import read_pins
 from coordinator.app.proposing import Draft, files_at, loaded
 from coordinator.app.reporting import gather
 from coordinator.app.session import Session
@@ -18,10 +21,12 @@ from protocol.objects import Kind, directory
 from recipes import ir
 from recipes.migrating.quarters import Quarter
 from recipes.migrating.suggest import Files, Suggestion, differing
+from recipes.ops.lines import line_end
 from recipes.overlay import DOPS, TYPED_FILES, OverlayDirectory
 from recipes.port import MAKEFILE
 from recipes.report import Findings
 
+_NESTED_COPY = re.compile(rb"[0-9a-f]{64}/Makefile")  # what a second `cp -R` leaves
 _LEFTOVERS = (b".orig", b".rej", b"~", b".swp")  # of patch, and of editors
 
 
@@ -38,18 +43,21 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
         return draft.answer(warnings)
     files = loaded(session, files_at(session, draft.overlay.node(home[:-1])))
     head = _dops_of(label, files)
-    scope = label.branch if Quarter(list(files), files.__getitem__).knows(label.branch) else ir.ANY
+    is_scoped = request.scoped or Quarter(list(files), files.__getitem__).knows(label.branch)
     with session.varied(workspace=_without_rewrites(session.setup)) as raw:
         unrewritten, _ = await _compose(raw, label)  # which is what ops work on
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
-        made = Suggestion(before, wanted, files, request.respace, whole)
-        draft.files = {home + path: file for path, file in made.files.items()}
-        draft.files[home + DOPS] = NewFile(Kind.FILE, made.appended_to(head, label.path, scope))
-        with draft.tried() as trial:
-            result, _ = await _compose(trial, label)
-        if not (wrong := differing(result, wanted, request.respace)):
-            draft.result.origins = [show(label.path)]
-            return draft.answer(warnings)
+        for scope in (label.branch,) if is_scoped else (ir.ANY, label.branch):
+            made = Suggestion(before, wanted, files, request.respace, whole, scope)
+            draft.files = {home + path: file for path, file in made.files.items()}
+            draft.files[home + DOPS] = NewFile(Kind.FILE, made.appended_to(head, label.path))
+            with draft.tried() as trial:
+                result, _ = await _compose(trial, label)
+                if wrong := differing(result, wanted, request.respace):
+                    break
+                if scope != ir.ANY or not await _breaks_another(session, trial, label):
+                    draft.result.origins = [show(label.path)]
+                    return draft.answer(warnings)
     message = f"no ops give {quote(wrong[0])} as it is in {show(request.folder)}"
     remedy = (
         "the rewrite rules (amd64 to x86_64) or a hook change it afterwards; write it as they would"
@@ -64,6 +72,20 @@ async def _compose(session: Session, label: Label) -> tuple[Files, Findings]:
     return files, gather(session, [label], built, prune_stale=False)
 
 
+async def _breaks_another(session: Session, trial: Session, label: Label) -> bool:
+    """Of the targets that the lock file pins."""
+    workspace = session.setup.workspace
+    for branch in sorted(read_pins(workspace.root).keys() - {label.branch}) if workspace else ():
+        with suppress(Problem):  # the clone may lack it
+            was, now = [(await _compose(each, label.on(branch)))[1] for each in (session, trial)]
+            if now.has_errors and not was.has_errors:
+                session.progress.messages.append(
+                    f"scoped to {label.branch}: they would fail on {branch}"
+                )
+                return True
+    return False
+
+
 def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
     nodes = files_at(session, Scanner(session.store, folder, session.progress, keep=True).node(b""))
     if MAKEFILE not in nodes:
@@ -71,9 +93,17 @@ def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
         raise Problem(
             Code.E_USAGE, message, "copy what `dports build ORIGIN` prints, and edit that"
         )
-    return loaded(
+    for path in (path for path in nodes if _NESTED_COPY.fullmatch(path)):
+        message = f"{show(folder)} holds a second copy of the port, in {show(path[:8])}..."
+        raise Problem(Code.E_USAGE, message, "remove that directory")
+    files = loaded(
         session, {p: n for p, n in nodes.items() if p in port or not p.endswith(_LEFTOVERS)}
     )
+    for path in sorted(files.keys() & port.keys()):
+        if line_end(files[path].data) == b"\r\n" != line_end(port[path].data):
+            message = f"{quote(path)} in {show(folder)} was saved with CRLF line ends"
+            raise Problem(Code.E_USAGE, message, "save it with LF, as the port has it")
+    return files
 
 
 def _dops_of(label: Label, files: Files) -> bytes | None:

@@ -32,12 +32,14 @@ def show(shared: Shared, origin: str, names: tuple[str, ...], usual: bool) -> in
 
     ORIGIN is category/port, or category/port,flavor. With no VAR, it is as if --all were given.
     """
+    if "/" not in origin and any("/" in name for name in names):
+        raise Problem(Code.E_USAGE, "the origin is not first", "write `dports show ORIGIN VAR...`")
+    port = shared.port(origin)
     if usual and names:
         raise Problem(Code.E_USAGE, "--all and a variable were both given", "choose one")
     for name in (name for name in names if not re.fullmatch(r"[\w.+-]+(:[ -#%-z]+)?", name, re.A)):
         remedy = "write its name, such as PKGNAME, with no $ or braces"
         raise Problem(Code.E_USAGE, f"`{diagnostics.show(name)}` is not a variable", remedy)
-    port = shared.port(origin)
     found = answer_to(shared, api.Show(shared.setup, port.branch, port, list(names))).values
     assert found
     if shared.as_json:

@@ -47,6 +47,8 @@ def check(
         setup = shared.setup
         if settings.entries["oracle_profile"].source == "default":
             setup = replace(setup, oracle_profile="local")
+        if not patches and (settings.is_flag("distdir") or settings.is_flag("mirrors")):
+            raise Problem(Code.E_USAGE, "only --patches reads distfiles", "add --patches")
         if patches:
             setup = replace(setup, config=setup.config | {keys.PATCHES_ON: "on"})
         if changed_since == "":

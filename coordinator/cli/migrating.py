@@ -91,15 +91,18 @@ def convert(shared: Shared, origins: tuple[str, ...], writes: bool) -> int:
     is_flag=True,
     help="Prefer `mk` ops, though they change the spacing of a Makefile's lines.",
 )
+@click.option("--scoped", is_flag=True, help="Make the change for this target alone.")
 @_WRITE
 @builds
-def suggest(shared: Shared, origin: str, folder: str, respace: bool, writes: bool) -> int:
+def suggest(
+    shared: Shared, origin: str, folder: str, respace: bool, scoped: bool, writes: bool
+) -> int:
     """Add to ORIGIN's overlay the ops that turn the composed port into the edited copy in DIR.
 
     They are composed first, and must give DIR byte for byte.
     """
     port = shared.port(origin)
-    request = api.Suggest(shared.setup, port.branch, port.path, absolute(folder), respace)
+    request = api.Suggest(shared.setup, port.branch, port.path, absolute(folder), respace, scoped)
     return _status(_propose(shared, request, writes, "extended"))
 
 

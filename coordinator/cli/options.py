@@ -170,7 +170,7 @@ class Shared(NamedTuple):
         if (found := re.fullmatch(r"([^@,]+)@(?!main$)([a-z][^@]*)(@.*)?", text)) and "/" in text:
             remedy = f"write {found[1]},{found[2]}{found[3] or ''}: here, @ begins a branch"
             raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
-        label = self.label(text)
+        label = self.label(text.removeprefix("ports/"))
         if label.path.count(b"/") != 1 or label.product:
             remedy = "write category/port, or category/port,flavor"
             raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)

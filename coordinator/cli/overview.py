@@ -1,5 +1,6 @@
 """`dports compose-report`. Its lines and keys are those that users of `dportsv3` know."""
 
+import os
 import re
 import sys
 from collections import Counter
@@ -62,8 +63,11 @@ def _load(file: str) -> _Saved:
     with click.open_file(file, "rb") if file != "-" else sys.stdin.buffer as stream:
         data = stream.read()
     try:
-        return msgspec.json.decode(without_marks(data), type=_Saved)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        saved = msgspec.json.decode(without_marks(data), type=_Saved)
+        if saved.ok and saved.stages is None:
+            raise ValueError("it has no `stages`")
+        return saved
+    except (msgspec.DecodeError, ValueError) as error:
         remedy = "save one with `dports compose --json >FILE`"
         raise Problem(Code.E_USAGE, f"{show(file)} is not a report: {error}", remedy) from None
 
@@ -75,12 +79,9 @@ def _overview(saved: _Saved, top: int) -> dict[str, Any]:
     stale = sorted(
         {f["origin"] for f in errors + warnings if "STALE_OVERLAY" in f["code"] and f["origin"]}
     )
-    texts = [
-        found.path or "" for found in saved.diagnostics if found.code == Code.E_APPLY_PATCH_FAILED
-    ]
-    patches = [
-        name for text in texts + [f["message"] for f in errors] for name in _PATCH.findall(text)[:1]
-    ]
+    patches = [name for found in errors for name in _PATCH.findall(found["message"])[:1]]
+    paths = (found.path or "" for found in saved.diagnostics if re.match("E_.*PATCH", found.code))
+    patches += [name for name in map(os.path.basename, paths) if not name.startswith("overlay.")]
 
     def ranked(key: str, names: list[str]) -> list[dict[str, object]]:
         return [{key: name, "count": number} for name, number in Counter(names).most_common(top)]

@@ -1,6 +1,7 @@
 """IR back to statements, by the same grammar that reads them."""
 
 import re
+from collections.abc import Iterable
 from itertools import count
 
 from recipes import ir
@@ -18,6 +19,10 @@ def string(text: bytes) -> bytes:
 
 def word(text: bytes) -> bytes:
     return text if _WORD.fullmatch(text) else string(text)
+
+
+def comments(lines: Iterable[bytes]) -> list[bytes]:
+    return [b"# %b\n" % text for line in lines if (text := line.strip(b"# \t\r"))]
 
 
 def statement_of(op: ir.Op) -> bytes:

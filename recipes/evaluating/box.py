@@ -11,13 +11,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from recipes.evaluating.redirect import as_written, redirect
+from recipes.evaluating.process import run_tool
+from recipes.evaluating.redirect import MODIFIERS, as_written, modifiers, redirect
 from recipes.evaluating.system import BIN, CANARY, MK, System
 from recipes.scratch import remove_tree, scratch, write_files
 
-_PLAIN_PATH = re.compile(rb"[\w/.+-]+")
+PLAIN_PATH = re.compile(rb"[\w/.+-]+")
 _PROBE = re.compile(rb"^Searching for (.*) \.\.\.", re.MULTILINE)
+_STARVED = re.compile(
+    rb"exited on a signal|(?m:Killed$)|[Cc]annot fork|Cannot allocate memory|Too many open files"
+    rb"|Resource temporarily unavailable"
+)
 _FULL = os.strerror(errno.ENOSPC).encode()
 _sharing = threading.Lock()
 
@@ -35,67 +42,75 @@ class Ran(NamedTuple):
     stderr: bytes
     trace: bytes
     probes: list[bytes]  # what it looked for in the tree, from the top, with any `..` left in
+    guessed: list[bytes]  # and what it looked for among the guesses instead
+
+
+class Layout(NamedTuple):
+    """What a run is given of the tree."""
+
+    folders: Mapping[bytes, Folder]  # by their top-level names
+    files: Mapping[bytes, NewFile]
+    guesses: Folder  # by their paths in the tree, but only includes and `exists()` reach them
 
 
 def run_make(
-    system: System,
-    folders: Mapping[bytes, Folder],
-    files: Mapping[bytes, NewFile],
-    origin: bytes,
-    arguments: Sequence[bytes],
-    seconds: float,
+    client: Client, system: System, layout: Layout, origin: bytes, arguments: Sequence[bytes]
 ) -> Ran:
-    """Raises subprocess.TimeoutExpired. `files` are by their paths in the tree."""
+    """For a thread."""
     home = scratch()
-    root = _shared(home, system.name, lambda: system.files)
-    links = {
-        top: _shared(home, folder.name, partial(_redirected, folder.files))
-        for top, folder in folders.items()
-    }
+    links = {b"system": _shared(home, system.name, lambda: system.files)}
+    folders = {b"ports/" + top: folder for top, folder in layout.folders.items()}
+    for name, folder in (folders | {b"guesses": layout.guesses}).items():
+        links[name] = _shared(home, folder.name, partial(_redirected, folder.files))
     # Makefiles cannot bear blanks, commas or colons in their own path.
-    box = tempfile.mkdtemp(dir=home if _PLAIN_PATH.fullmatch(home) else os.path.realpath(b"/tmp"))
+    box = tempfile.mkdtemp(dir=home if PLAIN_PATH.fullmatch(home) else os.path.realpath(b"/tmp"))
+    ports, guesses = box + b"/ports", box + b"/guesses"
     try:
-        ports = box + b"/ports"
-        write_files(ports, _redirected(files))
-        for top, shared in links.items():
-            os.symlink(shared, ports + b"/" + top)
-        os.symlink(root, box + b"/system")
-        done = subprocess.run(
-            [b"%b/system/%b/make" % (box, BIN), b"-dd", b"-dF+%b/trace" % box, *arguments],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            cwd=ports + b"/" + origin,
-            env={
-                b"PATH": b"%b/system/%b:/usr/bin:/bin" % (box, BIN),
-                b"MAKESYSPATH": b"%b/system/%b" % (box, MK),
-                b"LC_ALL": b"C",
-                b"TZ": b"UTC",
-                b"HOME": b"/nonexistent",
-                b"_DPORTS_BOX": box,
-            },
-            timeout=seconds,
-        )
+        write_files(ports, _redirected(layout.files))
+        for name, shared in links.items():
+            os.symlink(shared, box + b"/" + name)
+        environment = {
+            b"PATH": b"%b/system/%b:/usr/bin:/bin" % (box, BIN),
+            b"MAKESYSPATH": b"%b/system/%b" % (box, MK),
+            b"MAKEFLAGS": b"-dd -dF+%b/trace" % box,  # so a make in a `!=` is traced too
+            b"LC_ALL": b"C",
+            b"TZ": b"UTC",
+            b"HOME": b"/nonexistent",
+            MODIFIERS: modifiers(box, layout.guesses.files),
+            b"_DPORTS_TREE": ports,
+        }
+        command = [b"%b/system/%b/make" % (box, BIN), *arguments]
+        done = run_tool(client, command, ports + b"/" + origin, environment)
         trace = _trace(box, done)
     finally:
         remove_tree(box)
 
     def elsewhere(text: bytes) -> bytes:
-        text = text.replace(b"%b/system/%b:" % (box, BIN), b"").replace(box + b"/system", b"")
-        for top, shared in links.items():
-            text = text.replace(shared, system.portsdir + b"/" + top)
-        return text.replace(ports, system.portsdir).replace(box, b"")
+        text = text.replace(b"%b/system/%b:" % (box, BIN), b"")
+        for name, shared in links.items():
+            text = text.replace(shared, box + b"/" + name)
+        text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
+        return text.replace(box + b"/system", b"").replace(box, b"")
 
-    named = re.findall(re.escape(ports) + rb"""/[^\s"':;]+""", done.stderr)  # by a shell command
-    sought = [os.path.join(ports, origin, path) for path in {*_PROBE.findall(trace), *named}]
-    probes = sorted(path[len(ports) + 1 :] for path in sought if path.startswith(ports + b"/"))
+    # A shell command that misses a file names it. One that missed a pattern names its directory.
+    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), done.stderr)
+    named = [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
+    sought = sorted({os.path.join(ports, origin, path) for path in _PROBE.findall(trace) + named})
+    probes, guessed = (
+        [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
+        for top in (ports, guesses)
+    )
     stderr = as_written(elsewhere(done.stderr))
-    return Ran(done.returncode, elsewhere(done.stdout), stderr, elsewhere(trace), probes)
+    return Ran(done.returncode, elsewhere(done.stdout), stderr, elsewhere(trace), probes, guessed)
 
 
 def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
     """An OSError says nothing about the port, and so never becomes a result."""
     if done.returncode < 0:
         raise OSError(f"bmake was ended by signal {-done.returncode}")
+    if found := _STARVED.search(done.stderr):
+        message = f"a command of the Makefile did not run to its end: {show(found[0])}"
+        raise Problem(Code.E_EVALUATION_FAILED, message, "run again; nothing was cached")
     if _FULL in done.stderr or not shutil.disk_usage(box).free:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
     trace = b""

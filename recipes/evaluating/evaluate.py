@@ -6,23 +6,22 @@ one becomes an input; any that the tree has and the run lacked is added, and bma
 
 import posixpath
 import re
-import subprocess
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from heapq import nlargest
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
 from protocol.client import Client
-from protocol.diagnostics import Code, Problem, show
+from protocol.diagnostics import show
 from protocol.labels import Label
 from protocol.messages import NewFile
-from protocol.objects import Node, within
+from protocol.objects import Kind, Node, within
 from recipes import keys
 from recipes.arguments import arguments_of
 from recipes.composed import composed, contents, origin_of
-from recipes.evaluating.box import Folder, Ran, run_make
+from recipes.evaluating.box import Folder, Layout, Ran, run_make
+from recipes.evaluating.guesses import NO_GUESSES, Guesses
 from recipes.evaluating.system import system
 from recipes.evaluating.tool import no_make
 from recipes.relatives import relatives
@@ -31,23 +30,19 @@ Files: TypeAlias = Mapping[bytes, NewFile]
 
 _FOLDERS = (b"Mk", b"Templates")  # nearly every port looks in these, so they are always there
 _SCRIPTS = b"Mk/Scripts"  # shell commands read these, and no trace shows that
-_MARK = b"\x1e"
+_MARK = b"\x1edports\x1e"
 _COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped in|Fatal errors)(?!.*: warning: )(.*)")
-_MOST_GUESSES = 2
 _MOST_FOLDERS = 8
 
 _folders: dict[Node, Folder] = {}
-# Files of other ports that evaluations keep asking for, such as Python's version. They are laid
-# out on the chance, to spare a second run, and checked against the tree if bmake looks at them.
-_asked: Counter[bytes] = Counter()
-_guesses: dict[bytes, NewFile] = {}
+_guesses = Guesses()
 
 
 class Evaluation(NamedTuple):
     fault: str  # bmake's first complaint, if it failed
     values: list[bytes]  # one for each expression
     files: dict[bytes, NewFile]  # outside the framework, what it had
-    inputs: list[bytes]  # the paths of the tree that it depends on, and that are there
+    inputs: dict[bytes, bool]  # the paths of the tree that it depends on; whether each is there
     portsdir: bytes
     ran: Ran
 
@@ -73,32 +68,34 @@ async def evaluate(
     platform = system(
         arguments_of(client).overrides, await client.config_get(keys.MAKE_CONF) or "{}"
     )
-    seconds = client.advice.evaluation_seconds
     arguments = [*flags, *[b"FLAVOR=" + flavor] * bool(flavor)]
     arguments += [word for text in expressions for word in (b"-V", _MARK + text + b"${:U}")]
     tree = _Tree(client, stand_ins or {})
     await tree.open(origin)
     if origin + b"/Makefile" not in tree.files:
-        return Evaluation("it has no Makefile", [], {}, [], b"", Ran(1, b"", b"", b"", []))
+        return Evaluation("it has no Makefile", [], {}, {}, b"", Ran(1, b"", b"", b"", [], []))
 
-    def run(guessing: bool) -> tuple[Files, Ran]:
-        guesses = _guesses if guessing else {}  # as late as can be, when more is known
-        had = {path: file for path, file in guesses.items() if not tree.knows(path)} | tree.files
-        return had, run_make(platform, tree.folders, had, origin, arguments, seconds)
+    def run(guessing: bool) -> tuple[Layout, Ran]:
+        guesses = _guesses.folder if guessing else NO_GUESSES  # as late as can be
+        layout = Layout(tree.folders, dict(tree.files), guesses)
+        return layout, run_make(client, platform, layout, origin, arguments)
 
     for attempt in count():
         client.tally(keys.EVALUATED)
-        try:
-            had, ran = await client.in_thread(partial(run, not attempt))
-        except subprocess.TimeoutExpired:
-            message = f"bmake ran past its limit of {seconds:g} seconds"
-            remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"
-            raise Problem(Code.E_EVALUATION_OVERTIME, message, remedy) from None
+        layout, ran = await client.in_thread(partial(run, not attempt))
         await tree.add([path for probe in ran.probes for path in _wanted(probe)])
-        if {path: file for path, file in had.items() if tree.knows(path)} == tree.files:
+        had_all = tree.files == layout.files
+        await tree.add([path for probe in ran.guessed for path in _wanted(probe)])
+        guessed = {path: layout.guesses.files.get(path) for path in ran.guessed}
+        if had_all and tree.files == {**layout.files, **guessed}:
             break
     values = [value.removesuffix(b"\n") for value in ran.stdout.split(_MARK)[1:]]
-    return Evaluation(_fault(ran), values, tree.files, tree.present(), platform.portsdir, ran)
+    fault = _fault(ran) or "it printed other values than were asked" * (
+        len(values) != len(expressions)
+    )
+    return Evaluation(
+        fault, values, tree.files, dict(sorted(tree.known.items())), platform.portsdir, ran
+    )
 
 
 class _Tree:
@@ -109,7 +106,7 @@ class _Tree:
         self.folders: dict[bytes, Folder] = {}
         self._client = client
         self._stand_ins = stand_ins
-        self._known: dict[bytes, bool] = {}  # whether each is there
+        self.known: dict[bytes, bool] = {}  # whether each is there
 
     async def open(self, origin: bytes) -> None:
         for name in _FOLDERS:
@@ -122,27 +119,29 @@ class _Tree:
             )
 
     def knows(self, path: bytes) -> bool:
-        while path and path not in self._known:
+        while path and path not in self.known:
             path = path.rpartition(b"/")[0]
         return bool(path)
 
-    def present(self) -> list[bytes]:
-        return sorted(path for path, is_there in self._known.items() if is_there)
-
     async def add(self, paths: list[bytes]) -> None:
         used: dict[bytes, list[bytes]] = defaultdict(list)
-        for path in (path for path in sorted(set(paths)) if not self.knows(path)):
+        unread = sorted(set(paths))
+        for path in (path for path in unread if not self.knows(path)):  # it grows
             top, _, inner = path.partition(b"/")
+            found: Files = {}
             if top not in _FOLDERS:
                 found = await self._fetch(path)
-                self._known[path] = bool(found)
+                self.known[path] = bool(found)
                 self.files |= found
                 if path in found and b"/" in inner:
-                    _note_asked(path, found[path])
+                    _guesses.note(path, found[path])
             elif inner:
                 used[top].append(inner)
-                files = self.folders[top].files if top in self.folders else {}
-                self._known[path] = inner in files or path == _SCRIPTS
+                file = self.folders[top].files.get(inner) if top in self.folders else None
+                self.known[path] = file is not None or path == _SCRIPTS
+                found = {path: file} if file else {}
+            for link in (link for link in found if found[link].kind is Kind.SYMLINK):
+                unread += _wanted(posixpath.join(posixpath.dirname(link), found[link].data))
         for top, inners in used.items():
             self._client.used(Label(top), inners)
 
@@ -161,13 +160,6 @@ async def _folder(client: Client, node: Node) -> Folder:
     return folder
 
 
-def _note_asked(path: bytes, file: NewFile) -> None:
-    global _guesses  # replaced whole, since other threads read it
-    _asked[path] += 1
-    known = _guesses | {path: file}
-    _guesses = {each: known[each] for each in nlargest(_MOST_GUESSES, known, _asked.__getitem__)}
-
-
 def _wanted(probe: bytes) -> Iterator[bytes]:
     """A port whose Makefile is sought is a master, and one that a path passes through may be."""
     steps = probe.split(b"/")
@@ -178,7 +170,7 @@ def _wanted(probe: bytes) -> Iterator[bytes]:
     path = posixpath.normpath(probe)
     if path.count(b"/") == 2 and path.endswith(b"/Makefile"):
         yield origin_of(path)
-    elif not path.startswith(b"."):
+    elif not path.startswith((b".", b"/")):
         yield path
 
 

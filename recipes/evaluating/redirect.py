@@ -6,11 +6,11 @@ and not of a silent include that failed. No line moves.
 """
 
 import re
+from collections.abc import Iterable
 
 from protocol import globs
 
-# The makefile that is read first sets this to the modifiers that do the sending.
-MODIFIERS = b"_DPORTS_REDIRECT"
+MODIFIERS = b"_DPORTS_REDIRECT"  # the variable that does the sending
 
 _MAKEFILE = globs.matcher(b"Makefile*", b"*.mk", b"*.common", b"*.inc").fullmatch
 _EXPRESSION = rb"\$\{(?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]*\})*\})*\}|\$\([\w.]+\)"
@@ -19,6 +19,13 @@ _EXISTS = re.compile(rb"\b(exists[ \t]*\([ \t]*)%b(?=[ \t]*\))" % _PATH)
 _INCLUDE = re.compile(rb"""(\n\.[ \t]*[-sd]?include[ \t]*["<])%b(?=[">])""" % _PATH)
 _SENT = rb"${:U\2:${%b}}" % MODIFIERS
 _UNDO = re.compile(rb"\$\{:U(\S*?):\$\{%b\}\}" % MODIFIERS)
+
+
+def modifiers(box: bytes, guesses: Iterable[bytes]) -> bytes:
+    """`box` holds the system, the ports and the guesses."""
+    rules = [b"S,^/,%b/system/," % box, b"S,^%b/system%b/,%b/," % (box, box, box)]
+    rules += [b"S,^%b/ports/%b,%b/guesses/%b," % (box, path, box, path) for path in guesses]
+    return b":".join(rules)
 
 
 def redirect(path: bytes, data: bytes) -> bytes:

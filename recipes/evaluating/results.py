@@ -33,6 +33,7 @@ class Port(NamedTuple):
 class Variables(msgspec.Struct):
     values: dict[str, str]
     inputs: list[str]  # the paths of the tree that were read
+    missed: list[str]  # and that were looked for in vain
     portsdir: str
 
     def dependencies(self, kind: str) -> list[Port]:
@@ -56,6 +57,7 @@ class Description(msgspec.Struct, array_like=True, gc=False):
     www: str
     needs: list[str]  # for each of KINDS, the ports with blanks between them
     inputs: list[str]  # outside its own directory
+    missed: list[str]
 
 
 decode_variables = msgspec.json.Decoder(Variables).decode
@@ -75,4 +77,5 @@ def describe(label: Label, found: Variables, is_default: bool) -> Description:
         "".join(values["WWW"].split()[:1]),
         [" ".join(map(str, found.dependencies(kind))) for kind in KINDS],
         [path for path in found.inputs if path != origin],
+        found.missed,
     )

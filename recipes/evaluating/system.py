@@ -8,7 +8,6 @@ import msgspec
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, digest
-from recipes.evaluating.redirect import MODIFIERS
 from recipes.evaluating.tool import find_make
 from recipes.policy import policy
 
@@ -25,12 +24,7 @@ _ENTRANCES = {
     b"bsd.own.mk": b"",  # the platform has the values of these two
     b"bsd.cpu.mk": b"",
 }
-_PREAMBLE = b"""\
-%b= S,^/,${_DPORTS_BOX}/system/,:S,^${_DPORTS_BOX}/system${_DPORTS_BOX}/,${_DPORTS_BOX}/,
-.if exists(%b)
-.endif
-PORTSDIR= ${_DPORTS_BOX}/ports
-""" % (MODIFIERS, CANARY)
+_PREAMBLE = b".if exists(%b)\n.endif\nPORTSDIR= ${_DPORTS_TREE}\n" % CANARY
 
 
 class System(NamedTuple):

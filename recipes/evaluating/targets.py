@@ -44,7 +44,9 @@ async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> 
     if found.fault:
         which = f" with FLAVOR={show(flavor)}" * bool(flavor)
         message = f"bmake cannot evaluate {show(label.path)}{which}: {found.fault}"
-        remedy = f"`dports check {show(label.path)}` tells whether its overlay is the cause"
+        remedy = (
+            f"mend that line. If `dports check {show(label.path)}` is silent, no op is the cause"
+        )
         return _failure(Code.E_EVALUATION_FAILED, message, remedy)
     if flavor and flavor not in (flavors := found.values[-1].split()):
         remedy = f"use {', '.join(map(show, flavors))}" if flavors else "drop the flavor"
@@ -72,7 +74,13 @@ async def _variables(client: Client, label: Label, names: Sequence[str]) -> Outp
         name: value.strip().decode(errors="backslashreplace")
         for name, value in zip(names, found.values, strict=False)
     }
-    result = Variables(values, list(map(show, found.inputs)), show(found.portsdir))
+    if label.product == keys.EVAL and not values["PKGNAME"]:
+        message = f"{show(label.path)} evaluates, but has no PKGNAME"
+        return _failure(Code.E_EVALUATION_FAILED, message, "end it with `.include <bsd.port.mk>`")
+    read, missed = (
+        [show(p) for p in found.inputs if found.inputs[p] is there] for there in (True, False)
+    )
+    result = Variables(values, read, missed, show(found.portsdir))
     return Output([], {RESULT: NewFile(Kind.FILE, msgspec.json.encode(result) + b"\n")})
 
 

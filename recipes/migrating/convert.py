@@ -4,6 +4,7 @@ It has no output for an overlay that is not legacy, or that does nothing.
 """
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -17,7 +18,7 @@ from protocol.objects import Kind, Node
 from recipes import ir, keys
 from recipes.checking.lints import lint_steps
 from recipes.checking.replay import Replay, State, finished, replay
-from recipes.dsl.printer import statement_of, string, word
+from recipes.dsl.printer import comments, statement_of, string, word
 from recipes.evaluating.evaluate import Files
 from recipes.evaluating.targets import uncertain
 from recipes.folders import load, open_folder
@@ -33,6 +34,7 @@ from recipes.saved import plain_text
 from recipes.scopes import current_branch
 from recipes.tree import OVERLAYS
 
+_DIFF_HEADER = re.compile(rb"(?m)^(?:--- |\*\*\* |diff |Index: )")
 # Right with today's options, and wrong with others.
 _FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BACKSLASH)
 
@@ -170,19 +172,26 @@ class _Attempts:
 
     def _edits(self, diffs_as_ops: bool) -> tuple[list[bytes], list[bytes]]:
         """The statements for REMOVE and the diffs, and the files that are then of no use."""
-        played, ops = self._played, list[ir.Op]()
+        played, lines = self._played, list[bytes]()
         replaced = [path for path in (FRAGMENT, REMOVE) if path in self._files.entries]
+        if REMOVE in replaced:
+            lines += comments(re.findall(rb"(?m)^[ \t]*#.*", plain_text(self._files.read(REMOVE))))
         for index, step in enumerate(played.steps):
-            if isinstance(step, ir.Purge):
-                ops += [ir.FileRemove(path=path) for path in sorted(played.changed[index])]
+            if isinstance(step, ir.Purge):  # another branch may have a file that this one lacks
+                paths = sorted(played.changed[index]) or [step.path]
+                lines += [statement_of(ir.FileRemove(path=p, on_missing="noop")) for p in paths]
             elif isinstance(step, ir.PatchApply):
                 simple = None
                 if diffs_as_ops and played.changed[index] == {MAKEFILE}:
                     old, new = (played.text(at, MAKEFILE) for at in (index, index + 1))
                     simple = edit_ops(MAKEFILE, old, new, respace=True)
-                ops += simple or [step]
-                replaced += [step.path] if simple else []
-        return list(map(statement_of, ops)), replaced
+                if simple:
+                    replaced.append(step.path)
+                    lines += comments(
+                        _DIFF_HEADER.split(self._files.read(step.path))[0].splitlines()
+                    )
+                lines += map(statement_of, simple or [step])
+        return lines, replaced
 
     async def _compose(self, draft: Conversion, base: Files) -> dict[bytes, NewFile]:
         """From its text, as a compose would."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 
 from recipes import ir
 from recipes.checking.lints import SYSTEM_FLAGS
-from recipes.dsl.printer import statement_of
+from recipes.dsl.printer import comments, statement_of
 from recipes.makefile import Form, Line, Makefile, fold, split_value
 from recipes.port import MAKEFILE
 
@@ -50,9 +50,11 @@ class Translator:
                 stop = line.closer + 1
             body, index = fragment.text(index, stop).rstrip(b"\n"), stop
             if body.lstrip().startswith(b"#"):
-                yield b"".join(b"# %b\n" % each.strip(b"# \t") for each in body.split(b"\n"))
+                yield from comments(body.split(b"\n"))
             elif body.strip():
-                yield statement_of(self._op(line, body) or self._copy(line, body))
+                if (op := self._op(line, body)) and line.form is Form.ASSIGNMENT:
+                    yield from comments([split_value(line.value)[1]])
+                yield statement_of(op or self._copy(line, body))
 
     def _op(self, line: Line, body: bytes) -> ir.Op | None:
         inner = tuple(body[len(line.text) :].split(b"\n"))

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from itertools import count
 
 from protocol.messages import NewFile
-from protocol.objects import Kind
+from protocol.objects import Kind, join
 from recipes import ir
 from recipes.dsl.printer import statement_of, word
 from recipes.migrating.derive import edit_ops, gist
@@ -29,12 +29,20 @@ class Suggestion:
     """`taken` are the paths that the overlay directory has. `whole` copies every changed file."""
 
     def __init__(
-        self, before: Files, after: Files, taken: Collection[bytes], respace: bool, whole: bool
+        self,
+        before: Files,
+        after: Files,
+        taken: Collection[bytes],
+        respace: bool,
+        whole: bool,
+        scope: str,
     ) -> None:
         self.files: dict[bytes, NewFile] = {}  # for the overlay directory
         paths = differing(before, after, respace)
         self.ops: list[ir.Op] = [ir.FileRemove(path=path) for path in paths if path not in after]
         self._taken = taken
+        self._scope = scope.encode()
+        lane = PAYLOAD if scope == ir.ANY else join(PAYLOAD, self._scope)
         for path in (path for path in paths if path in after):
             old, new = before.get(path), after[path]
             is_text = (
@@ -44,7 +52,7 @@ class Suggestion:
                 and b"\0" not in old.data + new.data
             )
             if path.startswith(PAYLOAD + b"/") and not whole:
-                self.files[path] = new
+                self.files[lane + path.removeprefix(PAYLOAD)] = new
             elif whole or not (old and is_text):
                 self.ops.append(
                     ir.FileMaterialize(src=self._add(b"files/", path, b"", new), dst=path)
@@ -62,11 +70,11 @@ class Suggestion:
         self.files[name] = file
         return name
 
-    def appended_to(self, dops: bytes | None, origin: bytes, scope: str) -> bytes:
+    def appended_to(self, dops: bytes | None, origin: bytes) -> bytes:
         def append(text: bytes) -> bytes:
             scopes = re.findall(rb"(?m)^[ \t]*target[ \t]+([^\n#]*)", text)
-            is_open = [ir.ANY.encode(), *scopes][-1].strip() == scope.encode()
-            opener = b"\ntarget %b\n" % scope.encode() * (bool(self.ops) and not is_open)
+            is_open = [ir.ANY.encode(), *scopes][-1].strip() == self._scope
+            opener = b"\ntarget %b\n" % self._scope * (bool(self.ops) and not is_open)
             return text + opener + b"".join(map(statement_of, self.ops))
 
         return edited_text(b"port %b\n" % word(origin) if dops is None else dops, append)

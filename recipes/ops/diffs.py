@@ -38,6 +38,8 @@ class Section(NamedTuple):
     hunks: bytes
     crlf: bool  # the patch itself was saved with CRLF
     executable: bool  # git says so of a new file
+    line: int  # of its header
+    indexed: bytes  # the name on an `Index:` line before it, if any
 
     @property
     def names(self) -> list[bytes]:
@@ -58,7 +60,7 @@ def sections(patch: bytes) -> list[Section]:
     lines = re.findall(rb"[^\n]*\n", patch)
     if first := re.search(rb"(?m)^([ \t]*)(?:---|\*\*\*) \S", patch):  # it may all be indented
         lines = [line.removeprefix(first[1]) for line in lines]
-    found = []
+    found, indexed = [], b""
     index, executable, in_git_header = 0, False, False
     while index < len(lines):
         if _opens_section(lines, index):
@@ -66,12 +68,14 @@ def sections(patch: bytes) -> list[Section]:
             stop = end(lines, index + 2)
             old, new = map(_header, lines[index : index + 2])
             hunks, crlf = b"".join(lines[index + 2 : stop]), lines[index + 1].endswith(b"\r\n")
-            found.append(Section(old, new, hunks, crlf, executable))
+            found.append(Section(old, new, hunks, crlf, executable, index + 1, indexed))
+            indexed = b""
             index, executable, in_git_header = stop, False, False
             continue
         line = lines[index]
         if _HUNK.match(line) or (found and line.rstrip() == b"*" * 15):
             raise _malformed(index, "a hunk has no file header, or the counts before it are wrong")
+        indexed = line[len(b"Index:") :].strip() if line.startswith(b"Index:") else indexed
         in_git_header |= line.startswith(b"diff ")
         if in_git_header and _GIT_ONLY.match(line):
             message = f"line {index + 1}: BSD patch cannot do {quote(line.rstrip())}"

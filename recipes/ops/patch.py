@@ -57,7 +57,7 @@ def _apply_section(port: Folder, section: Section) -> bytes | None:
         section = section._replace(hunks=section.hunks.replace(b"\r\n", b"\n"))
     try:
         # Unless the header says /dev/null, patch would put a second copy above the first.
-        if section.creates and old and _reverses(section, old):
+        if section.creates and old and reverses(section, old):
             raise _Rejection(b"")
         new, said = _run(section, old)
     except _Rejection as rejection:
@@ -127,7 +127,7 @@ def _explain(path: bytes, section: Section, data: bytes | None, output: bytes) -
     numbers = [number.decode() for number in _REJECTED.findall(output)]
     which = "hunks #{} do" if len(numbers) > 1 else "hunk #{} does"
     what = f"{which.format(', #'.join(numbers or ['1']))} not apply to {quote(path)}"
-    if _reverses(section, data) or _APPLIED.search(output):
+    if reverses(section, data) or _APPLIED.search(output):
         message = f"{what}: {ALREADY_THERE}"
         return Problem(Code.E_APPLY_PATCH_FAILED, message, "check that it does, and drop the hunk")
     remedy = "make the patch again against the port as it is now, or use `mk` and `text` ops"
@@ -141,7 +141,7 @@ def _explain(path: bytes, section: Section, data: bytes | None, output: bytes) -
     return Problem(Code.E_APPLY_PATCH_FAILED, message, remedy)
 
 
-def _reverses(section: Section, data: bytes | None) -> bool:
+def reverses(section: Section, data: bytes | None) -> bool:
     try:
         _run(section, data, "--reverse", "--fuzz=1")
     except _Rejection:

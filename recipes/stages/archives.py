@@ -1,6 +1,5 @@
 """Reading tar and zip archives as files in memory. Nothing is ever unpacked on disk."""
 
-import gzip
 import lzma
 import os
 import posixpath
@@ -10,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import IO, NamedTuple, TypeVar
+from typing import IO, NamedTuple, Self, TypeVar
 
 from protocol import limits
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
@@ -25,7 +24,7 @@ _DAMAGED = (
     zlib.error,
     lzma.LZMAError,
     EOFError,
-    gzip.BadGzipFile,
+    OSError,
 )
 _UNSUPPORTED = (NotImplementedError, RuntimeError)  # a zip's odd compression, or a password
 
@@ -67,6 +66,8 @@ class Unpacker:
                         raise limits.too_large(f"{quote(path)} in {quote(name)}", member.size)
                     yield path, NewFile(member.kind, member.read())
         except (*_DAMAGED, *_UNSUPPORTED) as error:
+            if getattr(error, "errno", None):  # the disk's fault, where a decompressor's has none
+                raise
             raise _refusal(f"{quote(name)} cannot be read: {error}") from None
 
     def finish(self) -> None:
@@ -132,8 +133,21 @@ def linked(link: HardLink, files: Mapping[bytes, T]) -> T:
     return files[link.path]
 
 
+class _StrictHeader(tarfile.TarInfo):
+    """`tarfile` would take a damaged header for the end of the archive."""
+
+    @classmethod
+    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
+        try:
+            return super().frombuf(buf, encoding, errors)
+        except tarfile.HeaderError as error:
+            if buf.strip(b"\0"):
+                raise tarfile.ReadError(f"it has a damaged entry ({error})") from None
+            raise
+
+
 def _tar_members(stream: IO[bytes]) -> Iterator[_Member]:
-    with tarfile.open(fileobj=stream) as archive:
+    with tarfile.open(fileobj=stream, tarinfo=_StrictHeader) as archive:
 
         def read(info: tarfile.TarInfo) -> bytes:
             body = archive.extractfile(info) if info.isreg() else None

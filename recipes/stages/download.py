@@ -60,7 +60,8 @@ def measure(stream: IO[bytes]) -> tuple[int, str]:
 def obtain(client: Client, file: Distfile) -> IO[bytes]:
     """For a thread. The caller closes it. Its Problems must not be cached."""
     advice, misses = client.advice, list[tuple[str, _Miss]]()
-    names = list(dict.fromkeys([file.name, os.path.basename(file.name)]))
+    # Only a checksum can tell whether a file of that name outside DIST_SUBDIR is the same one.
+    names = list(dict.fromkeys([file.name, *[os.path.basename(file.name)] * bool(file.sha256)]))
     for path in (os.path.join(advice.distdir, name) for name in names) if advice.distdir else ():
         if os.path.isfile(path):
             stream = open(path, "rb")  # noqa: SIM115
@@ -75,13 +76,16 @@ def obtain(client: Client, file: Distfile) -> IO[bytes]:
             return _from_site(client, file, url)
         except _Miss as miss:
             misses.append((_site(url), miss))
+    if advice.distdir and not os.path.isdir(advice.distdir):
+        misses.insert(0, (show(advice.distdir), _Miss("there is no such directory")))
     raise _failure(file, misses, advice.offline)
 
 
 def _site(url: str) -> str:
-    """Without a password, a token or a path."""
+    """Without a password, a query or the file's name."""
     scheme, _, rest = url.partition("://")
-    return f"{scheme}://{rest.partition('/')[0].rpartition('@')[2]}"
+    host, _, path = rest.partition("/")
+    return f"{scheme}://{host.rpartition('@')[2]}/{os.path.dirname(path.partition('?')[0])}"
 
 
 def _failure(file: Distfile, misses: list[tuple[str, _Miss]], offline: bool) -> Problem:
@@ -102,6 +106,7 @@ def _from_site(client: Client, file: Distfile, url: str) -> IO[bytes]:
         raise _Miss("only HTTP, HTTPS and FTP are spoken")
     for pause in _PAUSES:
         time.sleep(pause)
+        _check_wanted(client)
         stream = tempfile.TemporaryFile(dir=scratch())  # noqa: SIM115
         try:
             _download(client, file, url, stream)
@@ -129,8 +134,7 @@ def _download(client: Client, file: Distfile, url: str, stream: IO[bytes]) -> No
             promised = int(response.headers.get("Content-Length") or 0)
             while stream.tell() <= most and (chunk := response.read1(_CHUNK)):
                 stream.write(chunk)
-                if client.cancelled:
-                    raise Problem(Code.E_FETCH_FAILED, "the request was cancelled", "run it again")
+                _check_wanted(client)
                 if time.monotonic() > told + _PROGRESS_SECONDS:
                     told, whole = time.monotonic(), file.size or promised
                     share = f"{stream.tell() / whole:.0%}" if whole else f"{stream.tell():,} bytes"
@@ -148,6 +152,11 @@ def _download(client: Client, file: Distfile, url: str, stream: IO[bytes]) -> No
         raise _Miss(f"it has more than {most:,} bytes", mismatch=file.size is not None)
     if stream.tell() < promised:
         raise _Miss(f"it was cut off after {stream.tell():,} of {promised:,} bytes", True)
+
+
+def _check_wanted(client: Client) -> None:
+    if client.cancelled:
+        raise Problem(Code.E_FETCH_FAILED, "the request was cancelled", "run it again")
 
 
 def _opener() -> urllib.request.OpenerDirector:

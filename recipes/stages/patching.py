@@ -15,12 +15,13 @@ from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
 from protocol.labels import Label
-from protocol.objects import Node
+from protocol.messages import NewFile
+from protocol.objects import Node, join
 from recipes import keys
 from recipes.folders import load
 from recipes.ops import Folder
-from recipes.ops.diffs import ALREADY_THERE, NO_FILE, Header, Section, sections
-from recipes.ops.patch import apply_sections
+from recipes.ops.diffs import ALREADY_THERE, NO_FILE, Section, sections
+from recipes.ops.patch import apply_sections, reverses
 from recipes.stages import spec
 
 
@@ -39,26 +40,34 @@ _SHEBANGS = "fix-shebang"
 
 def subjects_of(text: bytes, patch: spec.Patch, home: bytes) -> list[bytes]:
     with suppress(Problem):  # which is reported when it is applied
-        return [name for part in _sections(text, patch, home) for name in part.names]
+        return _names(_sections(text, patch, home))
     return []
+
+
+def _names(parts: list[Section]) -> list[bytes]:
+    return [name for part in parts for name in (*part.names, part.indexed) if name]
 
 
 def _sections(text: bytes, patch: spec.Patch, home: bytes) -> list[Section]:
     """With their names as paths from the top of the sources."""
 
-    def placed(header: Header) -> Header:
-        if header.name == NO_FILE:
-            return header
-        names = [name for at, name in enumerate(header.name.split(b"/")) if name or not at]
+    def placed(name: bytes) -> bytes:
+        if name in (NO_FILE, b""):
+            return name
+        names = [each for at, each in enumerate(name.split(b"/")) if each or not at]
         inner = b"/".join(names[min(patch.strip, len(names) - 1) :])
-        return header._replace(name=posixpath.normpath(posixpath.join(home, inner)))
+        return posixpath.normpath(posixpath.join(home, inner))
+
+    def moved(part: Section) -> Section:
+        old, new = (header._replace(name=placed(header.name)) for header in (part.old, part.new))
+        return part._replace(old=old, new=new, indexed=placed(part.indexed))
 
     if opener := _OPENERS.get(posixpath.splitext(patch.place.encode())[1]):
         try:
             text = opener(io.BytesIO(text)).read(limits.FILE_BYTES)
         except (OSError, EOFError, IndexError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
             raise Problem(Code.E_EXTRACT_FAILED, "it cannot be decompressed", "") from None
-    return [part._replace(old=placed(part.old), new=placed(part.new)) for part in sections(text)]
+    return list(map(moved, sections(text)))
 
 
 async def apply_series(
@@ -68,60 +77,89 @@ async def apply_series(
     sources: Folder,
     distfiles: Mapping[bytes, Node],
 ) -> list[tuple[spec.Patch, Diagnostic]]:
-    """Each is applied whole or not at all, and one that fails does not stop the rest."""
+    """Each file's part of each patch is tried, whatever became of those before it."""
     said = []
-    spoilt: dict[bytes, str] = {}  # files that an earlier patch should have changed
+    trial = _Trial(label, patching, sources)
     for number, patch in enumerate(patching.series):
         node = distfiles.get(patch.distfile)
         if not patch.distfile:
-            node = await client.part(
-                spec.stage(label, keys.SOURCES), b"%b/%d" % (spec.TEXTS, number)
-            )
+            path = b"%b/%d" % (spec.TEXTS, number)
+            node = await client.part(spec.stage(label, keys.SOURCES), path)
         if node is None:
             message, remedy = "EXTRA_PATCHES names it, and it is not in the tree", "mend the list"
-            said.append(
-                (patch, _verdict(diagnose(Code.E_PATCH_REJECTED, message, remedy), patching.unrun))
-            )
+            found = diagnose(Code.E_PATCH_REJECTED, message, remedy)
+            said.append((patch, (unverified(message) if patching.unrun else found).at(patch.place)))
             continue
-        text = await client.read(node)
         try:
-            parts = _sections(text, patch, patching.home)
+            parts = _sections(await client.read(node), patch, patching.home)
         except Problem as problem:
-            said.append(
-                (patch, unverified(f"it is in a form that dports cannot apply ({problem})"))
-            )
+            found = unverified(f"it is in a form that dports cannot apply ({problem})")
+            said.append((patch, found.at(patch.place, 1)))
             continue
-        paths = [name for part in parts for name in part.names]
-        await load(client, sources, paths)
-        before = dict(sources.entries)
-        try:
-            apply_sections(sources, parts)
-        except Problem as problem:
-            unrun = [step for step in patching.unrun if step != _SHEBANGS or b"#!" in text]
-            unrun += [spoilt[path] for path in paths if path in spoilt][:1]
-            said.append((patch, _verdict(problem.diagnostic, unrun)))
-            if said[-1][1].code is not Code.E_PATCH_ALREADY_APPLIED:
-                spoilt |= dict.fromkeys(paths, posixpath.basename(patch.place))
-        for path in {path for path in paths if sources.entries.get(path) != before.get(path)}:
-            if path in sources.entries and not sources.read(path):  # as `patch -E` does
-                sources.remove(path)
-    return [(patch, found.at(patch.place, 1)) for patch, found in said]
+        await load(client, sources, _names(parts))
+        said += [
+            (patch, d.at(patch.place, part.line))
+            for part in parts
+            if (d := trial.apply(patch, part))
+        ]
+    return said
 
 
-def _verdict(found: Diagnostic, unrun: list[str]) -> Diagnostic:
-    if found.message.endswith(ALREADY_THERE):
-        message = found.message.removesuffix(ALREADY_THERE) + "the source seems to have it already"
-        return diagnose(
-            Code.E_PATCH_ALREADY_APPLIED, message, "check that it does, and delete the patch"
-        )
-    message = found.message.removesuffix("; upstream does not seem to have the change")
-    if found.code is Code.E_APPLY_INVALID_PATH:
-        return unverified(message)
-    if unrun:
-        names = ", ".join(quote(step.encode()) for step in unrun)
-        return unverified(f"{message}, but {names} would come first, and did not run here")
-    remedy = "make it again, against what `dports build ORIGIN:patch` prints once it is set aside"
-    return diagnose(Code.E_PATCH_REJECTED, message, remedy)
+class _Trial:
+    def __init__(self, label: Label, patching: spec.Patching, sources: Folder) -> None:
+        self._label = label
+        self._patching = patching
+        self._sources = sources
+        self._spoilt: dict[bytes, str] = {}  # files that an earlier patch should have changed
+
+    def apply(self, patch: spec.Patch, part: Section) -> Diagnostic | None:
+        sources = self._sources
+        if part.indexed in sources.entries and not sources.entries.keys() & part.names:
+            part = part._replace(
+                old=part.old._replace(name=part.indexed), new=part.new._replace(name=part.indexed)
+            )
+        names = part.names
+        try:
+            apply_sections(sources, [part])
+        except Problem as problem:
+            verdict = self._verdict(problem.diagnostic, part)
+            if verdict.code is not Code.E_PATCH_ALREADY_APPLIED:
+                self._spoilt |= dict.fromkeys(names, posixpath.basename(patch.place))
+            return verdict
+        written = [sources.entries.get(name) for name in names]
+        for name, entry in zip(names, written, strict=True):
+            if isinstance(entry, NewFile) and not entry.data:  # as `patch -E` does
+                sources.entries.pop(name, None)
+        if part.crlf and patch.is_ours:
+            why = "it was saved with CRLF line ends, which the build's `patch` may not forgive"
+            return unverified(why, "save it with LF line ends")
+        return None
+
+    def _verdict(self, found: Diagnostic, part: Section) -> Diagnostic:
+        message = found.message.removesuffix("; upstream does not seem to have the change")
+        message = message.removesuffix(f": {ALREADY_THERE}")
+        unrun = [step for step in self._patching.unrun if step != _SHEBANGS or b"#!" in part.hunks]
+        unrun += [self._spoilt[name] for name in part.names if name in self._spoilt][:1]
+        if found.code is Code.E_APPLY_INVALID_PATH:
+            return unverified(message)
+        if unrun:
+            names = ", ".join(quote(step.encode()) for step in unrun)
+            return unverified(f"{message}, but {names} would come first, and did not run here")
+        if found.message.endswith(ALREADY_THERE):
+            paths = [name for name in part.names if name in self._sources.entries]
+            if not paths or reverses(part, self._sources.read(paths[-1])):
+                message += ": the source seems to have all of this file's changes already"
+                remedy = "check that it does, and drop this file's part of the patch"
+                return diagnose(Code.E_PATCH_ALREADY_APPLIED, message, remedy)
+            message += ": the source seems to have some of this file's changes, but not all"
+        command = f"dports build {spec.stage(self._label, keys.PATCH)}"
+        remedy = f"empty the patch, and make it again against what `{command}` prints"
+        home = self._patching.home
+        if join(
+            home, part.new.name.removeprefix(join(home, b"b/"))
+        ) in self._sources.entries.keys() - {part.new.name}:
+            remedy = "its paths must start at WRKSRC, with no a/ or b/: use `git diff --no-prefix`"
+        return diagnose(Code.E_PATCH_REJECTED, message, remedy)
 
 
 def unverified(why: str, remedy: str = "") -> Diagnostic:

@@ -16,6 +16,7 @@ from protocol.objects import Node, is_inside, join
 from recipes.composed import composed, origin_of
 from recipes.evaluating.evaluate import Evaluation
 from recipes.evaluating.targets import evaluate_label, uncertain
+from recipes.saved import without_marks
 from recipes.scopes import current_branch
 from recipes.stages import spec
 from recipes.stages.patching import subjects_of
@@ -97,7 +98,8 @@ class _Port:
     async def fetching(self) -> spec.Fetching:
         path = self._in_tree(self._values["DISTINFO_FILE"] or b"distinfo") or b""
         node = await composed(self._client, path) if path else None
-        text = await self._client.read(node) if node and node.kind.is_regular else b""
+        data = await self._client.read(node) if node and node.kind.is_regular else b""
+        text = without_marks(data).replace(b"\r", b"\n")
         sums = {
             (kind, name): value.decode().lower() for kind, name, value in _CHECKSUM.findall(text)
         }

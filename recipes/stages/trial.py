@@ -53,15 +53,22 @@ def _gather(
             text = stream.read(limits.FILE_BYTES)
         found[join(_DISTFILES, patch.distfile)] = NewFile(Kind.FILE, text)
         wanted.update(subjects_of(text, patch, subjects.home))
-    unpacker = Unpacker(extracting.into, extracting.is_custom, wanted.__contains__)
     sources: dict[bytes, NewFile] = {}
-    for name in extracting.archives:
-        with obtain(client, distfile(name)) as stream:
-            client.tally(keys.EXTRACTED)
-            for path, new in unpacker.files(name, stream):
-                sources[path] = linked(new, sources) if isinstance(new, HardLink) else new
-    unpacker.finish()
-    return found | {join(_SOURCES, path): new for path, new in sources.items()}
+    while True:  # again, if a file that is wanted is a hard link to one that was passed over
+        unpacker = Unpacker(extracting.into, extracting.is_custom, wanted.__contains__)
+        passed_over = set()
+        for name in extracting.archives:
+            with obtain(client, distfile(name)) as stream:
+                client.tally(keys.EXTRACTED)
+                for path, new in unpacker.files(name, stream):
+                    if isinstance(new, HardLink) and new.path not in wanted:
+                        passed_over.add(new.path)
+                    elif not (isinstance(new, HardLink) and passed_over):
+                        sources[path] = linked(new, sources) if isinstance(new, HardLink) else new
+        unpacker.finish()
+        if not passed_over:
+            return found | {join(_SOURCES, path): new for path, new in sources.items()}
+        wanted |= passed_over
 
 
 async def try_patches(client: Client, label: Label) -> Output:

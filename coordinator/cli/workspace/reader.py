@@ -10,6 +10,7 @@ from coordinator import api
 from coordinator.app.tables import Table
 from coordinator.cli.workspace import recipes
 from coordinator.cli.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
+from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, did_you_mean, is_advice, quote, show
 from protocol.labels import parse_branch
 
@@ -155,6 +156,9 @@ def _config_value(table: Table, key: str, name: str) -> str:
     if name in KEYS:
         table.refuse_stray(key)
     value = table.get(key, str | int | bool, "text in quotes, a whole number, true or false")
+    if isinstance(value, bool) and name.startswith(MAKE_PREFIX):
+        message = f"make would take `{str(value).lower()}` for text, and find the variable defined"
+        raise table.fault(key, message, 'write "yes", or leave the key out')
     text = str(value).lower() if isinstance(value, bool) else str(value)
     with table.blaming(key):
         check_config(name, text)
