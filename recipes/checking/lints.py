@@ -45,11 +45,11 @@ class _Step:
     def after(self) -> Makefile:
         return self.played.makefile(self.index + 1, self.file)
 
-    def new_lines(self) -> list[Line]:
+    def new_assignments(self) -> list[Line]:
         if self.file not in self.changed:
             return []
-        old = {fold(line.text) for line in self.before.lines}
-        return [line for line in self.after.lines if fold(line.text) not in old]
+        old = {line.text for line in self.before.lines}
+        return [x for x in self.after.lines if x.form is Form.ASSIGNMENT and x.text not in old]
 
 
 def _of_patch(step: _Step) -> Findings:
@@ -150,9 +150,9 @@ def _author(step: _Step, block: bytes) -> int | None:
 
 
 def _too_late(step: _Step) -> Findings:
-    for line in step.new_lines():
+    for line in step.new_assignments():
         is_option = line.name.startswith(b"OPTIONS_")
-        if line.form is not Form.ASSIGNMENT or not (is_option or line.name == b"USES"):
+        if not (is_option or line.name == b"USES"):
             continue
         readers = _READS_OPTIONS if is_option else _READS_USES
         includes = (step.after.lines[index] for index in step.after.find(Form.INCLUDE))
