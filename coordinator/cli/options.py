@@ -31,6 +31,7 @@ def _switch(name: str, text: str) -> Callable[[F], F]:
     return click.option(f"--{name}/--no-{name}", default=None, help=text)
 
 
+_SECONDS = click.FloatRange(0, 86400, min_open=True)
 DIRECTORY = click.Path(file_okay=False, readable=False)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 ORACLE_PROFILE = click.option(
@@ -65,7 +66,7 @@ REMOTE_CACHE = _option(
 READ_ONLY = _switch("remote-cache-read-only", "Never push.")
 REMOTE_TIMEOUT = click.option(
     "--remote-timeout",
-    type=click.FloatRange(0, 86400, min_open=True),
+    type=_SECONDS,
     default=30,
     metavar="SECONDS",
     envvar="DPORTS_REMOTE_TIMEOUT",
@@ -89,7 +90,7 @@ INPUTS = (
     ORACLE_PROFILE,
     click.option(
         "--evaluation-timeout",
-        type=click.FloatRange(0, 86400, min_open=True),
+        type=_SECONDS,
         metavar="SECONDS",
         help="For each run of bmake. Default: 60.",
     ),
@@ -106,7 +107,7 @@ FETCHING = (
     _switch("offline", "Fetch nothing."),
     click.option(
         "--fetch-timeout",
-        type=click.FloatRange(0, 86400, min_open=True),
+        type=_SECONDS,
         metavar="SECONDS",
         help="Of silence from a site. Default: 30.",
     ),

@@ -29,7 +29,9 @@ _FULL = os.strerror(errno.ENOSPC).encode()
 _sharing = threading.Lock()
 
 
-class Folder(NamedTuple):
+class Shared(NamedTuple):
+    """Files that many runs use, under a name that covers their content."""
+
     name: str
     files: dict[bytes, NewFile]
 
@@ -48,9 +50,9 @@ class Ran(NamedTuple):
 class Layout(NamedTuple):
     """What a run is given of the tree."""
 
-    folders: Mapping[bytes, Folder]  # by their top-level names
+    folders: Mapping[bytes, Shared]  # by their top-level names
     files: Mapping[bytes, NewFile]
-    guesses: Folder  # by their paths in the tree, but only includes and `exists()` reach them
+    guesses: Shared  # by their paths in the tree, but only includes and `exists()` reach them
 
 
 def run_make(

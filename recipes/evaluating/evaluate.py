@@ -20,7 +20,7 @@ from protocol.objects import Kind, Node, within
 from recipes import keys
 from recipes.arguments import arguments_of
 from recipes.composed import composed, contents, origin_of
-from recipes.evaluating.box import Folder, Layout, Ran, run_make
+from recipes.evaluating.box import Layout, Ran, Shared, run_make
 from recipes.evaluating.guesses import NO_GUESSES, Guesses
 from recipes.evaluating.system import system
 from recipes.evaluating.tool import no_make
@@ -34,7 +34,7 @@ _MARK = b"\x1edports\x1e"
 _COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped in|Fatal errors)(?!.*: warning: )(.*)")
 _MOST_FOLDERS = 8
 
-_folders: dict[Node, Folder] = {}
+_folders: dict[Node, Shared] = {}
 _guesses = Guesses()
 
 
@@ -103,7 +103,7 @@ class _Tree:
 
     def __init__(self, client: Client, stand_ins: Mapping[bytes, Files]) -> None:
         self.files: dict[bytes, NewFile] = {}
-        self.folders: dict[bytes, Folder] = {}
+        self.folders: dict[bytes, Shared] = {}
         self._client = client
         self._stand_ins = stand_ins
         self.known: dict[bytes, bool] = {}  # whether each is there
@@ -152,9 +152,9 @@ class _Tree:
         return await contents(self._client, path, await composed(self._client, path))
 
 
-async def _folder(client: Client, node: Node) -> Folder:
+async def _folder(client: Client, node: Node) -> Shared:
     if (folder := _folders.get(node)) is None:
-        folder = _folders[node] = Folder(node.id.hex()[:32], await contents(client, b"", node))
+        folder = _folders[node] = Shared(node.id.hex()[:32], await contents(client, b"", node))
         for old in list(_folders)[:-_MOST_FOLDERS]:
             del _folders[old]
     return folder

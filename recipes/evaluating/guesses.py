@@ -11,9 +11,9 @@ import msgspec
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, digest
-from recipes.evaluating.box import PLAIN_PATH, Folder
+from recipes.evaluating.box import PLAIN_PATH, Shared
 
-NO_GUESSES = Folder("no-guesses", {})
+NO_GUESSES = Shared("no-guesses", {})
 _MOST = 8
 
 
@@ -31,6 +31,6 @@ class Guesses:
                 each: known[each]
                 for each in sorted(nlargest(_MOST, known, self._asked.__getitem__))
             }
-            self.folder = Folder(
+            self.folder = Shared(
                 digest(b"guesses", msgspec.msgpack.encode(files)).hex()[:32], files
             )
