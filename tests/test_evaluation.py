@@ -95,6 +95,10 @@ def test_only_what_a_change_reaches_is_evaluated_again(ports):
     )
     assert len(after({"Mk/Scripts/tool.sh": "1"})) == 10
     assert show(ports, "www/b", "COMMENT") + show(ports, "www/cat", "COMMENT") == ["2 3", "e"]
+    ports.run("cache", "push", "remote")
+    ports.run("cache", "pull", "remote", "--store", "runner")
+    put(ports.freebsd, {"Mk/Uses/unused.mk": "1"})
+    assert ports.ask("index", "--store", "runner").work["evaluated"] == []
     ports.run("store", "gc")
     assert (ports.fsck(), ports.ask("index").work["evaluated"]) == ([], [])
 
