@@ -45,7 +45,7 @@ def test_nothing_of_the_host_is_seen(ports, store):
         ".if exists(${PROGRAM}) || exists(/bin/sh) || exists(${UNSET})",
         "LEAK= exists",
         ".elif exists(/usr/include/iconv.h)",
-        "BASE!= ${CC} --version",
+        "BASE!= ${CC} --version; ${UNAME} -s; ${BSDMAKE} -f /dev/null -V OSREL",
         ".endif",
         f'.sinclude "{ports.home}/host.mk"',
         "WHERE= ${MASTERDIR:tA} ${MAKE} ${.MAKE.MAKEFILES:M*/Mk/*:tA}",
@@ -54,7 +54,7 @@ def test_nothing_of_the_host_is_seen(ports, store):
         ports, "net/ping", "LEAK", "BASE", "WHERE", "--store", store, env={"LEAK": "1"}
     ) == [
         "",
-        "cc 8.3 [DragonFly]",
+        "cc 8.3 [DragonFly] DragonFly 6.5",
         "/usr/dports/net/ping /usr/bin/make /usr/dports/Mk/bsd.port.mk",
     ]
     assert list((ports.home / store / "tmp").iterdir()) == []

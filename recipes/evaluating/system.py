@@ -1,5 +1,6 @@
 """The made-up system that a port is evaluated on: its make files, its programs, what exists."""
 
+import os
 import shlex
 from functools import lru_cache
 from typing import NamedTuple
@@ -24,6 +25,7 @@ _ENTRANCES = {
     b"bsd.own.mk": b"",  # the platform has the values of these two
     b"bsd.cpu.mk": b"",
 }
+_UNAME = {b"": "OPSYS", b"-s": "OPSYS", b"-r": "_OSRELEASE", b"-m": "MACHINE", b"-p": "ARCH"}
 _PREAMBLE = b".if exists(%b)\n.endif\nPORTSDIR= ${_DPORTS_TREE}\n" % CANARY
 
 
@@ -40,12 +42,23 @@ def system(overrides: bytes, make_conf: str) -> System:
     values = rules.platform | {name: value.encode() for name, value in conf.items()}
     portsdir = values.pop("PORTSDIR", b"/usr/ports")
     settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
-    version = shlex.quote(rules.compiler_version.decode(errors="replace")).encode()
-    compiler = NewFile(Kind.EXECUTABLE, b'#!/bin/sh\n[ "$1" = --version ] && echo %b\n' % version)
+    compiler = _program({b"--version": rules.compiler_version})
     files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
     files |= {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
     files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
     files |= {BIN + b"/gcc": compiler} if BIN + b"/gcc" in files else {}
+    files[BIN + b"/uname"] = _program(
+        {flag: values.get(name, b"") for flag, name in _UNAME.items()}
+    )
     files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
     files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
     return System(digest(b"system", overrides + b"\0" + settings).hex()[:16], files, portsdir)
+
+
+def _program(answers: dict[bytes, bytes]) -> NewFile:
+    """It prints the answer to its first argument, or fails."""
+    cases = b"".join(
+        b"'%b') echo %b;;\n" % (flag, os.fsencode(shlex.quote(os.fsdecode(text))))
+        for flag, text in answers.items()
+    )
+    return NewFile(Kind.EXECUTABLE, b'#!/bin/sh\ncase "$1" in\n%b*) exit 1;;\nesac\n' % cases)
