@@ -92,6 +92,7 @@ def test_bad_input_gets_one_message_and_harms_nothing(world):
         (["--config", "date=today"], "E_USAGE"),
         (["--config", "novalue"], "E_USAGE"),
         (["--with-deps"], "E_USAGE"),
+        (["devel/hello"], "E_USAGE"),
         (["--config", "dports.oracle=on"], "E_USAGE"),
         (["--config", "make.A B=1"], "E_USAGE"),
     ]:

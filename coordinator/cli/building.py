@@ -51,7 +51,10 @@ def _verify(given: dict[str, Any]) -> api.Verify | None:
     return api.Verify(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
 
 
-@click.command(short_help="Compose the whole tree, and bring an output directory up to date.")
+@click.command(
+    short_help="Compose the whole tree, and bring an output directory up to date.",
+    context_settings={"allow_extra_args": True},  # to refuse them with a remedy
+)
 @click.option("--output", type=DIRECTORY, metavar="DIR", help="Default: the workspace's, or none.")
 @click.option(
     "--no-output", is_flag=True, help="Write no tree, though the workspace names a place."
@@ -94,6 +97,10 @@ def compose(
     A port that fails keeps the version that the output has, and the exit status is 2.
     """
     started = time.monotonic()
+    if extra := click.get_current_context().args:
+        message = f"compose takes only options, and got `{show(extra[0])}`"
+        remedy = "name a port with --origin, a branch with --target, a directory with --output"
+        raise Problem(Code.E_USAGE, message, remedy)
     target, settings = shared.required_target(), shared.settings
     if output == "" or (output and no_output):
         message = "--output and --no-output were both given" if output else "--output is empty"

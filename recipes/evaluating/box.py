@@ -94,16 +94,20 @@ def run_make(
         text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
         return text.replace(box + b"/system", b"").replace(box, b"")
 
-    # A shell command that misses a file names it. One that missed a pattern names its directory.
-    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), done.stderr)
-    named = [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
-    sought = sorted({os.path.join(ports, origin, path) for path in _PROBE.findall(trace) + named})
+    looks = _PROBE.findall(trace) + (_missed(box, done.stderr) if done.stderr else [])
+    sought = sorted({os.path.join(ports, origin, path) for path in looks})
     probes, guessed = (
         [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
         for top in (ports, guesses)
     )
     stderr = as_written(elsewhere(done.stderr))
     return Ran(done.returncode, elsewhere(done.stdout), stderr, elsewhere(trace), probes, guessed)
+
+
+def _missed(box: bytes, stderr: bytes) -> list[bytes]:
+    """A shell command that misses a file names it. One that missed a pattern names its folder."""
+    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), stderr)
+    return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
 
 
 def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
