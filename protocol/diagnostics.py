@@ -100,6 +100,11 @@ class Code(StrEnum):
     W_LOCK_BEHIND = auto()
     W_LOCK_UNWRITTEN = auto()
 
+    E_INPUT_UNMERGED = auto()
+    W_INPUT_IGNORED = auto()
+    W_INPUT_LFS_POINTER = auto()
+    W_INPUT_SUBMODULE_EMPTY = auto()
+
     E_CYCLE = auto()
     E_DAEMON = auto()
     E_FORMAT_TOO_NEW = auto()
