@@ -43,6 +43,8 @@ class Code(StrEnum):
     W_APPLY_ON_MISSING_WARN = auto()
     W_APPLY_ORACLE_SKIPPED = auto()
     W_APPLY_PATCH_CRLF = auto()
+    W_APPLY_PATCH_SKIPPED = auto()
+    W_APPLY_PATCH_SUSPECT = auto()
 
     E_COMPOSE_DPORT_SOURCE_MISSING = auto()
     E_COMPOSE_INVALID_OVERLAY_FILE = auto()

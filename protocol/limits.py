@@ -7,7 +7,6 @@ OVERLAY_OPS = 2000
 FILE_BYTES = 100 << 20
 FRAME_BYTES = 128 << 20
 DEPTH = 64  # of directories, from a root
-PATCH_SECONDS = 60
 EVALUATION_SECONDS = 60
 FETCH_SECONDS = 30  # of silence from a site
 UNPACKED_BYTES = 4 << 30  # of one port's archives

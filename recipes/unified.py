@@ -1,17 +1,13 @@
 """Unified diffs of files in memory, in the form that `patch` and `git apply` read."""
 
 import difflib
-import re
 
 from protocol.messages import NewFile
 from protocol.objects import Kind
+from recipes.patch.model import physical_lines
 
 _MODES = {Kind.FILE: b"100644", Kind.EXECUTABLE: b"100755", Kind.SYMLINK: b"120000"}
 _UNFINISHED = b"\n\\ No newline at end of file\n"
-
-
-def physical_lines(data: bytes) -> list[bytes]:
-    return re.findall(rb"[^\n]*\n|[^\n]+", data)
 
 
 def unified(old_name: bytes, new_name: bytes, old: bytes | None, new: bytes | None) -> bytes:

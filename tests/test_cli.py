@@ -103,11 +103,9 @@ def test_bad_input_gets_one_message_and_harms_nothing(world):
     assert world.compose().work["recipes_run"] == 0
 
 
-@pytest.mark.parametrize(("missing", "present"), [("git", "patch"), ("patch", "git")])
-def test_a_missing_tool_is_named(world, missing, present):
-    put(world.home, {f"bin/{present}": Symlink(shutil.which(present))})
-    run = world.compose(env={"PATH": str(world.home / "bin")}, status=1)
-    assert (run.codes, f"`{missing}`" in run.stderr) == (["E_TOOL_MISSING"], True)
+def test_a_missing_git_is_named(world):
+    run = world.compose(env=world.without("git"), status=1)
+    assert (run.codes, "`git`" in run.stderr) == (["E_TOOL_MISSING"], True)
     assert not world.out.exists()
 
 
@@ -120,7 +118,7 @@ def test_a_closed_pipe_is_quiet(world):
 @pytest.mark.parametrize("no_colour", ["", "1"])
 def test_a_terminal_gets_a_bar_and_colour(world, no_colour):
     world.overlay("net/ping", "mk unset ABSENT")
-    env = world.wrap("patch", "sleep 1.5") | {"TERM": "xterm", "NO_COLOR": no_colour}
+    env = world.wrap("git", "sleep 0.4") | {"TERM": "xterm", "NO_COLOR": no_colour}
     ours, theirs = pty.openpty()
     process = world.start("compose", "--target", "@2025Q2", stderr=theirs, env=env)
     os.close(theirs)

@@ -1,13 +1,11 @@
 """The daemon's life, and its clients."""
 
 import os
-import shutil
 import signal
 import socket
 import stat
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
@@ -170,18 +168,15 @@ def test_a_dead_worker_is_replaced(world, daemon):
     assert daemon.status().workers not in ([], [worker])
 
 
-def test_other_code_or_another_patch_gets_no_answer_from_the_daemon(world, daemon):
+def test_other_code_or_another_git_gets_no_answer_from_the_daemon(world, daemon):
     put(world.freebsd, {"devel/tool/Makefile": "BROKEN_amd64=1\n"})
     world.compose()
-    for package in ("protocol", "store", "recipes", "coordinator"):
-        shutil.copytree(Path(__file__).parent.parent / package, world.home / "code" / package)
-    policy = world.home / "code/recipes/policy.toml"
-    policy.write_text(policy.read_text().replace("x86_64", "riscv"))
-    run = world.compose(env={"PYTHONPATH": str(world.home / "code")})
+    other = world.other_release()
+    run = world.compose(env=other)
     assert (run.report["daemon"], world.read("devel/tool/Makefile")) == (False, "BROKEN_riscv=1\n")
     assert "other code" in run.stderr
-    assert "another `patch`" in world.compose(env=world.wrap("patch", "")).stderr
-    daemon.coord("stop", env={"PYTHONPATH": str(world.home / "code")})
+    assert "another `git`" in world.compose(env=world.wrap("git", "")).stderr
+    daemon.coord("stop", env=other)
     assert daemon.process.wait(10) == 0
 
 

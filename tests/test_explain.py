@@ -77,8 +77,8 @@ def test_it_names_a_config_key_or_the_recipe(world):
     world.compose()
     found = explain(world, "//UPDATING", "--config", "date=20300101")
     assert reasons(found) == [("config", "date", "changed")]
-    world.environment |= world.wrap("patch", '[ "$1" = --version ] && echo other && exit')
-    assert reasons(explain(world, "net/ping")) == [("recipe", "built-in", "changed")]
+    run = world.ask("explain", "net/ping", env=world.other_release())
+    assert reasons(run.report) == [("recipe", "built-in", "changed")]
 
 
 def test_it_tells_each_step_s_fate(world):
@@ -127,7 +127,7 @@ def test_force_runs_that_recipe_and_no_other(world):
 
 def test_a_forced_result_that_differs_reaches_the_targets_above(world):
     put(world.delta, {"ports/net/ping/diffs/a.diff": "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"})
-    world.compose(env=world.wrap("patch", '[ "$1" = --version ] || exit 1'), status=2)
+    world.compose(env=world.before_patching("raise patch.PatchFailed('by chance', '')"), status=2)
     world.compose(status=2)
     assert world.compose("--force", "net/ping").work["recomposed"] == ["net/ping"]
     assert world.read("net/ping/a") == "a\n"

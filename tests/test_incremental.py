@@ -131,9 +131,9 @@ def test_lost_content_costs_a_rebuild(plain_world):
     assert plain_world.compose().work["recipes_run"] == 0
 
 
-def test_a_patch_that_is_killed_is_not_a_result(world):
+def test_a_recipe_that_is_killed_gives_no_result(world):
     put(world.delta, {"ports/net/ping/diffs/a.diff": "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"})
-    env = world.wrap("patch", '[ "$1" = --version ] || kill -9 $$')
+    env = world.before_patching("os.kill(os.getpid(), 9)")
     assert world.compose(env=env, status=2).codes == ["E_RECIPE_CRASHED"]
     assert not world.out.exists()
     world.compose()

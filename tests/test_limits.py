@@ -5,13 +5,9 @@ import random
 
 import fuzz
 import pytest
-from world import Executable, commit, put
+from world import commit, put
 
 from protocol import limits
-from protocol.messages import NewFile
-from protocol.objects import Kind
-from recipes.ops import Folder
-from recipes.ops.patch import apply_patch
 
 
 @pytest.mark.parametrize("target", fuzz.TARGETS)
@@ -49,13 +45,3 @@ def test_a_file_past_a_limit_refuses_the_request(world, committed, what):
         commit(world.freebsd)
     run = world.compose(status=1)
     assert (run.codes, what in run.stderr, world.out.exists()) == (["E_LIMIT"], True, False)
-
-
-def test_a_patch_that_hangs_is_stopped_and_is_no_result(tmp_path, monkeypatch):
-    put(tmp_path, {"patch": Executable("#!/bin/sh\nexec sleep 60\n")})
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr(limits, "PATCH_SECONDS", 0.1)
-    port = Folder("the port", {}, bytes)
-    port.place(b"a", NewFile(Kind.FILE, b"a\n"))
-    with pytest.raises(TimeoutError, match="limit"):
-        apply_patch(port, b"--- a\n+++ a\n@@ -1 +1 @@\n-a\n+b\n")

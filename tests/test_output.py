@@ -117,7 +117,7 @@ def test_an_edit_made_while_recipes_run_is_saved_too(world):
     world.compose()
     put(world.delta, PATCH)
     world.overlay("devel/lib", "mk add USES tls")
-    env = world.wrap("patch", f'[ "$1" = --version ] || echo mine >{world.out}/devel/lib/Makefile')
+    env = world.before_patching(f"os.system('echo mine >{world.out}/devel/lib/Makefile')")
     assert saved(world.compose(env=env)) == {"devel/lib/Makefile": "mine\n"}
 
 

@@ -206,7 +206,7 @@ def test_check_names_each_patch_that_does_not_fit(ports):
 
     release(ports, {NAME: SOURCE})
     ours = {"1": change("a.c", 0, 1), "2": change("b.c", "a", "b"), "3": change("b.c", "x", "y")}
-    ours |= {"4": change("gone.c", 0, 1) + change("b/big", 0, 1), "5": change("../../x", 0, 1)}
+    ours |= {"4": change("gone.c", 0, 1) + change("b/b.c", 0, 1), "5": change("../../x", 0, 1)}
     put(ports.delta, {f"ports/net/ping/dragonfly/patch-{name}": ours[name] for name in ours})
     assert check(status=0) == [("W_PATCH_UNVERIFIED", "ping")]
     found = [("E_PATCH_ALREADY_APPLIED", "patch-2"), ("E_PATCH_REJECTED", "patch-3")]
@@ -227,7 +227,7 @@ def test_partly_applied_patches_hard_links_and_index_lines(ports):
     files = {"ping-1.0/a": lines, "ping-1.0/b": "1\n", "ping-1.0/src/c": HardLink("ping-1.0/b")}
     release(ports, {NAME: tar(files)})
     hunks = "@@ -1,3 +1,3 @@\n 0\n-x\n+1\n 2\n@@ -17,3 +17,3 @@\n 16\n-17\n+y\n 18\n"
-    ours = {"1": f"--- a\n+++ a\n{hunks}", "2": f"Index: src/c\n{change('c', 1, 2)}"}
+    ours = {"1": f"--- a\n+++ a\n{hunks}", "2": "Index: src/c\n@@ -1 +1 @@\n-1\n+2\n"}
     put(ports.delta, {f"ports/net/ping/dragonfly/patch-{name}": ours[name] for name in ours})
     run = ports.ask("check", "--patches", "--offline", "--distdir", "distdir", status=2)
     assert (run.codes, "but not all" in run.stderr) == (["E_PATCH_REJECTED"], True)

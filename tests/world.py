@@ -27,6 +27,14 @@ GIT_ENVIRONMENT = {
         ]
     },
 }
+BEFORE_PATCHING = """import os, sys, time
+if "recipes.worker" in sys.orig_argv:
+    from recipes.ops import patch
+    def apply_patch(*arguments, real=patch.apply_patch):
+        exec(%r)
+        return real(*arguments)
+    patch.apply_patch = apply_patch
+"""
 
 
 class Executable(str):
@@ -223,8 +231,8 @@ class World:
         put(self.freebsd, {f"{origin}/Makefile": text})
 
     def without(self, tool):
-        """An environment whose PATH has all that we run, but for `tool`."""
-        found = {name: shutil.which(name) for name in {"git", "patch", "bmake"} - {tool}}
+        """An environment whose PATH has only what we run, and never `tool`."""
+        found = {name: shutil.which(name) for name in {"git", "bmake"} - {tool}}
         put(self.home, {f"few/{name}": Symlink(path) for name, path in found.items() if path})
         return {"PATH": str(self.home / "few")}
 
@@ -236,6 +244,19 @@ class World:
         text = f'#!/bin/sh\n{script}\nexec {shutil.which(tool)} "$@"\n'
         put(self.home, {f"bin/{tool}": Executable(text)})
         return {"PATH": f"{self.home / 'bin'}:{os.environ['PATH']}"}
+
+    def before_patching(self, statement):
+        """An environment whose workers run a Python statement before they apply each patch."""
+        put(self.home, {"startup/sitecustomize.py": BEFORE_PATCHING % statement})
+        return {"PYTHONPATH": str(self.home / "startup")}
+
+    def other_release(self):
+        """An environment that runs a copy of our code, which rewrites amd64 to riscv."""
+        for package in ("protocol", "store", "recipes", "coordinator"):
+            shutil.copytree(Path(__file__).parent.parent / package, self.home / "code" / package)
+        policy = self.home / "code/recipes/policy.toml"
+        policy.write_text(policy.read_text().replace("x86_64", "riscv"))
+        return {"PYTHONPATH": str(self.home / "code")}
 
     def read(self, path):
         return os.fsdecode((self.out / path).read_bytes())
@@ -250,8 +271,10 @@ class Stall:
             world.delta,
             {"ports/net/ping/diffs/a.diff": "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"},
         )
-        wait = f"touch {self._started}; until [ -e {self._go} ]; do sleep 0.05; done"
-        world.environment |= world.wrap("patch", f'[ "$1" = --version ] || {{ {wait}; }}')
+        world.environment |= world.before_patching(
+            f"os.makedirs('{self._started}', exist_ok=True)\n"
+            f"while not os.path.exists('{self._go}'): time.sleep(0.05)"
+        )
 
     def __enter__(self):
         return self

@@ -1,7 +1,6 @@
 """What outlives a request: the store, the workers, and what is known of the roots."""
 
 import os
-import subprocess
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
@@ -18,8 +17,7 @@ from coordinator.processes import explain_crashes, usable_cores
 from coordinator.progress import Progress
 from coordinator.sync.lock import lease
 from coordinator.tasks import in_thread, task_group
-from protocol.diagnostics import Code, Problem, diagnose
-from protocol.objects import digest
+from protocol.diagnostics import Code, diagnose
 from recipes.identity import code_digest
 from recipes.report import Unit
 from store import Damage, Store
@@ -86,14 +84,6 @@ class Engine:
         return self._turns.setdefault(root, anyio.Semaphore(1))
 
 
-def patch_version() -> bytes:
-    try:
-        done = subprocess.run(["patch", "--version"], stdin=subprocess.DEVNULL, capture_output=True)
-    except OSError:
-        raise Problem(Code.E_TOOL_MISSING, "there is no `patch` on PATH", "install patch") from None
-    return (done.stdout + done.stderr).partition(b"\n")[0]
-
-
 def _threads(jobs: int) -> int:
     """Enough to fill the cores with bmakes, unless --jobs asks for far fewer."""
     return max(2, min(2 * jobs, -(-usable_cores() // jobs)))
@@ -102,13 +92,12 @@ def _threads(jobs: int) -> int:
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     code = code_digest()
-    with_tools = digest(b"recipe", code + patch_version())
     explain_crashes(_CRASHED)
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))
         async with open_pool(program, jobs) as pool, task_group() as chores:
-            engine = Engine(store, pool, with_tools, chores)
+            engine = Engine(store, pool, code, chores)
             try:
                 yield engine
             finally:

@@ -24,15 +24,12 @@ def demo(directory: str) -> int:
 
     DIR must be new or empty. Default: dports-demo.
     """
-    from coordinator.app.engine import patch_version
-
     home = Path(directory).absolute()
     if home.exists() and any(home.iterdir()):
         remedy = "name a new directory: `dports demo DIR`"
         raise Problem(Code.E_USAGE, f"{show(directory)} is not empty", remedy)
     if not shutil.which("git"):
         raise Problem(Code.E_TOOL_MISSING, "there is no `git` on PATH", "install git")
-    patch_version()
     write_example(home)
     print_lines(
         [f"Wrote an upstream repository, its overlays and a workspace file to {show(directory)}."]

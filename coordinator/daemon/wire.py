@@ -35,7 +35,7 @@ def identity() -> Identity:
     home = os.path.dirname(os.path.dirname(protocol.__file__))
     packages = ("protocol", "store", "recipes", "coordinator")
     code = source_digest(os.path.join(home, name) for name in packages)
-    return Identity(code, {name: _tool(name) for name in ("git", "patch", "bmake")})
+    return Identity(code, {name: _tool(name) for name in ("git", "bmake")})
 
 
 def _tool(name: str) -> bytes:

@@ -8,7 +8,6 @@ from recipes import ir
 from recipes.checking.replay import Replay
 from recipes.makefile import Form, Line, Makefile, fold
 from recipes.ops import Remark
-from recipes.ops.diffs import ALREADY_THERE
 from recipes.port import MAKEFILE
 
 SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
@@ -53,12 +52,8 @@ class _Step:
 
 
 def _of_patch(step: _Step) -> Findings:
-    for found in filter(None, (remark.diagnostic for remark in step.played.remarks[step.index])):
-        if is_advice(found.code):
-            yield found
-        elif found.message.endswith(ALREADY_THERE):
-            message = "upstream has this patch's change, or some of it"
-            yield diagnose(Code.W_LINT_PATCH_UPSTREAM, message, "delete the patch, or those hunks")
+    said = (remark.diagnostic for remark in step.played.remarks[step.index])
+    return (found for found in said if found and is_advice(found.code))
 
 
 def _no_effect(step: _Step) -> Findings:

@@ -8,8 +8,8 @@ from protocol.objects import Kind
 from recipes import ir
 from recipes.makefile import Form, Line, Makefile, fold, split_value
 from recipes.ops import Folder, apply_steps
+from recipes.patch.model import physical_lines
 from recipes.port import MAKEFILE
-from recipes.unified import physical_lines
 
 _MOST_OPS = 10  # with more, a patch reads better
 _MOST_LINES = 6  # likewise, of one change

@@ -1,4 +1,4 @@
-"""Applying ops: pure functions from bytes to bytes, but for the call to the system's `patch`."""
+"""Applying ops: pure functions from bytes to bytes."""
 
 from recipes.ops.apply import Remark, apply_steps, paths_read
 from recipes.ops.folder import Folder

@@ -9,10 +9,9 @@ import msgspec
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, is_advice, show
 from recipes import ir
 from recipes.ops import blocks, rules, text, variables
-from recipes.ops.diffs import sections
 from recipes.ops.editor import Editor
 from recipes.ops.folder import Folder, clean_path
-from recipes.ops.matching import Missing
+from recipes.ops.matching import Missing, PatchFailed
 
 _MK: dict[type[ir.MkOp], Callable[[Editor, Any], bytes]] = {
     ir.VarSet: variables.assign,
@@ -36,6 +35,11 @@ _TEXT: dict[type[ir.TextOp], Callable[[bytes, Any], bytes]] = {
     ir.LineInsertAfter: text.insert_after,
     ir.ReplaceOnce: text.replace_once,
 }
+_TAKEN_UPSTREAM = diagnose(
+    Code.W_LINT_PATCH_UPSTREAM,
+    "upstream has this patch's change, or some of it",
+    "delete the patch, or those hunks",
+)
 
 
 class Remark(msgspec.Struct, frozen=True, array_like=True):
@@ -52,6 +56,7 @@ def apply_steps(
 ) -> list[Remark]:
     remarks = []
     for index, step in enumerate(steps):
+        port.step = step
         try:
             for warning in _apply(step, port, overlay):
                 if lints or not is_advice(warning.code):
@@ -60,6 +65,8 @@ def apply_steps(
             remarks.append(_forgive(index, step, missing))
         except Problem as problem:
             remarks.append(Remark(index, "failed", _about(step, problem.diagnostic)))
+            if lints and isinstance(problem, PatchFailed) and problem.is_upstream:
+                remarks.append(Remark(index, "applied", _TAKEN_UPSTREAM))
     return remarks
 
 
@@ -72,8 +79,10 @@ def paths_read(steps: Sequence[ir.Step], overlay: Folder) -> Iterator[bytes]:
         elif isinstance(step, ir.FileCopy):
             names = [step.src]
         elif isinstance(step, ir.PatchApply):
+            from recipes.ops.patch import paths_wanted
+
             with suppress(Problem):  # reported when the step runs
-                names = [name for part in sections(overlay.read(step.path)) for name in part.names]
+                names = paths_wanted(overlay.read(step.path))
         yield from filter(None, map(clean_path, names))
 
 

@@ -1,13 +1,15 @@
 """A directory in memory, which ops edit without touching a disk."""
 
 import posixpath
-from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple, TypeAlias
 
 from protocol import limits
 from protocol.diagnostics import Code, Problem, quote
 from protocol.messages import Edits, NewFile
 from protocol.objects import Kind, Node, is_entry_name, within
+from recipes import ir
 from recipes.ops.matching import Missing
 
 Entry: TypeAlias = Node | NewFile
@@ -26,6 +28,14 @@ def clean_path(path: bytes) -> bytes | None:
     return path if fits and all(map(is_entry_name, names)) else None
 
 
+class Change(NamedTuple):
+    """A step wrote or removed a file, which until then was `before`."""
+
+    step: ir.Step | None
+    path: bytes
+    before: Entry | None
+
+
 class Folder:
     """Files by path. Bytes are fetched only to be read, so a copy costs nothing."""
 
@@ -34,6 +44,9 @@ class Folder:
         self._original = nodes
         self._fetch = fetch
         self.entries: dict[bytes, Entry] = dict(nodes)
+        self.takes_ops = True  # false for a framework folder, so that no remedy speaks of ops
+        self.step: ir.Step | None = None  # the one that is being applied
+        self._changes: list[Change] = []
 
     def edits(self) -> Edits:
         edits: Edits = dict.fromkeys(self._original.keys() - self.entries.keys())
@@ -74,20 +87,46 @@ class Folder:
     def edit(self, path: bytes, change: Callable[[bytes], bytes]) -> None:
         old = self.read(path)
         if (new := change(old)) != old:
-            self.entries[self.resolve(path)] = NewFile(self.entry(path).kind, new)
+            self._change(self.resolve(path), NewFile(self.entry(path).kind, new))
 
     def place(self, path: bytes, entry: Entry) -> None:
         cleaned = self.resolve(path)
         if path.endswith(b"/") or (cleaned not in self.entries and self.below(cleaned)):
             raise _invalid(f"{quote(path)} is a directory", "add the file's name to the path")
-        self.entries[cleaned] = entry
+        self._change(cleaned, entry)
 
     def remove(self, path: bytes) -> None:
         self.entry(path)
-        del self.entries[self.resolve(path)]
+        self._change(self.resolve(path), None)
 
     def below(self, path: bytes) -> list[bytes]:
         return [found for found in self.entries if within(found, path)]
+
+    def changes_of(self, path: bytes) -> list[Change]:
+        """The oldest first."""
+        return [change for change in self._changes if change.path == path]
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """A `Problem` inside the block undoes the block's changes."""
+        kept = len(self._changes)
+        try:
+            yield
+        except Problem:
+            while len(self._changes) > kept:
+                _, path, before = self._changes.pop()
+                self._set(path, before)
+            raise
+
+    def _change(self, path: bytes, entry: Entry | None) -> None:
+        self._changes.append(Change(self.step, path, self.entries.get(path)))
+        self._set(path, entry)
+
+    def _set(self, path: bytes, entry: Entry | None) -> None:
+        if entry is None:
+            del self.entries[path]
+        else:
+            self.entries[path] = entry
 
 
 def _invalid(message: str, remedy: str) -> Problem:

@@ -24,6 +24,14 @@ class Missing(Problem):
         return msgspec.structs.replace(self.diagnostic, remedy=remedy)
 
 
+class PatchFailed(Problem):
+    """`is_upstream` means that upstream has the patch's change, or some of it."""
+
+    def __init__(self, message: str, remedy: str, is_upstream: bool = False) -> None:
+        self.is_upstream = is_upstream
+        super().__init__(Code.E_APPLY_PATCH_FAILED, message, remedy)
+
+
 def at_most_one(
     matches: Sequence[T], subject: str, line_of: Callable[[T], int], remedy: str
 ) -> T | None:

@@ -1,149 +1,184 @@
-"""Applying a patch with the system's `patch`, to one scratch copy of one file at a time."""
+"""`patch apply`: every part of a patch goes into a folder, or none does."""
 
-import os
-import re
-import subprocess
-import tempfile
-from pathlib import Path
-
-from protocol import limits
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_mean, quote, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_mean, quote
 from protocol.messages import NewFile
 from protocol.objects import Kind
-from recipes.ops.diffs import ALREADY_THERE, NO_FILE, Section, sections
 from recipes.ops.folder import Folder, clean_path
 from recipes.ops.lines import line_end
+from recipes.ops.matching import PatchFailed
+from recipes.ops.rejections import Failure, hunk_failures, presence_failure
+from recipes.patch import names, wording
+from recipes.patch.model import NO_FILE, Fault, Flaw, Line, Part
+from recipes.patch.parse import parse
+from recipes.patch.place import Placed, find_result, patched, place
+from recipes.patch.search import File
 
-_SUBJECT = b"subject"
-_REJECTED = re.compile(rb"Hunk #(\d+) (?:FAILED|failed)")
-_APPLIED = re.compile(rb"previously applied|already exists|Assume -R|Assuming -R")
-_MALFORMED = re.compile(rb"(?i)malformed|garbage|unexpected|mangled|misordered|premature|hunk")
-
-
-class _Rejection(Exception):
-    """What patch printed."""
-
-
-def apply_patch(port: Folder, patch: bytes) -> list[Diagnostic]:
-    """All of it or none. Returns warnings."""
-    return apply_sections(port, sections(patch))
+# patch(1) passes over these and succeeds, so a patch that has them may be in use.
+_FORGIVEN = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
+_USUAL_FOLDERS = (b"files", b"dragonfly")  # of a port
 
 
-def apply_sections(port: Folder, parts: list[Section]) -> list[Diagnostic]:
-    before = dict(port.entries)
-    try:
-        fuzzy = [path for section in parts if (path := _apply_section(port, section))]
-    except Problem:
-        port.entries = before
-        raise
-    warnings = []
-    if fuzzy:
-        message = f"it fits {', '.join(map(quote, fuzzy))} only with fuzz"
-        remedy = "check that it landed in the right place, and make the patch again"
-        warnings.append(diagnose(Code.W_LINT_PATCH_FUZZ, message, remedy))
-    if any(section.crlf for section in parts):
-        message = "the patch was saved with CRLF line ends"
-        remedy = "save it with LF line ends, as diff wrote it"
-        warnings.append(diagnose(Code.W_APPLY_PATCH_CRLF, message, remedy))
-    return warnings
+def paths_wanted(data: bytes) -> list[bytes]:
+    """The files that applying a patch may read, or explaining why it fails."""
+    named = [name for part in parse(data).parts for name in part.names]
+    return [path for name in named for path in (name, *names.tails(name))]
 
 
-def _apply_section(port: Folder, section: Section) -> bytes | None:
-    """The file's path, if it took fuzz."""
-    path = _choose(port, section)
-    entry = port.entries.get(path)
-    old = port.read(path) if entry else None
-    if section.crlf and (line_end(old or b"") == b"\n" or b"\r\r\n" in section.hunks):
-        section = section._replace(hunks=section.hunks.replace(b"\r\n", b"\n"))
-    try:
-        # Unless the header says /dev/null, patch would put a second copy above the first.
-        if section.creates and old and reverses(section, old):
-            raise _Rejection(b"")
-        new, said = _run(section, old)
-    except _Rejection as rejection:
-        raise _explain(path, section, old, rejection.args[0]) from None
-    if new is None or (not new and section.new.name == NO_FILE):  # BSD patch only empties it
-        port.entries.pop(path, None)
-    else:
-        kind = entry.kind if entry else Kind.EXECUTABLE if section.executable else Kind.FILE
-        port.place(path, NewFile(kind, new))
-    return path if b" with fuzz " in said else None
+def apply_patch(folder: Folder, data: bytes) -> list[Diagnostic]:
+    """Returns the warnings. Raises a `Problem`, and changes nothing, if any part fails."""
+    patch = parse(data)
+    for fault in patch.faults:
+        if fault.flaw not in _FORGIVEN or not patch.parts:
+            raise PatchFailed(wording.fault_message(fault), _fault_remedy(folder, fault))
+    application = _Application(folder)
+    with folder.all_or_nothing():
+        failures = [failure for part in patch.parts for failure in application.apply(part)]
+        if failures:
+            message = wording.joined([failure.message for failure in failures])
+            remedy = "; ".join(dict.fromkeys(failure.remedy for failure in failures))
+            raise PatchFailed(message, remedy, any(failure.is_upstream for failure in failures))
+    for fault in patch.faults:
+        message, remedy = wording.fault_message(fault), _fault_remedy(folder, fault)
+        application.warn(Code.W_APPLY_PATCH_SKIPPED, message, remedy)
+    return list(dict.fromkeys(application.warnings))
 
 
-def _choose(port: Folder, section: Section) -> bytes:
-    """As patch would: the simplest of the names that exist, or of all if the file is new."""
-    # An old name outside the port only tells where its author kept the original.
-    names = [name for name in section.names[:-1] if clean_path(name)] + section.names[-1:]
-    paths = [port.resolve(name) for name in names or [NO_FILE]]
-    present = [path for path in paths if path in port.entries]
-    if len(names) < len(section.names) and not present:
-        port.resolve(section.old.name)
-    if not present and not section.creates:
-        wanted = paths[-1]
-        remedy = did_you_mean(wanted, port.entries) + "drop this part of the patch"
-        if wanted.partition(b"/")[2] in port.entries:
-            remedy = "paths in a patch start at the port's directory: use `git diff --no-prefix`"
-        gone = f": {ALREADY_THERE}" * (section.new.name == NO_FILE)
-        message = f"there is no {quote(wanted)} in {port.what}{gone}"
-        raise Problem(Code.E_APPLY_PATCH_FAILED, message, remedy)
-    return min(
-        present or paths,
-        key=lambda path: (path.count(b"/"), len(path.rpartition(b"/")[2]), len(path)),
-    )
+def _fault_remedy(folder: Folder, fault: Fault) -> str:
+    if fault.flaw not in (Flaw.GIT_CHANGE, Flaw.BINARY):
+        return wording.fault_remedy(fault, _top(folder))
+    if folder.takes_ops:
+        return "take that change out of the patch, and make it with a `file` op"
+    return "take that change out of the patch, and put the whole file in replacements/"
 
 
-def _run(section: Section, data: bytes | None, *flags: str) -> tuple[bytes | None, bytes]:
-    """The file afterwards, if any, and what patch said. Backups die with the directory."""
-    with tempfile.TemporaryDirectory(prefix="patch-") as scratch:
-        subject = Path(scratch, _SUBJECT.decode())
-        if data is not None:
-            subject.write_bytes(data)
-        # Naming the format keeps patch from taking anything for an ed script.
-        form = "--unified" if section.unified else "--context"
+def _top(folder: Folder) -> str:
+    return f"the directory of {folder.what}"
+
+
+class _Application:
+    def __init__(self, folder: Folder) -> None:
+        self.warnings: list[Diagnostic] = []
+        self._folder = folder
+
+    def warn(self, code: Code, message: str, remedy: str) -> None:
+        self.warnings.append(diagnose(code, message, remedy))
+
+    def apply(self, part: Part) -> list[Failure]:
+        folder, path = self._folder, self._choose(part)
+        entry = folder.entries.get(path)
+        if entry is None and (misdirected := self._misdirected(part, path)):
+            return [misdirected]
+        if entry is None and not part.starts_from_nothing:
+            return [self._no_file(part, path)]
+        old = folder.read(path) if entry else b""
+        part, file = self._in_line_ends_of(old, part), File(old)
+        if part.creates and old:
+            is_done = file.lines == [line for hunk in part.hunks for line in hunk.new]
+            content = "that content" if is_done else "other content"
+            message = f"it creates {quote(path)}, which is there with {content}"
+            return [presence_failure(folder, path, message, is_done)]
+        verdicts = place(part.hunks, file)
+        if failures := hunk_failures(folder, path, part, verdicts):
+            return failures
+        new = patched(file, verdicts)
+        if part.deletes and new:
+            message = f"it deletes {quote(path)}, which has lines that it does not remove"
+            return [Failure(message, f"make the patch again, against {folder.what} as it is now")]
+        self._doubt_path(part, path, file)
+        self._doubt_fuzz(path, file, [each for each in verdicts if isinstance(each, Placed)])
+        if not part.deletes:
+            new_kind = Kind.EXECUTABLE if part.is_executable else Kind.FILE
+            folder.place(path, NewFile(entry.kind if entry else new_kind, new))
+        elif entry:
+            folder.remove(path)
+        return []
+
+    def _choose(self, part: Part) -> bytes:
+        """The simplest of its names that exist, or of all if none does."""
+        # An old name outside the folder only tells where its author kept the original.
+        inside = [name for name in part.names[:-1] if clean_path(name)] + part.names[-1:]
         try:
-            done = subprocess.run(
-                ["patch", "-p0", "--batch", "--forward", form, *flags],
-                input=section.old.renamed(_SUBJECT) + section.new.renamed(_SUBJECT) + section.hunks,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                cwd=scratch,
-                env={"PATH": os.environ.get("PATH", os.defpath), "LC_ALL": "C", "TMPDIR": scratch},
-                timeout=limits.PATCH_SECONDS,
+            paths = [self._folder.resolve(name) for name in inside or [NO_FILE]]
+        except Problem as problem:
+            message = problem.diagnostic.message
+            raise Problem(problem.diagnostic.code, message, self._make_again_at_top()) from None
+        return names.simplest([path for path in paths if path in self._folder.entries] or paths)
+
+    def _make_again_at_top(self) -> str:
+        commands = "`git diff --no-prefix --relative`, or `diff -ruN OLD_COPY .`"
+        return f"paths start at {_top(self._folder)}: there, run {commands}"
+
+    def _misdirected(self, part: Part, path: bytes) -> Failure | None:
+        """Whether a name that is not in the folder has a prefix which does not belong."""
+        folder, (top, _, rest) = self._folder, path.partition(b"/")
+        if not rest or folder.below(top):
+            return None
+        if part.starts_from_nothing:
+            if not part.has_git_prefixes and top != b"b":
+                return None
+            message = f"it would create {quote(path)}, with git's prefix {quote(top + b'/')}"
+            return Failure(message, self._make_again_at_top())
+        meant = names.without_prefix(part, folder.entries)
+        if meant is None or not (names.compares_directories(part) or self._fits(part, meant)):
+            return None
+        message = f"there is no {quote(path)} in {folder.what}, but there is {quote(meant)}"
+        return Failure(message, self._make_again_at_top())
+
+    def _fits(self, part: Part, path: bytes) -> bool:
+        file = File(self._folder.data(self._folder.entries[path]))
+        return any(isinstance(verdict, Placed) for verdict in place(part.hunks, file))
+
+    def _no_file(self, part: Part, path: bytes) -> Failure:
+        folder = self._folder
+        message = f"there is no {quote(path)} in {folder.what}"
+        failure = presence_failure(folder, path, message, is_done=part.deletes)
+        return failure._replace(remedy=did_you_mean(path, folder.entries) + failure.remedy)
+
+    def _in_line_ends_of(self, data: bytes, part: Part) -> Part:
+        """Undo what an editor did to a patch's line ends, and give a CRLF file's new lines CRLF."""
+        texts = [line.text for hunk in part.hunks for line in hunk.lines]
+        is_crlf_file = line_end(data) == b"\r\n"
+        if part.is_crlf:
+            remedy = "save it with LF line ends, as diff wrote it"
+            self.warn(Code.W_APPLY_PATCH_CRLF, "the patch was saved with CRLF line ends", remedy)
+            if not is_crlf_file or any(text.endswith(b"\r\r\n") for text in texts):
+                return part.with_lines(_without_cr)
+        elif is_crlf_file and not any(b"\r" in text for text in texts):
+            return part.with_lines(_with_cr_if_added)
+        return part
+
+    def _doubt_path(self, part: Part, path: bytes, file: File) -> None:
+        """A hunk that starts from nothing fits anywhere, so nothing proves its name right."""
+        folder, (top, _, rest) = self._folder, path.partition(b"/")
+        if len(part.hunks) > 1 or not part.starts_from_nothing:
+            return
+        if any(line.strip() and line in file for line in part.hunks[0].new):
+            message = f"it seems meant to create {quote(path)}, but goes above the existing one"
+            self.warn(Code.W_APPLY_PATCH_SUSPECT, message, "make it again, with lines of context")
+        elif not file.lines and rest and top not in _USUAL_FOLDERS and not folder.below(top):
+            message = f"it creates {quote(path)}, and {folder.what} has no {quote(top + b'/')}"
+            self.warn(Code.W_APPLY_PATCH_SUSPECT, message, self._make_again_at_top())
+
+    def _doubt_fuzz(self, path: bytes, file: File, placed: list[Placed]) -> None:
+        fuzzy = {number: each for number, each in enumerate(placed, 1) if each.fuzz}
+        if fuzzy:
+            hunks = ", ".join(
+                f"hunk #{number} at line {each.at + each.hunk.leading + 1}"
+                for number, each in fuzzy.items()
             )
-        except subprocess.TimeoutExpired:
-            raise TimeoutError(
-                f"patch ran past its limit of {limits.PATCH_SECONDS} seconds"
-            ) from None
-        if done.returncode == 0 and not _APPLIED.search(done.stdout):
-            return subject.read_bytes() if subject.exists() else None, done.stdout
-    verdict = done.stdout.rpartition(b"****")[2] if done.returncode == 2 else b""
-    if done.returncode in (0, 1) or _MALFORMED.search(verdict):
-        raise _Rejection(done.stdout)
-    # A signal or a full disk says nothing about the patch, so it must not become a result.
-    raise OSError(f"patch ended with status {done.returncode}: {show(done.stdout.strip())}")
+            remedy = "check that it landed in the right place, and make the patch again"
+            message = f"it fits {quote(path)} only with fuzz: {hunks}"
+            self.warn(Code.W_LINT_PATCH_FUZZ, message, remedy)
+        for number, each in fuzzy.items():
+            if each.hunk.texts("+") and (found := find_result(each.hunk, file, each.offset, 0)):
+                message = f"{wording.failure(number, path, found)}, and fuzz applied it elsewhere"
+                self.warn(Code.W_APPLY_PATCH_SUSPECT, message, "drop the hunk")
 
 
-def _explain(path: bytes, section: Section, data: bytes | None, output: bytes) -> Problem:
-    numbers = [number.decode() for number in _REJECTED.findall(output)]
-    which = "hunks #{} do" if len(numbers) > 1 else "hunk #{} does"
-    what = f"{which.format(', #'.join(numbers or ['1']))} not apply to {quote(path)}"
-    if reverses(section, data) or _APPLIED.search(output):
-        message = f"{what}: {ALREADY_THERE}"
-        return Problem(Code.E_APPLY_PATCH_FAILED, message, "check that it does, and drop the hunk")
-    remedy = "make the patch again against the port as it is now, or use `mk` and `text` ops"
-    if line_end(data or b"") != line_end(section.hunks.partition(b"\n")[2]):
-        what += ": one has CRLF line ends and the other LF"
-    elif section.crlf:
-        what += " (the patch was saved with CRLF line ends)"
-    elif not numbers:
-        what += f" (patch says: {show(output.strip().splitlines()[-1])})" if output.strip() else ""
-    message = f"{what}; upstream does not seem to have the change"
-    return Problem(Code.E_APPLY_PATCH_FAILED, message, remedy)
+def _without_cr(line: Line) -> bytes:
+    text = line.text
+    return text[:-2] + b"\n" if text.endswith(b"\r\n") else text.removesuffix(b"\r")
 
 
-def reverses(section: Section, data: bytes | None) -> bool:
-    try:
-        _run(section, data, "--reverse", "--fuzz=1")
-    except _Rejection:
-        return False
-    return True
+def _with_cr_if_added(line: Line) -> bytes:
+    return line.text.replace(b"\n", b"\r\n") if line.mark == "+" else line.text

@@ -1,4 +1,4 @@
-"""Applying a port's series of patches to its sources, and judging those that do not fit."""
+"""Applying a port's series of patches to its sources, as DragonFly's `patch` would."""
 
 import bz2
 import gzip
@@ -7,8 +7,9 @@ import lzma
 import posixpath
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import IO
 
 from protocol import limits
@@ -16,12 +17,16 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
 from protocol.labels import Label
 from protocol.messages import NewFile
-from protocol.objects import Node, join
+from protocol.objects import Kind, Node, join
 from recipes import keys
 from recipes.folders import load
 from recipes.ops import Folder
-from recipes.ops.diffs import ALREADY_THERE, NO_FILE, Section, sections
-from recipes.ops.patch import apply_sections, reverses
+from recipes.ops.folder import clean_path
+from recipes.patch import dragonfly, names, wording
+from recipes.patch.model import NO_FILE, Fault, Flaw, Header, Part, Patch
+from recipes.patch.parse import parse
+from recipes.patch.place import AlreadyApplied, Placed, Verdict, patched, place
+from recipes.patch.search import File
 from recipes.stages import spec
 
 
@@ -36,38 +41,45 @@ _OPENERS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b".zip": _first_member,
 }
 _SHEBANGS = "fix-shebang"
+_FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
 
 
 def subjects_of(text: bytes, patch: spec.Patch, home: bytes) -> list[bytes]:
+    """The paths of the sources that a patch names."""
     with suppress(Problem):  # which is reported when it is applied
-        return _names(_sections(text, patch, home))
+        return _paths(_read(text, patch, home), home)
     return []
 
 
-def _names(parts: list[Section]) -> list[bytes]:
-    return [name for part in parts for name in (*part.names, part.indexed) if name]
+def _paths(patch: Patch, home: bytes) -> list[bytes]:
+    named = [name for part in patch.parts for name in part.names]
+    return named + [_without_git_prefix(name, home) for name in named]
 
 
-def _sections(text: bytes, patch: spec.Patch, home: bytes) -> list[Section]:
-    """With their names as paths from the top of the sources."""
+def _without_git_prefix(path: bytes, home: bytes) -> bytes:
+    prefix = join(home, b"b/")
+    return join(home, path.removeprefix(prefix)) if path.startswith(prefix) else path
 
-    def placed(name: bytes) -> bytes:
-        if name in (NO_FILE, b""):
-            return name
-        names = [each for at, each in enumerate(name.split(b"/")) if each or not at]
-        inner = b"/".join(names[min(patch.strip, len(names) - 1) :])
-        return posixpath.normpath(posixpath.join(home, inner))
 
-    def moved(part: Section) -> Section:
-        old, new = (header._replace(name=placed(header.name)) for header in (part.old, part.new))
-        return part._replace(old=old, new=new, indexed=placed(part.indexed))
+def _read(text: bytes, patch: spec.Patch, home: bytes) -> Patch:
+    """With its names as paths from the top of the sources."""
+
+    def moved(header: Header) -> Header:
+        if header.name in (NO_FILE, b""):
+            return header
+        steps = [each for at, each in enumerate(header.name.split(b"/")) if each or not at]
+        inner = b"/".join(steps[min(patch.strip, len(steps) - 1) :])
+        return header._replace(name=posixpath.normpath(posixpath.join(home, inner)))
 
     if opener := _OPENERS.get(posixpath.splitext(patch.place.encode())[1]):
         try:
             text = opener(io.BytesIO(text)).read(limits.FILE_BYTES)
         except (OSError, EOFError, IndexError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
             raise Problem(Code.E_EXTRACT_FAILED, "it cannot be decompressed", "") from None
-    return list(map(moved, sections(text)))
+    parts, faults = parse(text) if text else ([], [])  # patch accepts an empty file
+    return Patch(
+        [replace(part, old=moved(part.old), new=moved(part.new)) for part in parts], faults
+    )
 
 
 async def apply_series(
@@ -91,18 +103,37 @@ async def apply_series(
             said.append((patch, (unverified(message) if patching.unrun else found).at(patch.place)))
             continue
         try:
-            parts = _sections(await client.read(node), patch, patching.home)
+            read = _read(await client.read(node), patch, patching.home)
         except Problem as problem:
-            found = unverified(f"it is in a form that dports cannot apply ({problem})")
-            said.append((patch, found.at(patch.place, 1)))
+            said.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
             continue
-        await load(client, sources, _names(parts))
-        said += [
-            (patch, d.at(patch.place, part.line))
-            for part in parts
-            if (d := trial.apply(patch, part))
-        ]
+        await load(client, sources, _paths(read, patching.home))
+        said += [(patch, found) for found in _faults(patch, read)]
+        for part in read.parts:
+            if verdict := trial.apply(patch, part):
+                said.append((patch, verdict.at(patch.place, part.line)))
     return said
+
+
+def _faults(patch: spec.Patch, read: Patch) -> Iterator[Diagnostic]:
+    """What patch passes over is told only of our own patches, which a maintainer can mend."""
+    has_hunks = bool(read.parts) or any(each.flaw is Flaw.OTHER_FORMAT for each in read.faults)
+    for fault in read.faults:
+        message, remedy = wording.fault_message(fault), _fault_remedy(fault)
+        if fault.flaw is Flaw.OTHER_FORMAT:
+            yield unverified(message, remedy).at(patch.place, fault.line)
+            return
+        if fault.flaw in _FATAL or not has_hunks:
+            yield diagnose(Code.E_PATCH_REJECTED, message, remedy).at(patch.place, fault.line)
+            return
+        if patch.is_ours:
+            yield diagnose(Code.W_APPLY_PATCH_SKIPPED, message, remedy).at(patch.place, fault.line)
+
+
+def _fault_remedy(fault: Fault) -> str:
+    if fault.flaw in (Flaw.GIT_CHANGE, Flaw.BINARY):
+        return "delete those lines. If the change is wanted, make it in a `post-patch` rule"
+    return wording.fault_remedy(fault, "WRKSRC")
 
 
 class _Trial:
@@ -112,54 +143,79 @@ class _Trial:
         self._sources = sources
         self._spoilt: dict[bytes, str] = {}  # files that an earlier patch should have changed
 
-    def apply(self, patch: spec.Patch, part: Section) -> Diagnostic | None:
-        sources = self._sources
-        if part.indexed in sources.entries and not sources.entries.keys() & part.names:
-            part = part._replace(
-                old=part.old._replace(name=part.indexed), new=part.new._replace(name=part.indexed)
-            )
-        names = part.names
+    def apply(self, patch: spec.Patch, part: Part) -> Diagnostic | None:
         try:
-            apply_sections(sources, [part])
-        except Problem as problem:
-            verdict = self._verdict(problem.diagnostic, part)
-            if verdict.code is not Code.E_PATCH_ALREADY_APPLIED:
-                self._spoilt |= dict.fromkeys(names, posixpath.basename(patch.place))
-            return verdict
-        written = [sources.entries.get(name) for name in names]
-        for name, entry in zip(names, written, strict=True):
-            if isinstance(entry, NewFile) and not entry.data:  # as `patch -E` does
-                sources.entries.pop(name, None)
-        if part.crlf and patch.is_ours:
-            why = "it was saved with CRLF line ends, which the build's `patch` may not forgive"
-            return unverified(why, "save it with LF line ends")
+            found = self._apply(part)
+        except Problem as problem:  # its path leaves the sources, or is a symlink
+            found = unverified(problem.diagnostic.message)
+        if found is None:
+            return None
+        hunks = (line.text for hunk in part.hunks for line in hunk.lines)
+        has_shebang = any(b"#!" in text for text in hunks)
+        unrun = [step for step in self._patching.unrun if step != _SHEBANGS or has_shebang]
+        unrun += [self._spoilt[name] for name in part.names if name in self._spoilt][:1]
+        if unrun and found.is_error:
+            steps = ", ".join(quote(step.encode()) for step in unrun)
+            found = unverified(f"{found.message}; but {steps} would come first, and did not run")
+        if found.code is not Code.E_PATCH_ALREADY_APPLIED:
+            self._spoilt |= dict.fromkeys(part.names, posixpath.basename(patch.place))
+        return found
+
+    def _apply(self, part: Part) -> Diagnostic | None:
+        sources = self._sources
+        present = [name for name in part.names if name in sources.entries]
+        inside = list(filter(clean_path, part.names))
+        path = sources.resolve(names.simplest(present or inside or part.names or [NO_FILE]))
+        if not present and not part.starts_from_nothing:
+            return self._no_file(part, path)
+        file = File(sources.read(path) if present else b"")
+        if present and part.old.name == NO_FILE:
+            if file.lines == part.hunks[0].new:
+                return _already_applied(f"it creates {quote(path)}, which is there")
+            return self._rejected(f"it creates {quote(path)}, which is there with other content")
+        verdicts = dragonfly.place(part, file)
+        if not all(isinstance(verdict, Placed) for verdict in verdicts):
+            return self._misfit(part, path, file, verdicts)
+        if data := patched(file, verdicts):
+            sources.place(path, NewFile(sources.entry(path).kind if present else Kind.FILE, data))
+        elif present:  # the framework passes -E
+            sources.remove(path)
         return None
 
-    def _verdict(self, found: Diagnostic, part: Section) -> Diagnostic:
-        message = found.message.removesuffix("; upstream does not seem to have the change")
-        message = message.removesuffix(f": {ALREADY_THERE}")
-        unrun = [step for step in self._patching.unrun if step != _SHEBANGS or b"#!" in part.hunks]
-        unrun += [self._spoilt[name] for name in part.names if name in self._spoilt][:1]
-        if found.code is Code.E_APPLY_INVALID_PATH:
-            return unverified(message)
-        if unrun:
-            names = ", ".join(quote(step.encode()) for step in unrun)
-            return unverified(f"{message}, but {names} would come first, and did not run here")
-        if found.message.endswith(ALREADY_THERE):
-            paths = [name for name in part.names if name in self._sources.entries]
-            if not paths or reverses(part, self._sources.read(paths[-1])):
-                message += ": the source seems to have all of this file's changes already"
-                remedy = "check that it does, and drop this file's part of the patch"
-                return diagnose(Code.E_PATCH_ALREADY_APPLIED, message, remedy)
-            message += ": the source seems to have some of this file's changes, but not all"
-        command = f"dports build {spec.stage(self._label, keys.PATCH)}"
-        remedy = f"empty the patch, and make it again against what `{command}` prints"
-        home = self._patching.home
-        if join(
-            home, part.new.name.removeprefix(join(home, b"b/"))
-        ) in self._sources.entries.keys() - {part.new.name}:
+    def _no_file(self, part: Part, path: bytes) -> Diagnostic:
+        message = f"there is no {quote(path)} in the sources"
+        if _without_git_prefix(part.new.name, self._patching.home) in self._sources.entries:
             remedy = "its paths must start at WRKSRC, with no a/ or b/: use `git diff --no-prefix`"
+            return self._rejected(message, remedy)
+        return _already_applied(message) if part.deletes else self._rejected(message)
+
+    def _misfit(self, part: Part, path: bytes, file: File, verdicts: list[Verdict]) -> Diagnostic:
+        """The overlays' rule tells better than DragonFly's which changes the source has."""
+        second_look = place(part.hunks, file)
+        failed = [(n, each) for n, each in enumerate(verdicts, 1) if not isinstance(each, Placed)]
+        message = wording.joined([wording.failure(n, path, each) for n, each in failed])
+        taken = [
+            isinstance(one, AlreadyApplied) or isinstance(other, AlreadyApplied)
+            for one, other in zip(verdicts, second_look, strict=True)
+        ]
+        if all(taken):
+            return _already_applied(message)
+        if any(taken):
+            message += "; the source seems to have some of this file's changes, but not all"
+        elif all(isinstance(verdict, Placed) for verdict in second_look):
+            message += "; more fuzz would place it, but DragonFly's patch allows no more"
+        return self._rejected(message, "save it with LF line ends" if part.is_crlf else "")
+
+    def _rejected(self, message: str, remedy: str = "") -> Diagnostic:
+        command = f"dports build {spec.stage(self._label, keys.PATCH)}"
+        remedy = remedy or f"empty the patch, and make it again against what `{command}` prints"
         return diagnose(Code.E_PATCH_REJECTED, message, remedy)
+
+
+def _already_applied(message: str) -> Diagnostic:
+    message += "; the source seems to have all of this file's changes already"
+    remedy = "check that it does, and drop this file's part of the patch"
+    return diagnose(Code.E_PATCH_ALREADY_APPLIED, message, remedy)
 
 
 def unverified(why: str, remedy: str = "") -> Diagnostic:

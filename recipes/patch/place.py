@@ -1,0 +1,129 @@
+"""Where each hunk of an overlay's patch goes.
+
+A hunk goes below the last change of the hunk before it, at the nearest place that has its context
+and removed lines. Nearness is to its stated line, moved by the offset of the hunk before. If there
+is no such place, it gives up one line of context at each end, and then two: that is fuzz.
+
+A hunk that only adds lines can still fit after it was applied, where it has no context on one side
+or gives that up. So a hunk that lengthens the file is refused if its result stands there already.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from recipes.patch.model import Hunk
+from recipes.patch.search import File, Miss
+
+MOST_FUZZ = 2
+
+
+class Placed(NamedTuple):
+    """`at` is the place of its first line, ignored or not, and `offset` is from its stated one."""
+
+    hunk: Hunk
+    at: int
+    offset: int
+    fuzz: int
+
+    @property
+    def end(self) -> int:
+        """The place just below its last change."""
+        return self.at + len(self.hunk.old) - self.hunk.trailing
+
+
+class AlreadyApplied(NamedTuple):
+    """The hunk's result stands at `at`, but for as much context as `fuzz` ignores."""
+
+    hunk: Hunk
+    at: int
+    fuzz: int
+
+
+class Rejected(NamedTuple):
+    """`looks_applied` means that the file has each line that it adds, and none that it removes."""
+
+    hunk: Hunk
+    miss: Miss
+    looks_applied: bool
+
+
+Verdict: TypeAlias = Placed | AlreadyApplied | Rejected
+
+
+def place(hunks: Iterable[Hunk], file: File) -> list[Verdict]:
+    verdicts: list[Verdict] = []
+    offset = floor = 0
+    for hunk in hunks:
+        verdict = _fit(hunk, file, offset, floor) or unplaced(hunk, file, offset)
+        if isinstance(verdict, Placed):
+            offset, floor = verdict.offset, verdict.end
+        verdicts.append(verdict)
+    return verdicts
+
+
+def _fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | AlreadyApplied | None:
+    for fuzz in range(min(MOST_FUZZ, max(hunk.leading, hunk.trailing)) + 1):
+        head = min(fuzz, hunk.leading)
+        core = hunk.trimmed(head, min(fuzz, hunk.trailing))
+        at = file.nearest(core.old, core.old_start + offset, floor, len(file.lines))
+        if at is None:
+            continue
+        if (growth := len(core.new) - len(core.old)) > 0:
+            # With no context above them, the added lines would stand above the place.
+            for start in (at, at - growth) if core.old and not core.leading else (at,):
+                if file.has(core.new, start):
+                    return AlreadyApplied(hunk, start - head, fuzz)
+        return Placed(hunk, at - head, at - core.old_start, fuzz)
+    return None
+
+
+def unplaced(hunk: Hunk, file: File, offset: int) -> AlreadyApplied | Rejected:
+    """The verdict on a hunk that is not to be applied."""
+    if found := find_result(hunk, file, offset, MOST_FUZZ):
+        return found
+    added = {line for line in hunk.texts("+") if line.strip()}.difference(hunk.old)
+    removed = {line for line in hunk.texts("-") if line.strip()}.difference(hunk.new)
+    looks_applied = (
+        bool(added or removed)
+        and all(line in file for line in added)
+        and not any(line in file for line in removed)
+    )
+    return Rejected(hunk, file.miss(hunk.old, hunk.old_start + offset), looks_applied)
+
+
+def find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> AlreadyApplied | None:
+    """Where the hunk's result stands. Blank lines prove nothing, nor does fuzz to the last line."""
+    for fuzz in range(most_fuzz + 1):
+        head, tail = (min(fuzz, max(0, context - 1)) for context in (hunk.leading, hunk.trailing))
+        core = hunk.trimmed(head, tail)
+        if not any(map(bytes.strip, core.new)):
+            break
+        # What a removal leaves is mere context, which shows it only from both sides.
+        if not hunk.texts("+") and not (hunk.leading and hunk.trailing):
+            at = 0 if hunk.trailing else len(file.lines) - len(core.new)
+            return AlreadyApplied(hunk, at - head, fuzz) if file.has(core.new, at) else None
+        found = file.nearest(core.new, core.old_start + offset, 0, len(file.lines))
+        if found is not None:
+            return AlreadyApplied(hunk, found - head, fuzz)
+    return None
+
+
+def patched(file: File, verdicts: Sequence[Verdict]) -> bytes:
+    """The file with the placed hunks. Context is taken from the file, as it may differ."""
+    lines: list[bytes] = []
+    done = 0
+    for verdict in verdicts:
+        if not isinstance(verdict, Placed):
+            continue
+        at = verdict.at
+        for mark, text in verdict.hunk.lines:
+            if mark != " ":
+                lines += file.lines[done:at]
+                done = at + 1 if mark == "-" else at
+            if mark == "+":
+                lines.append(text)
+            else:
+                at += 1
+    lines += file.lines[done:]
+    ended = (line if line.endswith(b"\n") else line + b"\n" for line in lines[:-1])
+    return b"".join([*ended, *lines[-1:]])

@@ -1,0 +1,108 @@
+"""Verdicts and faults as sentences. Nothing decides anything by reading these."""
+
+import codecs
+
+from protocol.diagnostics import quote
+from recipes.patch.model import Fault, Flaw
+from recipes.patch.place import MOST_FUZZ, AlreadyApplied, Rejected, Verdict
+from recipes.patch.search import Difference
+
+_MOST_TOLD = 3
+_SHOWN_ALIKE = 60  # of two long lines, this much is shown before they part
+
+_FLAWS = {
+    Flaw.NO_HEADER: "{} has no file header, or the counts of the hunk before it are wrong",
+    Flaw.BAD_HUNK: "the hunk {} is garbled, or does not have the lines that its counts promise",
+    Flaw.OTHER_FORMAT: "{} is of a normal diff or an ed script, and of no unified or context diff",
+    Flaw.GIT_CHANGE: "{} is a change that only git can apply",
+    Flaw.BINARY: "{} stands for a change that the patch has no lines for",
+    Flaw.PAST_COUNTS: "{} lies past the lines that its hunk counts, so it is not applied",
+    Flaw.NO_HUNK: "{} has no hunk below it, so it changes nothing",
+    Flaw.ONLY_IN: "{} names a file that the patch neither creates nor deletes",
+}
+_REMEDIES = {
+    Flaw.PAST_COUNTS: "correct the counts at the top of the hunk, or make the patch again",
+    Flaw.NO_HUNK: "put the lost hunks back, or delete the header",
+    Flaw.ONLY_IN: "make the patch again with `diff -ruN`, or delete the line",
+}
+
+
+def fault_message(fault: Fault) -> str:
+    if fault.flaw is not Flaw.NO_DIFF:
+        return f"line {fault.line}: {_FLAWS[fault.flaw].format(quote(fault.text))}"
+    message = "there is no unified or context diff here"
+    if fault.text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return f"{message}: the file was saved as UTF-16, not as diff wrote it"
+    if b"\x1b[" in fault.text:
+        return f"{message}: the file has a terminal's colour codes, which `--no-color` leaves out"
+    return message
+
+
+def fault_remedy(fault: Fault, start: str) -> str:
+    """`start` names the directory that the patch's paths start from."""
+    return _REMEDIES.get(fault.flaw, f"make the patch again with `diff -u`, in {start}")
+
+
+def joined(clauses: list[str]) -> str:
+    """The first few failures in full, and a count of the others."""
+    told, more = clauses[:_MOST_TOLD], len(clauses) - _MOST_TOLD
+    return "; ".join([*told, f"{more} more did not apply either"] if more > 0 else told)
+
+
+def failure(number: int, path: bytes, verdict: AlreadyApplied | Rejected) -> str:
+    """What stands in the way of a hunk."""
+    if isinstance(verdict, Rejected):
+        return f"hunk #{number} does not apply to {quote(path)}: {_mismatch(verdict)}"
+    line = verdict.at + verdict.hunk.leading + 1
+    return f"hunk #{number} is already applied to {quote(path)}, at line {line}"
+
+
+def whether_taken(owner: str, verdict: Verdict) -> str:
+    """Whether `owner`, on whose file this verdict was reached, has the hunk's change."""
+    if isinstance(verdict, AlreadyApplied):
+        return f"{owner} has the change"
+    if not (isinstance(verdict, Rejected) and verdict.looks_applied):
+        return f"{owner} does not have the change"
+    if any(map(bytes.strip, verdict.hunk.texts("+"))):
+        return f"{owner} has the lines that it adds, in another context"
+    return f"{owner} does not have the lines that it removes"
+
+
+def _mismatch(verdict: Rejected) -> str:
+    difference = _first_that_matters(verdict)
+    if difference is None:
+        return f"its lines stand at line {verdict.miss.at + 1}, where it may not go"
+    wanted, found, line = difference.wanted, difference.found, difference.at + 1
+    if wanted is None:
+        return f"line {line}, {_shown(found or b'')}, is not in its context"
+    if found is None:
+        return f"it expects {_shown(wanted)} at line {line}, and the file has no such line there"
+    pairs = enumerate(zip(wanted, found, strict=False))
+    cut = max(0, next((at for at, (ours, its) in pairs if ours != its), 0) - _SHOWN_ALIKE)
+    sides = f"it expects {_shown(wanted, cut)}, and line {line} is {_shown(found, cut)}"
+    return sides + _invisible(wanted, found)
+
+
+def _first_that_matters(verdict: Rejected) -> Difference | None:
+    """Fuzz would forgive a difference in the outermost context."""
+    hunk, differences = verdict.hunk, verdict.miss.differences
+    first, stop = min(MOST_FUZZ, hunk.leading), len(hunk.old) - min(MOST_FUZZ, hunk.trailing)
+    for each in differences:
+        if each.in_run < stop and (each.in_run > first or (each.in_run == first and each.wanted)):
+            return each
+    return differences[0] if differences else None
+
+
+def _shown(line: bytes, cut: int = 0) -> str:
+    text = line.rstrip(b"\r\n")
+    return quote(b"..." + text[cut:] if cut else text) if text else "a blank line"
+
+
+def _invisible(wanted: bytes, found: bytes) -> str:
+    """A word on a difference that the eye would miss."""
+    if wanted.removesuffix(b"\n") == found.removesuffix(b"\n"):
+        return " (only one ends in a newline)"
+    if wanted.endswith(b"\r\n") != found.endswith(b"\r\n"):
+        which = "patch" if wanted.endswith(b"\r\n") else "file"
+        return f" (only the {which} has CRLF line ends)"
+    return " (they differ in blanks and tabs)" if wanted.split() == found.split() else ""
