@@ -2,11 +2,13 @@
 
 import faulthandler
 import random
+import re
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from itertools import count
+from pathlib import Path
 
 from generate import random_makefile, random_statement
 
@@ -19,6 +21,10 @@ from protocol.objects import Kind, Node
 from recipes import dsl, manifest
 from recipes.makefile import Makefile
 from recipes.ops import Folder, apply_steps
+from recipes.ops.patch import apply_patch
+from recipes.patch import dragonfly
+from recipes.patch.parse import parse
+from recipes.patch.search import File
 
 MARKS = [
     *(bytes([byte]) for byte in b"\n\r\t \\\"'#:=${}()[].@<\0\xff\x80\x91\xc1\xdd"),
@@ -56,6 +62,33 @@ def fuzz_makefile(chance):
     apply_steps(dsl.parse(mutate(chance, overlay(chance))).overlay.ops, port, port)
 
 
+PATCHES = [
+    text.encode()
+    for text in re.findall(
+        r"(?ms)^>> overlay [^\n]*\n(.*?)^(?:>>|##) ",
+        (Path(__file__).parent / "cases/patches.txt").read_text(),
+    )
+]
+
+
+def fuzz_patch(chance):
+    data = mutate(chance, b"".join(chance.choices(PATCHES, k=chance.randint(1, 3))))
+    patch = parse(data)
+    assert patch.parts or patch.faults
+    port = Folder("the port", {}, bytes)
+    for part in patch.parts:
+        text = mutate(chance, b"".join(line for hunk in part.hunks for line in hunk.old))
+        dragonfly.place(part, File(text))
+        with suppress(Problem):
+            port.place(part.names[-1] if part.names else b"a", m.NewFile(Kind.FILE, text))
+    before = dict(port.entries)
+    try:
+        apply_patch(port, data)
+    except Problem as problem:
+        assert problem.diagnostic.remedy
+        assert port.entries == before
+
+
 def fuzz_frames(chance):
     output = m.Output([b"t"], {b"a": Node(Kind.FILE, b"b"), b"c": m.NewFile(Kind.FILE, b"d")})
     shape, message = chance.choice(
@@ -73,7 +106,7 @@ def fuzz_frames(chance):
         assert len([*frames.feed(data[:cut]), *frames.feed(data[cut:])]) <= len(data)
 
 
-TARGETS = [fuzz_dsl, fuzz_makefile, fuzz_frames]
+TARGETS = [fuzz_dsl, fuzz_makefile, fuzz_patch, fuzz_frames]
 
 
 def run(target, seconds, seed):

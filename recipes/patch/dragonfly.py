@@ -27,17 +27,23 @@ def place(part: Part, file: File) -> list[Verdict]:
         for fuzz in range(min(MOST_FUZZ, context) + 1):
             at = _locate(hunk.old, hunk.old_start + offset, fuzz, floor - context, file)
             if at is not None:
-                if at + hunk.leading >= floor:  # or it stops, for misordered hunks
-                    verdict = Placed(hunk, at, at - hunk.old_start, fuzz)
-                    offset, floor = verdict.offset, verdict.end
+                placed = Placed(hunk, at, at - hunk.old_start, fuzz)
+                if _is_in_order(placed, floor, file):
+                    verdict, offset, floor = placed, placed.offset, placed.end
                 break
-            if not verdicts and hunk.new:
+            if not verdicts:
                 at = _locate(hunk.new, hunk.new_start, fuzz, 0, file)
                 if at is not None:
                     verdict = _reversed(hunk, at, fuzz, context, file)
                     break
         verdicts.append(verdict or unplaced(hunk, file, offset))
     return verdicts
+
+
+def _is_in_order(placed: Placed, floor: int, file: File) -> bool:
+    """It gives up on a change above the last one, or below the end of a file that has lines."""
+    is_past_end = bool(file.lines) and placed.end > len(file.lines)
+    return placed.at + placed.hunk.leading >= floor and not is_past_end
 
 
 def _reversed(hunk: Hunk, at: int, fuzz: int, context: int, file: File) -> Verdict | None:

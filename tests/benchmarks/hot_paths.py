@@ -18,6 +18,9 @@ from protocol.objects import Kind, Node, blob_id, directory
 from recipes import dsl
 from recipes.makefile import Makefile
 from recipes.ops import Folder, apply_steps
+from recipes.patch.parse import parse
+from recipes.patch.place import place
+from recipes.patch.search import File
 from store import Store
 from store.traces import Deep, Input, Reads
 
@@ -121,3 +124,43 @@ def test_parsing_grows_linearly(benchmark, shape, times):
     benchmark.group = shape
     overlay, makefile = (piece * times for piece in SHAPES[shape])
     assert benchmark(lambda: (dsl.parse(overlay), bytes(Makefile(makefile))))[1] == makefile
+
+
+def _hunks(count, body):
+    return b"".join(b"@@ -%d,3 +%d,3 @@\n" % (3 * n + 1, 3 * n + 1) + body(n) for n in range(count))
+
+
+def _numbered(count):
+    return b"".join(b"a%d\nb%d\nc%d\n" % (n, n, n) for n in range(count))
+
+
+def _changes_b(n):
+    return b" a%d\n-b%d\n+B\n c%d\n" % (n, n, n)
+
+
+# From a size to the hunks of a patch, and a file to try them on.
+PATCH_SHAPES = {
+    "hunks in place": lambda n: (_hunks(n, _changes_b), _numbered(n)),
+    "hunks that moved": lambda n: (_hunks(n, _changes_b), _numbered(n).replace(b"a", b"x\na")),
+    "hunks rejected": lambda n: (_hunks(n, _changes_b), _numbered(n).replace(b"b", b"x")),
+    "one hunk of like lines": lambda n: (
+        b"@@ -1,%d +1,%d @@\n" % (2 * n + 1, 2 * n) + b" a\n" * n + b"-b\n" + b" a\n" * n,
+        b"b\n" + b"a\n" * 4 * n + b"b\n",
+    ),
+    "headers alone": lambda n: (_hunks(1, _changes_b) + b"--- a\n+++ a\n \n" * n, b""),
+    "garbled hunks": lambda n: (_hunks(1, _changes_b) + b"\n@@ -1,9 +1,9 @@\n a\n" * n, b""),
+    "one long line": lambda n: (_hunks(1, _changes_b) + b'--- "' + b"\\ Files " * n, b""),
+}
+
+
+@pytest.mark.parametrize("times", [1000, 10_000])
+@pytest.mark.parametrize("shape", PATCH_SHAPES)
+def test_patching_grows_linearly(benchmark, shape, times):
+    benchmark.group = shape
+    hunks, data = PATCH_SHAPES[shape](times)
+
+    def run():
+        patch = parse(b"--- a\n+++ a\n" + hunks)
+        return patch.faults or place(patch.parts[0].hunks, File(data))
+
+    assert benchmark(run)
