@@ -39,9 +39,14 @@ _OF_AN_ORIGIN: dict[str, Recipe] = {
     SPAN: tree.compose_span,
     keys.ORACLE: _late("checking.oracle", "judge_port"),
     keys.CHECK: _late("checking.targets", "check_port"),
+    keys.IDLE: _late("checking.idle", "idle_port"),
     keys.CONVERT: _late("migrating.convert", "convert"),
     **OF_A_FLAVOR,
     **{f"{SPAN}:{product}": recipe for product, recipe in _SWEEPS.items()},
+}
+_OF_A_COMPONENT: dict[str, Recipe] = {
+    "": framework.compose_component,
+    keys.CHECK: _late("checking.special", "check_special"),
 }
 
 
@@ -55,15 +60,10 @@ def recipe_for(label: Label) -> Recipe | None:
         if label.product != SUBTREE:
             return _SWEEPS.get(label.product.partition(":")[2])
         return tree.compose_category if top else tree.compose_tree
-    if label.product:
-        return None
-    if top in layout().framework:
-        return framework.compose_framework
-    if top in (history.MOVED, history.UPDATING):
-        return history.compose_log
-    if top in (layout().users.file, layout().groups.file):
-        return framework.compose_accounts
-    return None
+    if top in (*layout().framework, layout().users.file, layout().groups.file):
+        return _OF_A_COMPONENT.get(label.product)
+    is_log = top in (history.MOVED, history.UPDATING) and not label.product
+    return history.compose_log if is_log else None
 
 
 def run(client: Client, label: Label) -> Run:

@@ -32,6 +32,20 @@ class PortFacts(msgspec.Struct, array_like=True):
     remarks: list[Remark] = []
 
 
+class Component(msgspec.Struct):
+    """What became of one folder of `special/`. The report has it as it is, in `dportsv3`'s form."""
+
+    component: str
+    selected_patches: int = 0
+    patched: int = 0
+    failed_patches: list[str] = []
+    removed_legacy_files: list[str] = []
+    # These tell of folders that `dportsv3` writes into the overlays, and we never do.
+    missing_target_dir: bool = False
+    auto_created_from_main: bool = False
+
+
 encode = msgspec.msgpack.Encoder().encode
 decode_plan = msgspec.msgpack.Decoder(PlanFacts).decode
 decode_port = msgspec.msgpack.Decoder(PortFacts).decode
+decode_component = msgspec.msgpack.Decoder(Component).decode

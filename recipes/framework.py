@@ -1,77 +1,92 @@
 """`//Mk` and the other framework folders, and `//UIDs`: upstream, changed by `special/`."""
 
 from protocol.client import Client
-from protocol.diagnostics import Diagnostic, show
+from protocol.diagnostics import show
 from protocol.labels import Label
-from protocol.messages import Edits, NewFile, Output
-from protocol.objects import within
-from recipes import ir
+from protocol.messages import NewFile, Output
+from protocol.objects import TreeId, within
+from recipes import facts, ir
 from recipes.arguments import arguments_of
 from recipes.folders import load, open_folder, run_steps
-from recipes.ops import Folder
+from recipes.ops import Folder, Remark
 from recipes.ops.lines import Text
 from recipes.policy import layout
 from recipes.port import MAKEFILE
-from recipes.scopes import Lane, current_branch
+from recipes.special import TREETOP, Special, read_special
 
 
-async def compose_framework(client: Client, label: Label) -> Output:
-    name = label.path
-    base = await client.source(b"upstream/" + name)
-    if base is None or not base.is_tree:
+def components() -> tuple[bytes, ...]:
+    """The names of the folders of `special/`."""
+    return (*layout().framework, TREETOP)
+
+
+def component_of(path: bytes) -> bytes:
+    """The folder of `special/` that changes the target of this path."""
+    return path if path in layout().framework else TREETOP
+
+
+async def compose_component(client: Client, label: Label) -> Output:
+    """UIDs and GIDs stand or fall together, so one target's output holds both."""
+    name, policy = component_of(label.path), arguments_of(client).policy
+    layers, folder = await base_of(client, name)
+    if not layers and not folder.entries:
         return Output()
-    folder = await open_folder(client, show(name), base)
-    policy = arguments_of(client).policy
-    for path in policy.dropped:
-        if within(path, name):
-            folder.entries.pop(path[len(name) + 1 :], None)
-    diagnostics = await _apply_special(client, name, folder)
+    dropped = sorted(folder.edits()) if layers else []
+    special = await read_special(client, name)
+    remarks = await run_steps(client, special.steps, folder, special.files)
+    said = special.faults + special.placed(remarks)
+    told = facts.encode(_row(name, special, remarks, dropped))
+    if any(diagnostic.is_error for diagnostic in said):
+        return Output(failed=True, diagnostics=said, facts=told)
     for rule in policy.interpreter:
         if rule.folder == name:
             await _change_interpreter(client, folder, rule.old, rule.new)
-    return _output(Output([base.tree], folder.edits()), diagnostics)
+    edits = folder.edits()
+    if name == TREETOP:
+        edits.pop(MAKEFILE, None)  # the top of the tree has its list of categories instead
+    return Output(layers, edits, diagnostics=said, facts=told)
 
 
-async def compose_accounts(client: Client, _: Label) -> Output:
-    """UIDs and GIDs stand or fall together, so one target's output holds both."""
+async def base_of(client: Client, name: bytes) -> tuple[list[TreeId], Folder]:
+    """Upstream's tree, if it is a directory there, and the files that `special/` starts from."""
+    if name == TREETOP:
+        layers, folder = [], await _accounts(client)
+    else:
+        base = await client.source(b"upstream/" + name)
+        layers = [base.tree] if base and base.is_tree else []
+        folder = await open_folder(client, show(name), base)
+        for path in arguments_of(client).policy.dropped:
+            if within(path, name):
+                folder.entries.pop(path[len(name) + 1 :], None)
+    folder.takes_ops = False
+    return layers, folder
+
+
+async def _accounts(client: Client) -> Folder:
     folder = Folder("the top of the tree", {}, client.loaded)
     policy = arguments_of(client).policy
     for accounts, lines in ((layout().users, policy.users), (layout().groups, policy.groups)):
         node = await client.source(b"upstream/" + accounts.file)
         if node and node.kind.is_regular:
             data = _add_accounts(await client.read(node), accounts.before, lines)
-            folder.place(accounts.file, NewFile(node.kind, data))
+            folder.entries[accounts.file] = NewFile(node.kind, data)
         elif node and not node.is_tree:
-            folder.place(accounts.file, node)
-    if not folder.entries:
-        return Output()
-    diagnostics = await _apply_special(client, b"treetop", folder)
-    edits: Edits = {path: new for path, new in folder.edits().items() if path != MAKEFILE}
-    return _output(Output([], edits), diagnostics)
+            folder.entries[accounts.file] = node
+    return folder
 
 
-def _output(output: Output, diagnostics: list[Diagnostic]) -> Output:
-    if any(diagnostic.is_error for diagnostic in diagnostics):
-        output = Output(failed=True)
-    output.diagnostics = diagnostics
-    return output
-
-
-async def _apply_special(client: Client, name: bytes, folder: Folder) -> list[Diagnostic]:
-    home = b"special/" + name
-    special = await open_folder(client, show(home), await client.source(b"overlay/" + home))
-    lanes = Lane(b"diffs", special.entries), Lane(b"replacements", special.entries)
-    diagnostics = [fault for lane in lanes for fault in lane.faults(home)]
-    branch = await current_branch(client) if any(lane.scoped for lane in lanes) else ""
-    diffs, replacements = (lane.scoped.get(branch, lane.flat) for lane in lanes)
-    steps: list[ir.Step] = [
-        *(ir.PatchApply(path=path) for path in diffs.values() if path.endswith(b".diff")),
-        *(ir.FileMaterialize(src=path, dst=inside) for inside, path in replacements.items()),
-    ]
-    for remark in await run_steps(client, steps, folder, special):
-        if remark.diagnostic and (source := ir.overlay_source(steps[remark.step])):
-            diagnostics.append(remark.diagnostic.at(show(home + b"/" + source)))
-    return diagnostics
+def _row(
+    name: bytes, special: Special, remarks: list[Remark], dropped: list[bytes]
+) -> facts.Component:
+    patches = [n for n, step in enumerate(special.steps) if isinstance(step, ir.PatchApply)]
+    failed = [each.step for each in remarks if each.status == "failed" and each.step in patches]
+    return facts.Component(
+        component=show(name),
+        selected_patches=len(patches),
+        patched=len(patches) - len(failed),
+        failed_patches=[show(special.source(step).rpartition(b"/")[2]) for step in failed],
+        removed_legacy_files=list(map(show, dropped)),
+    )
 
 
 async def _change_interpreter(client: Client, folder: Folder, old: bytes, new: bytes) -> None:

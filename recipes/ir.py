@@ -249,3 +249,17 @@ def faults(op: Op) -> Iterator[tuple[str, str]]:
     for field, (fits, meaning) in shapes.items():
         if not fits(value := getattr(op, field)):
             yield field, f"{quote(value)} is not {meaning}"
+
+
+def patterns(step: Step) -> list[bytes]:
+    """The step's paths that seem meant to match several files."""
+    paths = (getattr(step, field, b"") for field in ("src", "dst", "path", "file"))
+    return [path for path in paths if re.search(rb"[*?]|\[.+\]", path)]
+
+
+def no_patterns(path: bytes) -> tuple[str, str]:
+    """The message and the remedy for one of those."""
+    return (
+        f"{quote(path)} is taken as one name: paths have no wildcards",
+        "write an op for each file",
+    )

@@ -10,7 +10,7 @@ SLAVES = "dports.slaves."  # and an origin: those that include its files, a line
 EVAL, VALUES, ORACLE, CHECK, DESCRIBE = "eval", "values", "oracle", "check", "describe"
 SOURCES, EXCERPT, PATCHES, CHECKSUMS = "sources", "excerpt", "patches", "checksums"
 FETCH, EXTRACT, PATCH = STAGES = "fetch", "extract", "patch"
-CONVERT = "convert"
+CONVERT, IDLE = "convert", "idle"
 
 # The deeds that are tallied: a run of bmake, a download, and the reading of an archive.
 EVALUATED, FETCHED, EXTRACTED = "evaluated", "fetched", "extracted"

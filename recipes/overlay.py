@@ -6,20 +6,28 @@ import msgspec
 
 from protocol import limits
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
-from protocol.labels import is_branch, spell_branch
 from protocol.objects import join
 from recipes import dsl, ir
+from recipes.dsl.printer import statement_of
 from recipes.facts import PlanFacts, Site
 from recipes.manifest import Manifest, read_manifest
 from recipes.ops.folder import clean_path
 from recipes.saved import plain_text
 from recipes.scopes import Lane
+from recipes.spelling import (
+    DIFFS,
+    DOPS,
+    FRAGMENT,
+    KNOWN,
+    NEWPORT,
+    PAYLOAD,
+    REMOVE,
+    STATUS,
+    TOML,
+    meant_by,
+)
 
-DOPS, TOML, STATUS, REMOVE = b"overlay.dops", b"overlay.toml", b"STATUS", b"diffs/REMOVE"
 TYPED_FILES = (DOPS, TOML, STATUS, REMOVE)
-PAYLOAD, DIFFS, NEWPORT = b"dragonfly", b"diffs", b"newport"
-FRAGMENT = b"Makefile.DragonFly"
-_KNOWN = {name.lower(): name for name in (DOPS, TOML, STATUS, FRAGMENT, PAYLOAD, DIFFS, NEWPORT)}
 
 
 class OverlayDirectory:
@@ -31,13 +39,14 @@ class OverlayDirectory:
         self._texts = texts
         self._payload = Lane(PAYLOAD, paths)
         self._diffs = Lane(DIFFS, paths)
-        self._names = sorted({path.partition(b"/")[0] for path in paths})
+        self._names = {path.partition(b"/")[0]: b"/" in path for path in sorted(paths)}
         self._fragments = [
             name for name in self._names if name == FRAGMENT or name.startswith(FRAGMENT + b".@")
         ]
         self.diagnostics: list[Diagnostic] = []
         self.facts = PlanFacts(sites=[])
         self.steps: list[ir.Step] = []
+        self.scoped_steps: set[int] = set()  # those that are for this branch alone
 
         manifest = read_manifest(texts[TOML]) if TOML in texts else Manifest()
         self._report(TOML, *manifest.diagnostics)
@@ -51,6 +60,8 @@ class OverlayDirectory:
             self._take_ops(TOML, manifest.overlay, manifest.positions)
         else:
             self.facts.type, self.facts.file = self._legacy_type(manifest)
+        sources = (ir.overlay_source(op) for op, _ in self._ops)
+        self._read = set(filter(None, map(clean_path, filter(None, sources))))  # on any branch
         self._check_names()
 
     @property
@@ -61,39 +72,54 @@ class OverlayDirectory:
         return marked or any(path.startswith(folders) for path in self._paths)
 
     @property
+    def branches(self) -> set[str]:
+        """Those for which it has ops or files of their own."""
+        if self.facts.mode == "dops":
+            scopes = {op.target for op, _ in self._ops}
+        else:
+            scopes = {show(name[len(FRAGMENT) + 1 :]) for name in self._fragments}
+            scopes |= self._diffs.branches
+        return (scopes | self._payload.branches) - {"", ir.ANY}
+
+    @property
     def scoped(self) -> bool:
         """Whether what it means may depend on the branch."""
-        if self.removed_in or self._payload.scoped:
-            return True
-        if self.facts.mode == "dops":
-            return any(op.target != ir.ANY for op, _ in self._ops)
-        return bool(self._diffs.scoped) or any(name != FRAGMENT for name in self._fragments)
+        return bool(self.removed_in or self.branches)
 
-    def lower(self, branch: str) -> None:
-        """Fill in `steps`, and their sites in `facts`."""
+    def lower(self, branch: str, flat_payload: bool = False) -> None:
+        """Fill in `steps`, and their sites in `facts`. `flat_payload` is the policy's key."""
         if self.facts.type == "mask":
             return
         if self.facts.mode == "dops":
-            self._lower_ops(branch)
+            self._lower_ops(branch, flat_payload)
         elif self.facts.type == "port":
             self._lower_legacy(branch)
 
-    def unused(self) -> Iterator[tuple[bytes, str]]:
-        """Each file that no branch reads, and why. A mask keeps its files for a better day."""
+    def payload_ops(self) -> list[ir.FileMaterialize]:
+        """The ops that keep a legacy overlay's flat `dragonfly/` files in use, once it has ops."""
+        shared = self._payload.of(ir.ANY)  # which come later there, and earlier here
+        flat = self._payload.flat
+        return [ir.FileMaterialize(src=flat[p], dst=flat[p]) for p in flat if p not in shared]
+
+    def unused(self) -> Iterator[tuple[bytes, str, str]]:
+        """Each file that no branch reads, why, and how to put it to use if there is a way.
+
+        A mask keeps its files for a better day.
+        """
         kind, is_legacy = self.facts.type, self.facts.mode == "compat"
-        read = {clean_path(path) for op, _ in self._ops if (path := ir.overlay_source(op))}
-        for path in sorted(set(self._paths) - read) if kind != "mask" else ():
+        for path in sorted(set(self._paths) - self._read) if kind != "mask" else ():
             top = path.partition(b"/")[0]
             if top == NEWPORT and kind != "dport":
-                yield path, f"the overlay's type is {kind}, not dport"
+                way = "write DPORT in STATUS" if is_legacy else "write `type dport`"
+                yield path, f"the overlay's type is {kind}, not dport", way
             elif top in (PAYLOAD, DIFFS, *self._fragments) and is_legacy and kind != "port":
-                yield path, f"a {kind} with no overlay.dops is copied as it stands"
+                yield path, f"a {kind} with no overlay.dops is copied as it stands", ""
             elif top in (DIFFS, *self._fragments) and not is_legacy:
-                yield path, "no op names it"
+                yield path, "no op names it", ""
             elif top == DIFFS and not path.endswith(b".diff") and path.upper()[-6:] != b"REMOVE":
-                yield path, "its name does not end in .diff"
-            elif top.lower() not in _KNOWN and top not in self._fragments and top != path:
-                yield path, "no op names it"
+                yield path, "its name does not end in .diff", "rename it"
+            elif top not in (*KNOWN, *self._fragments, path) and meant_by(top, self._names) == top:
+                yield path, "no op names it", ""
 
     def _take_ops(self, file: bytes, overlay: ir.Overlay, positions: list[ir.Position]) -> None:
         self._ops = list(zip(overlay.ops, positions, strict=True))
@@ -102,16 +128,20 @@ class OverlayDirectory:
             message = f"it has {len(self._ops):,} ops, and the limit is {limits.OVERLAY_OPS:,}"
             self._report(file, diagnose(Code.E_LIMIT, message, "use a patch").at(None, 1, 1))
 
-    def _lower_ops(self, branch: str) -> None:
-        read = {clean_path(path) for op, _ in self._ops if (path := ir.overlay_source(op))}
+    def _lower_ops(self, branch: str, flat_payload: bool) -> None:
+        flat = self._unread(self._payload.flat)
+        if flat_payload:
+            self._install(flat)
+        else:
+            for path in flat.values():
+                self._report(path, _unused_payload(path))
         for scope in (ir.ANY, branch):
-            payload = self._payload.flat if scope == ir.ANY else self._payload.scoped.get(scope, {})
-            self._install({inside: path for inside, path in payload.items() if path not in read})
+            self._install(self._unread(self._payload.of(scope)), scope)
             for op, position in self._ops:
                 if op.target == scope:
                     # Its number and scope say where it stands, not what it does.
                     bare = msgspec.structs.replace(op, id="", target=ir.ANY)
-                    self._add(bare, Site(b"", position, is_op=True))
+                    self._add(bare, Site(b"", position, is_op=True), scope)
 
     def _lower_legacy(self, branch: str) -> None:
         suffixes = ("", f".{branch}", f".{ir.ANY}")
@@ -119,20 +149,30 @@ class OverlayDirectory:
         if fragment := next((name for name in choices if name in self._fragments), None):
             self._add(ir.FileMaterialize(src=fragment, dst=FRAGMENT), Site(fragment))
         self._install(self._payload.flat)
-        self._install(self._payload.scoped.get(branch, {}))
+        for scope in (ir.ANY, branch):
+            self._install(self._payload.of(scope), scope)
         for number, line in enumerate(self._text(REMOVE).split(b"\n"), 1):
             if (path := line.strip()) and not path.startswith(b"#"):
                 self._add(ir.Purge(path=path), Site(REMOVE, ir.Position(number, 1)))
-        for path in [*self._diffs.flat.values(), *self._diffs.scoped.get(branch, {}).values()]:
-            if path.endswith(b".diff"):
-                self._add(ir.PatchApply(path=path), Site(path))
-                self.facts.patches += 1
+        self._patch(self._diffs.flat)
+        for scope in (ir.ANY, branch):
+            self._patch(self._diffs.of(scope), scope)
 
-    def _install(self, payload: dict[bytes, bytes]) -> None:
+    def _patch(self, diffs: dict[bytes, bytes], scope: str = ir.ANY) -> None:
+        for path in (path for path in diffs.values() if path.endswith(b".diff")):
+            self._add(ir.PatchApply(path=path), Site(path), scope)
+            self.facts.patches += 1
+
+    def _unread(self, payload: dict[bytes, bytes]) -> dict[bytes, bytes]:
+        return {inside: path for inside, path in payload.items() if path not in self._read}
+
+    def _install(self, payload: dict[bytes, bytes], scope: str = ir.ANY) -> None:
         for inside, path in payload.items():
-            self._add(ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside)), Site(path))
+            self._add(ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside)), Site(path), scope)
 
-    def _add(self, step: ir.Step, site: Site) -> None:
+    def _add(self, step: ir.Step, site: Site, scope: str = ir.ANY) -> None:
+        if scope != ir.ANY:
+            self.scoped_steps.add(len(self.steps))
         self.steps.append(step)
         self.facts.sites.append(site)
 
@@ -166,8 +206,9 @@ class OverlayDirectory:
                 remedy = "put a regular file in its place"
                 self._report(file, diagnose(Code.E_COMPOSE_INVALID_OVERLAY_FILE, message, remedy))
         scoped_lists = [path for files in self._diffs.scoped.values() for path in files.values()]
+        in_use = {*self._read, *(path.partition(b"/")[0] for path in self._read)}
         for path in [*self._names, *self._diffs.flat.values(), *scoped_lists]:
-            if (meant := _spelling(path)) != path:
+            if path not in in_use and (meant := meant_by(path, self._names)) != path:
                 message, remedy = f"{quote(path)} is not read", f"rename it to {quote(meant)}"
                 self._report(path, diagnose(Code.W_COMPOSE_MISNAMED_FILE, message, remedy))
 
@@ -178,12 +219,8 @@ class OverlayDirectory:
             )
 
 
-def _spelling(path: bytes) -> bytes:
-    """The name that `path` seems meant to have."""
-    if b"/" in path:
-        return REMOVE if path.lower().endswith(b"/remove") else path
-    stem, _, scope = show(path).partition(".@")
-    if scope and stem.lower().encode() == FRAGMENT.lower():
-        meant = ir.ANY if scope.lower() == "any" else spell_branch(scope)
-        return FRAGMENT + b"." + (meant if meant and is_branch(meant) else ir.ANY).encode()
-    return _KNOWN.get(path.lower().removesuffix(b".txt"), path)
+def _unused_payload(path: bytes) -> Diagnostic:
+    statement = show(statement_of(ir.FileMaterialize(src=path, dst=path)).strip())
+    message = f"no op reads {quote(path)}, so it is not installed"
+    remedy = f"add `{statement}`, or move it to dragonfly/@any/. If it is retired, delete it"
+    return diagnose(Code.W_COMPOSE_UNUSED_PAYLOAD, message, remedy)

@@ -15,9 +15,11 @@ from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, join
 from recipes import facts, ir, ir_data
+from recipes.arguments import arguments_of
 from recipes.ops.folder import clean_path
-from recipes.overlay import NEWPORT, STATUS, TOML, TYPED_FILES, OverlayDirectory
+from recipes.overlay import TYPED_FILES, OverlayDirectory
 from recipes.scopes import current_branch
+from recipes.spelling import NEWPORT, STATUS, TOML
 
 PLAN, FILES = b"plan.json", b"files"
 
@@ -62,7 +64,7 @@ async def plan_origin(client: Client, label: Label) -> Output:
     branch = await current_branch(client) if overlay.scoped else ""
     if branch in overlay.removed_in:
         return Output(diagnostics=_warnings_on(join(label.path, TOML), overlay.diagnostics))
-    overlay.lower(branch)
+    overlay.lower(branch, arguments_of(client).policy.flat_payload)
     failed = any(diagnostic.is_error for diagnostic in overlay.diagnostics)
     edits: Edits = {}
     if overlay.exists and not failed:

@@ -39,6 +39,7 @@ class Policy(msgspec.Struct, frozen=True):
     """What one downstream does otherwise than another. A workspace may replace any field."""
 
     dropped: tuple[bytes, ...]
+    flat_payload: bool
     moved_after_year: int
     updating_span: int
     users: tuple[bytes, ...]

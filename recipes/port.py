@@ -13,9 +13,9 @@ from recipes import facts, ir
 from recipes.arguments import Arguments, arguments_of
 from recipes.folders import open_folder, run_steps
 from recipes.hooks import through
-from recipes.overlay import NEWPORT
 from recipes.plan import FILES, PLAN, Plan, decode_plan
 from recipes.policy import Policy
+from recipes.spelling import NEWPORT
 
 MAKEFILE = b"Makefile"
 

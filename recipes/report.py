@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from protocol.diagnostics import Code, Diagnostic, is_advice, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
-from protocol.objects import join
+from protocol.objects import join, within
 from recipes import facts, ir, keys
 from recipes.catalog import recipe_for
 
@@ -22,6 +22,7 @@ Stage: TypeAlias = Literal[
     "apply_special", "preflight_validate", "apply_semantic_ops", "apply_compat_ops", "finalize_tree"
 ]
 STAGES: tuple[Stage, ...] = get_args(Stage)
+_NO_LOCK, _NAMED_LOCKS = Code.E_COMPOSE_LOCK_SOURCE_MISSING, 20
 _FORCE_ADD = "add it with `git add -f`"
 
 
@@ -50,6 +51,7 @@ class Unit(msgspec.Struct):
     failed: bool
     said: list[Said] = []
     row: PortRow | None = None
+    component: facts.Component | None = None
 
 
 def unit_of(label: Label) -> bytes:
@@ -76,7 +78,7 @@ def units_of(
         if b"/" in path:
             _tell_origin(unit, path, products, path not in only_planned)
         else:
-            unit.said = [Said("apply_special", found) for found in products[""].diagnostics]
+            _tell_shared(unit, products)
         if unit.said:
             _finish(unit, path, prune_stale)
     return units
@@ -87,6 +89,7 @@ class Findings:
 
     def __init__(self, ignored: Callable[[bytes], bool]) -> None:
         self.ports: list[PortRow] = []
+        self.components: dict[str, facts.Component] = {}
         self.diagnostics: list[tuple[Stage, Diagnostic]] = []
         self.failed: set[bytes] = set()  # an output keeps the last version of those that are paths
         self._ignored = ignored
@@ -97,15 +100,33 @@ class Findings:
 
     def explains(self, path: bytes) -> bool:
         """Whether a diagnostic says why something at or below `path` has no output."""
-        return any(
+        return any(within(failed, path) for failed in self.failed) or any(
             (found.is_error or found.code is Code.E_COMPOSE_STALE_OVERLAY)
             and f"{found.origin}/".startswith(show(path) + "/")
             for _, found in self.diagnostics
         )
 
+    def blame_lock_root(self, root: bytes) -> None:
+        """Put one error, that `root` is missing, in place of one for each lock."""
+        locks = [each for each in self.diagnostics if each[1].code is _NO_LOCK]
+        if not locks:
+            return
+        origins = [str(found.origin) for _, found in locks]
+        named = ", ".join(origins[:_NAMED_LOCKS]) + (", ..." if origins[_NAMED_LOCKS:] else "")
+        message = f"there is no lock root {show(root)}, so each overlay of type lock fails: {named}"
+        remedy = "give --lock-root, or the workspace's lock_root, a checkout of DPorts"
+        stage, first = locks[0]
+        one = replace(first, message=message, remedy=remedy)
+        if len(locks) > 1:
+            one = replace(one, origin=None, path=None)
+        place = self.diagnostics.index(locks[0])
+        self.diagnostics = [each for each in self.diagnostics if each[1].code is not _NO_LOCK]
+        self.diagnostics.insert(place, (stage, one))
+
     def recount(self) -> None:
         """Bring the rows in step with `diagnostics`, after those have been changed."""
         counts = Counter((found.origin, found.is_error) for _, found in self.diagnostics)
+        counts |= Counter((show(path), True) for path in self.failed)  # its error may be shared
         self.ports = [
             replace(row, errors=counts[row.origin, True], warnings=counts[row.origin, False])
             for row in self.ports
@@ -117,6 +138,8 @@ class Findings:
             unit = units[path]
             if unit.row:
                 self.ports.append(unit.row)
+            if unit.component:
+                self.components[unit.component.component] = unit.component
             if unit.failed:
                 self.failed.add(path)
             for stage, diagnostic, absent in unit.said:
@@ -139,6 +162,14 @@ class Findings:
                 found = replace(found, severity="warning", message=message)
                 if found.code is not Code.E_COMPOSE_STALE_OVERLAY and found not in known:
                     self.diagnostics.append((stage, found))
+
+
+def _tell_shared(unit: Unit, notes: Mapping[str, Note]) -> None:
+    """Of a target at the top of the tree."""
+    for _, note in sorted(notes.items()):
+        unit.said += [Said("apply_special", found) for found in note.diagnostics]
+        if note.facts:
+            unit.component = facts.decode_component(note.facts)
 
 
 def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import is_branch, spell_branch
+from recipes.ir import ANY
 
 BRANCH_KEY = "target"
 
@@ -29,13 +30,23 @@ class Lane:
             else:
                 self.flat[inside] = path
 
-    def faults(self, home: bytes) -> Iterator[Diagnostic]:
+    @property
+    def branches(self) -> set[str]:
+        """Those that have a folder of their own."""
+        return self.scoped.keys() - {ANY}
+
+    def of(self, scope: str) -> dict[bytes, bytes]:
+        return self.scoped.get(scope, {})
+
+    def faults(self, home: bytes, allows_any: bool = True) -> Iterator[Diagnostic]:
         """`home` is where the paths start, from the overlay root."""
-        for scope in self.scoped:
+        for scope in sorted(self.branches if allows_any else self.scoped):
             if not is_branch(scope):
-                meant = spell_branch(scope) or "@main or a quarter such as @2025Q2"
+                meant = ANY if allows_any and scope.lower() == ANY else spell_branch(scope)
+                shared = self._prefix + ANY.encode() if allows_any else self._prefix
+                general = f"@main or a quarter such as @2025Q2; files for all go in {show(shared)}"
                 yield diagnose(
                     Code.E_COMPOSE_INVALID_TARGET_SCOPE,
                     f"the folder `{scope}` names no target",
-                    f"rename it to {meant}; unscoped files go in {show(self._prefix)} itself",
+                    f"rename it to {meant or general}",
                 ).at(show(home + b"/" + self._prefix) + scope)

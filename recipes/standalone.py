@@ -1,15 +1,17 @@
 """Trying one overlay file on one directory on disk, outside any build."""
 
 import os
+import re
 import shutil
 import stat
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
-from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from protocol.objects import Kind, Node
 from recipes import dsl, ir
 from recipes.manifest import read_manifest
@@ -29,6 +31,19 @@ def load(file: str) -> dsl.Parsed:
         parsed = dsl.parse(data, b"/".join(above[1:]) if above[:1] == [b"ports"] else None)
     placed = [found.at(show(file), found.line, found.column) for found in parsed.diagnostics]
     return parsed._replace(diagnostics=placed)
+
+
+def wildcards(file: str, parsed: dsl.Parsed) -> Iterator[Diagnostic]:
+    """An error for each path that is written as a pattern, unless a file may have that name."""
+    home = os.fsencode(os.path.dirname(file))
+    for op, at in zip(parsed.overlay.ops, parsed.positions, strict=True):
+        source = ir.overlay_source(op)
+        if source and os.path.lexists(os.path.join(home, source)):
+            continue
+        for path in ir.patterns(op)[:1]:
+            if path == source or re.search(rb"[*?]", path):  # brackets do occur in a port's names
+                fault = diagnose(Code.E_SEM_INVALID_VALUE, *ir.no_patterns(path))
+                yield fault.at(show(file), at.line, at.column)
 
 
 class OpResult(msgspec.Struct):

@@ -76,6 +76,7 @@ LINTS = {
         ["file copy a -> b", "file remove b on-missing noop"],
         [("DEAD_OP", 2)],
     ),
+    "overridden here": ((), ['mk set A "1"', "target @2025Q2", 'mk set A "2"'], []),
     "built upon": ((), ["mk add A 1", "mk add A 2"], []),
     "no effect": (
         ["A=\t1 2", "B=\t1"],
@@ -128,13 +129,13 @@ def test_the_lints_on_files_and_slaves(ports):
     )
     put(ports.delta, {f"ports/net/ping/diffs/{name}.diff": PATCH for name in "abc"})
     ours = {"same": PATCH, "other": PATCH.replace("three", "drei")}
-    put(ports.delta, {f"ports/devel/lib/dragonfly/patch-{name}": ours[name] for name in ours})
+    put(ports.delta, {f"ports/devel/lib/dragonfly/@any/patch-{name}": ours[name] for name in ours})
     put(ports.delta, {"ports/devel/tool/STATUS": "MASK\n", "ports/www/stale/STATUS": "PORT\n"})
     ports.slave("www/a", "devel/tool")
     ports.slave("www/b", "net/gone")
     run = ports.ask("check", status=2)
     assert [(each["code"], each["path"]) for each in run.report["diagnostics"]] == [
-        ("W_LINT_PATCH_UPSTREAM", "ports/devel/lib/dragonfly/patch-same"),
+        ("W_LINT_PATCH_UPSTREAM", "ports/devel/lib/dragonfly/@any/patch-same"),
         ("E_APPLY_PATCH_FAILED", "ports/net/ping/overlay.dops"),
         ("W_LINT_PATCH_UPSTREAM", "ports/net/ping/overlay.dops"),
         ("W_LINT_UNUSED_FILE", "ports/net/ping/diffs/c.diff"),

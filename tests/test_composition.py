@@ -148,7 +148,7 @@ def test_scoped_overlays_on_two_branches_and_one_store(world):
     put(
         world.delta,
         {
-            "ports/devel/tool/dragonfly/both": "flat\n",
+            "ports/devel/tool/dragonfly/@any/both": "flat\n",
             "ports/devel/tool/dragonfly/read": "read\n",
             "ports/devel/tool/dragonfly/@main/both": "main\n",
             "ports/devel/tool/Makefile.DragonFly": "unused\n",

@@ -16,7 +16,7 @@ def test_one_port_s_diff_applies_to_upstream(world):
         "file remove empty",
         'text replace-once file "no end" from "a" to "b"',
     )
-    put(world.delta, {"ports/devel/lib/dragonfly/run": Executable("#!\n")})
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/run": Executable("#!\n")})
     text = world.run("diff", "devel/lib@2025Q2").stdout
     assert "-USES=\tgmake\n+USES= gmake ssl\n" in text
     shutil.copytree(world.freebsd / "devel", world.home / "copy/devel")

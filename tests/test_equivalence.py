@@ -57,6 +57,7 @@ class Meddler:
         name, text = self._pick(
             [
                 *((name, text) for name in ("dragonfly/p", "dragonfly/@main/p", "extra")),
+                ("dragonfly/@any/p", text),
                 *((name, text) for name in ("newport/Makefile", "Makefile.DragonFly")),
                 ("STATUS", self._pick(["PORT", "MASK", "LOCK"])),
                 ("overlay.toml", 'removed_in = ["@main"]'),

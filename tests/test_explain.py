@@ -82,7 +82,7 @@ def test_it_names_a_config_key_or_the_recipe(world):
 
 
 def test_it_tells_each_step_s_fate(world):
-    put(world.delta, {"ports/devel/lib/dragonfly/p": ""})
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/p": ""})
     statements = ["mk add USES ssl", "mk unset A on-missing noop", "mk unset B"]
     world.overlay("devel/lib", *statements, "target @main", "mk unset C")
     found = explain(world, "devel/lib")

@@ -21,7 +21,10 @@ PATCH = "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"
 def busy(world):
     """A world that uses every part of the store, and the tree that it must give."""
     large = random.Random(1).randbytes(300_000)
-    put(world.delta, {"ports/net/ping/diffs/a.diff": PATCH, "ports/devel/lib/dragonfly/big": large})
+    put(
+        world.delta,
+        {"ports/net/ping/diffs/a.diff": PATCH, "ports/devel/lib/dragonfly/@any/big": large},
+    )
     put(world.freebsd, {f"www/p{n}/Makefile": makefile(f"p{n}", "A_amd64=1") for n in range(60)})
     commit(world.freebsd)
     world.compose("--store", "right/store", "--output", "right/out", "--remote-cache", "remote")

@@ -29,7 +29,7 @@ def anew(world, *flags, **options):
 
 @pytest.mark.parametrize("server", [servers.webdav, servers.s3, *rounds([], [servers.directory])])
 def test_a_new_runner_runs_no_recipe(world, server, tmp_path_factory):
-    put(world.delta, {"ports/devel/lib/dragonfly/big": random.Random(1).randbytes(300_000)})
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/big": random.Random(1).randbytes(300_000)})
     with server(tmp_path_factory.mktemp("server")) as (url, settings):
         world.environment |= settings
         first = world.compose("--remote-cache", url)

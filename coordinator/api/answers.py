@@ -8,6 +8,8 @@ from coordinator.api.requests import OracleProfile
 from protocol.diagnostics import Code, Diagnostic
 from protocol.messages import NewFile
 
+REPORT_VERSION = "v1"  # of the fields that our reports share with those of `dportsv3`
+
 
 class Upstream(msgspec.Struct):
     commit: str | None
@@ -35,6 +37,7 @@ class Summary(msgspec.Struct):
     warnings: int
     errors: int
     fallback_patch_count: int
+    report_version: str = REPORT_VERSION
 
 
 class StageReport(msgspec.Struct):
@@ -42,6 +45,7 @@ class StageReport(msgspec.Struct):
     success: bool
     errors: list[str]
     warnings: list[str]
+    metadata: dict[str, Any] = {}
 
     def add(self, found: Diagnostic) -> None:
         line = ": ".join(filter(None, (found.code, found.origin, found.message)))

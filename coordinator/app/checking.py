@@ -26,7 +26,7 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     subjects = await _subjects(session, request)
     labels = [_of(label, keys.CHECK) for label in subjects]
     is_whole = any(not label.path for label in subjects)
-    shared = [*map(Label, layout().framework), *top_files()] if is_whole else [Label(b"Mk")]
+    shared = _shared() if is_whole else [Label(b"Mk")]
     labels += [label.on(branch) for label in shared]
     await session.read(labels)
     findings = gather(session, labels, await session.build(labels), request.prune_stale_overlays)
@@ -40,6 +40,12 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     warnings = [*warnings, *_unused_levels(request.levels, inputs)]
     warnings += unused_hooks(session.setup.workspace, inputs) if is_whole else ()
     return make_report(session, branch, None, findings, [], warnings)
+
+
+def _shared() -> list[Label]:
+    """The targets at the top of the tree. Those that `special/` changes have lints too."""
+    accounts, *logs = top_files()
+    return [*(Label(path, keys.CHECK) for path in (*layout().framework, accounts.path)), *logs]
 
 
 def _unused_levels(levels: Mapping[str, api.Level], inputs: Inputs) -> Iterator[Diagnostic]:

@@ -1,5 +1,6 @@
 """`compose` and `build`, from snapshot to report."""
 
+import os
 from functools import partial
 
 from coordinator import api
@@ -13,11 +14,17 @@ from coordinator.app.verifying import add_verdict, sample
 from coordinator.sync.output import OutputDirectory, Synced
 from coordinator.sync.tree_cache import materialize
 from coordinator.tasks import in_thread
-from protocol.diagnostics import Diagnostic, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import EMPTY_TREE, Node, directory
 from recipes.report import Findings, unit_of
 from store.traces import Deep
+
+_NO_FRAMEWORK = diagnose(
+    Code.W_COMPOSE_NO_FRAMEWORK,
+    "the output has no `Mk`, so no port in it can be built: --origin writes only the ports named",
+    "compose once without --origin, or add --with-deps",
+)
 
 
 async def compose(session: Session, request: api.Compose, warnings: list[Diagnostic]) -> api.Report:
@@ -103,6 +110,8 @@ async def _compose(
     report.dry_run = request.dry_run
     if request.dry_run:
         report.changes = list(map(describe_change, synced.changes))
+    if request.origins and not request.with_deps and _lacks_framework(request.output):
+        report.add(_NO_FRAMEWORK)
     if request.verify:
         add_verdict(session, request.verify, report)
     if session.setup.workspace:
@@ -112,6 +121,10 @@ async def _compose(
         ):
             report.add(warning)
     return report
+
+
+def _lacks_framework(output: bytes | None) -> bool:
+    return output is not None and not os.path.isdir(os.path.join(output, b"Mk"))
 
 
 def _by_path(labels: list[Label], built: list[Deep]) -> dict[bytes, Node | None]:

@@ -17,8 +17,8 @@ from protocol.messages import NewFile
 from protocol.objects import Kind, directory, within
 from recipes import keys
 from recipes.migrating.conversion import RESULT, Conversion
-from recipes.overlay import DOPS, STATUS
 from recipes.plan import is_plain
+from recipes.spelling import DOPS, STATUS
 
 
 async def convert(first: Session, request: api.Convert, warnings: list[Diagnostic]) -> api.Answer:

@@ -14,6 +14,7 @@ from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import Node, directory, join
+from recipes import keys
 from recipes.plan import PLAN, decode_plan
 from recipes.report import Findings, trace_steps
 from recipes.saved import plain_text
@@ -42,6 +43,7 @@ async def explain(
     causes = session.traces.causes.recent(label)
     runs = [run for run in session.traces.shallow.recent(label) if run.outcome == deep.outcome]
     needs = runs[0].needed if runs else []
+    idle = await _idle(session, label)
     return api.Explanation(
         label=str(label),
         state="current" if label not in ran else "stale" if known else "new",
@@ -54,8 +56,21 @@ async def explain(
         reads=describe_reads(deep.rows),
         needs=list(map(str, needs)),
         steps=await _steps(session, label, deep),
-        diagnostics=[diagnostic for _, diagnostic in findings.diagnostics] + warnings,
+        diagnostics=[diagnostic for _, diagnostic in findings.diagnostics] + idle + warnings,
     )
+
+
+async def _idle(session: Session, label: Label) -> list[Diagnostic]:
+    """Why the port's overlay, or some of it, has no effect."""
+    if not _is_port_or_plan(label):
+        return []
+    asked = [Label(label.path, keys.IDLE, branch=label.branch)]
+    findings = gather(session, asked, await session.resolver.resolve(asked), prune_stale=False)
+    return [diagnostic for _, diagnostic in findings.diagnostics]
+
+
+def _is_port_or_plan(label: Label) -> bool:
+    return b"/" in label.path and label.product in ("", "plan")
 
 
 def describe_reads(rows: Rows) -> list[api.Read]:
@@ -107,7 +122,7 @@ def _verb(old: object, new: object) -> api.Verb:
 
 
 async def _steps(session: Session, label: Label, deep: Deep) -> list[api.Step]:
-    if b"/" not in label.path or label.product not in ("", "plan"):
+    if not _is_port_or_plan(label):
         return []
     (planned,) = await session.resolver.resolve([Label(label.path, "plan", branch=label.branch)])
     plan = session.store.trees.lookup(directory(planned.outcome.tree), PLAN)

@@ -12,7 +12,7 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, directory
 from recipes import keys
-from recipes.overlay import NEWPORT
+from recipes.spelling import NEWPORT
 
 
 async def makesum(session: Session, request: api.Makesum, warnings: list[Diagnostic]) -> api.Answer:

@@ -12,8 +12,8 @@ from protocol.messages import NewFile
 from protocol.objects import Kind, Node
 from recipes.composed import origin_of
 from recipes.migrating.quarters import Quarter, with_removed_in
-from recipes.overlay import STATUS, TOML
 from recipes.policy import layout
+from recipes.spelling import STATUS, TOML
 
 
 async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]) -> api.Answer:

@@ -1,12 +1,13 @@
 """Putting a request's report together."""
 
+import os
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import astuple
 from typing import TypeVar
 
 from coordinator import api
 from coordinator.app.engine import Page
-from coordinator.app.roots import OVERLAY
+from coordinator.app.roots import OVERLAY, lock_root
 from coordinator.app.session import Session
 from coordinator.sync.output import Synced
 from protocol.diagnostics import Diagnostic, show
@@ -14,6 +15,8 @@ from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes import keys
+from recipes.facts import Component
+from recipes.framework import components
 from recipes.report import STAGES, Findings, Unit, units_of
 from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
@@ -44,6 +47,8 @@ def gather(
                 units, borrowed = _read_on(session, ({}, [page]), prune_stale)
                 findings.add_borrowed(units, on if on != branch else "")
                 unread += [(each.branch or on, each.page) for each in borrowed]
+    if findings.failed and not os.path.isdir(root := lock_root(session.setup)):
+        findings.blame_lock_root(root)
     return findings
 
 
@@ -104,7 +109,7 @@ def make_report(
             errors=0,
             fallback_patch_count=sum(row.fallback_patch_count for row in rows),
         ),
-        stages=[api.StageReport(name, True, [], []) for name in STAGES],
+        stages=[api.StageReport(name, True, [], [], _metadata(name, findings)) for name in STAGES],
         ports=rows,
         diagnostics=[],
         failed=_names(findings.failed),
@@ -116,6 +121,14 @@ def make_report(
     for found in warnings:
         report.add(found)
     return report
+
+
+def _metadata(stage: str, findings: Findings) -> dict[str, object]:
+    if stage != "apply_special":
+        return {}
+    # Every folder has a row, but those that the request did not compose have no patches in it.
+    names = map(show, components()) if findings.components else ()
+    return {"components": [findings.components.get(name) or Component(name) for name in names]}
 
 
 def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:

@@ -19,12 +19,15 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, directory
 from recipes import ir
+from recipes.dsl.printer import statement_of, word
 from recipes.migrating.quarters import Quarter
-from recipes.migrating.suggest import Files, Suggestion, differing
+from recipes.migrating.suggest import Files, Home, Suggestion, differing
 from recipes.ops.lines import line_end
-from recipes.overlay import DOPS, TYPED_FILES, OverlayDirectory
+from recipes.overlay import TYPED_FILES, OverlayDirectory
+from recipes.policy import policy
 from recipes.port import MAKEFILE
 from recipes.report import Findings
+from recipes.spelling import DOPS
 
 _NESTED_COPY = re.compile(rb"[0-9a-f]{64}/Makefile")  # what a second `cp -R` leaves
 _LEFTOVERS = (b".orig", b".rej", b"~", b".swp")  # of patch, and of editors
@@ -42,15 +45,15 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
     if not differing(port, wanted, request.respace):
         return draft.answer(warnings)
     files = loaded(session, files_at(session, draft.overlay.node(home[:-1])))
-    head = _dops_of(label, files)
+    head, installs = _read_overlay(session, label, files)
     is_scoped = request.scoped or Quarter(list(files), files.__getitem__).knows(label.branch)
     with session.varied(workspace=_without_rewrites(session.setup)) as raw:
         unrewritten, _ = await _compose(raw, label)  # which is what ops work on
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
         for scope in (label.branch,) if is_scoped else (ir.ANY, label.branch):
-            made = Suggestion(before, wanted, files, request.respace, whole, scope)
+            made = Suggestion(before, wanted, Home(files, installs), request.respace, whole, scope)
             draft.files = {home + path: file for path, file in made.files.items()}
-            draft.files[home + DOPS] = NewFile(Kind.FILE, made.appended_to(head, label.path))
+            draft.files[home + DOPS] = NewFile(Kind.FILE, made.appended_to(head))
             with draft.tried() as trial:
                 result, _ = await _compose(trial, label)
                 if wrong := differing(result, wanted, request.respace):
@@ -106,13 +109,18 @@ def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
     return files
 
 
-def _dops_of(label: Label, files: Files) -> bytes | None:
-    """The text to add to. A new overlay.dops must not put another kind of overlay out of use."""
-    if DOPS in files:
-        return files[DOPS].data
+def _read_overlay(session: Session, label: Label, files: Files) -> tuple[bytes, dict[bytes, bytes]]:
+    """The text of overlay.dops to add to, and the file that is copied to each path of the port."""
     texts = {path: files[path].data for path in TYPED_FILES if path in files}
-    overlay = OverlayDirectory(label.path, list(files), texts)
-    overlay.lower(label.branch)
+    overlay, workspace = OverlayDirectory(label.path, list(files), texts), session.setup.workspace
+    overlay.lower(label.branch, policy(workspace.policy if workspace else b"").flat_payload)
+    copies = (step for step in overlay.steps if isinstance(step, ir.FileMaterialize))
+    dops = texts[DOPS] if DOPS in texts else _new_dops(label, overlay, files)
+    return dops, {step.dst: step.src for step in copies}
+
+
+def _new_dops(label: Label, overlay: OverlayDirectory, files: Files) -> bytes:
+    """It must not put another kind of overlay, or its payload, out of use."""
     if overlay.facts.mode == "dops":
         message = "the overlay's ops are in overlay.toml, and these would be in overlay.dops"
         raise Problem(Code.E_MIGRATE, message, "write the overlay as overlay.dops first")
@@ -120,10 +128,10 @@ def _dops_of(label: Label, files: Files) -> bytes | None:
     if overlay.facts.type != "port" or any(others):
         remedy = f"run `dports migrate convert {show(label.path)} --write` first"
         raise Problem(Code.E_MIGRATE, f"{show(label.path)} has a legacy overlay", remedy)
-    return None
+    return b"".join([b"port %b\n" % word(label.path), *map(statement_of, overlay.payload_ops())])
 
 
 def _without_rewrites(setup: api.Setup) -> api.Workspace:
     workspace = setup.workspace or api.Workspace(setup.delta_root)
-    policy = msgspec.json.decode(workspace.policy or b"{}") | {"rewrite": []}
-    return msgspec.structs.replace(workspace, policy=msgspec.json.encode(policy))
+    keys = msgspec.json.decode(workspace.policy or b"{}") | {"rewrite": []}
+    return msgspec.structs.replace(workspace, policy=msgspec.json.encode(keys))

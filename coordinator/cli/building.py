@@ -13,7 +13,7 @@ from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display
 from coordinator.cli.options import DIRECTORY, Shared, builds
 from coordinator.cli.submit import answer_to, submit
-from coordinator.cli.summary import one_line, summarise, written
+from coordinator.cli.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
 from coordinator.cli.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
@@ -139,6 +139,7 @@ def compose(
         print_lines(f"{change.action:<7}{change.path}" for change in report.changes)
         lines = [written(report, held=request.strict and not report.ok)]
         print_lines(summarise(report, time.monotonic() - started, sys.stdout, lines))
+        print_lines(for_scripts(report))
     return 0 if report.ok else 2
 
 

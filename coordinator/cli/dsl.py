@@ -16,7 +16,7 @@ from coordinator.cli.terminal import (
     refusals_as_json,
     write,
 )
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
+from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
 
 if TYPE_CHECKING:
@@ -59,7 +59,10 @@ def parse(file: str, as_json: bool) -> int:
 @JSON
 def check(file: str, as_json: bool) -> int:
     """Check FILE's syntax and meaning."""
-    return _verdict(_load(file, as_json).diagnostics, as_json)
+    from recipes.standalone import wildcards
+
+    parsed = _load(file, as_json)
+    return _verdict([*parsed.diagnostics, *wildcards(file, parsed)], as_json)
 
 
 @dsl.command()
@@ -102,17 +105,20 @@ def apply(
     as_json, dry_run = flags["as_json"], flags["dry_run"]
     parsed = _load(file, as_json)
     with refusals_as_json(as_json):
-        warnings = _without_oracle(oracle_profile)
         trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
+        if trial.ok and oracle_profile != "off":
+            from coordinator.cli.lone_oracle import judge
+
+            trial.diagnostics += judge(file, parsed.overlay, port_root, branch, oracle_profile)
         if trial.ok and not dry_run:
             trial.write()
     diffs, totals = trial.diffs() if flags["diff"] else [], trial.totals()
     status = _verdict(
-        warnings + trial.diagnostics,
+        trial.diagnostics,
         as_json,
         context={"port_root": trial.port_name, "target": branch, "dry_run": dry_run},
         summary=totals,
-        report=totals,
+        report={**totals, "report_version": api.REPORT_VERSION},
         op_results=trial.results,
         diffs=[diff.to_data() for diff in diffs],
     )
@@ -124,11 +130,3 @@ def apply(
         files = count(len(trial.edits), "file") + (" would change" if dry_run else " changed")
         print_lines([f"ops: {tally}; {files if trial.ok else 'nothing was written'}"], sys.stderr)
     return status
-
-
-def _without_oracle(profile: api.OracleProfile) -> list[Diagnostic]:
-    message = "a lone port has no framework for bmake to evaluate it with"
-    remedy = "use --oracle-profile off here, and `dports check` on the overlay"
-    if profile == "ci":
-        raise Problem(Code.E_USAGE, f"{message}, and the profile `ci` may not skip that", remedy)
-    return [diagnose(Code.W_APPLY_ORACLE_SKIPPED, message, remedy)] if profile == "local" else []

@@ -16,7 +16,7 @@ from coordinator.cli.workspace.keys import absolute
 from coordinator.sync.editing import make_edits
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-from recipes.overlay import DOPS
+from recipes.spelling import DOPS
 
 _WRITE = click.option(
     "--write", "writes", is_flag=True, help="Make the changes that the diff shows."

@@ -30,6 +30,7 @@ class _Port(msgspec.Struct):
 
 class _Found(msgspec.Struct):
     code: str
+    message: str = ""
     path: str | None = None
 
 
@@ -79,9 +80,6 @@ def _overview(saved: _Saved, top: int) -> dict[str, Any]:
     stale = sorted(
         {f["origin"] for f in errors + warnings if "STALE_OVERLAY" in f["code"] and f["origin"]}
     )
-    patches = [name for found in errors for name in _PATCH.findall(found["message"])[:1]]
-    paths = (found.path or "" for found in saved.diagnostics if re.match("E_.*PATCH", found.code))
-    patches += [name for name in map(os.path.basename, paths) if not name.startswith("overlay.")]
 
     def ranked(key: str, names: list[str]) -> list[dict[str, object]]:
         return [{key: name, "count": number} for name, number in Counter(names).most_common(top)]
@@ -93,11 +91,23 @@ def _overview(saved: _Saved, top: int) -> dict[str, Any]:
         "top_error_codes": ranked("code", [found["code"] for found in errors]),
         "top_warning_codes": ranked("code", [found["code"] for found in warnings]),
         "top_error_origins": ranked("origin", [f["origin"] for f in errors if f["origin"]]),
-        "top_failed_patches": ranked("patch", patches),
+        "top_failed_patches": ranked("patch", _failed_patches(saved, errors)),
         "stale": {"count": len(stale), "origins": stale[:top]},
         "mode_counts": dict(sorted(Counter(port.mode for port in saved.ports).items())),
         "hints": ["record stale overlays with `dports migrate prune`"] * bool(stale),
     }
+
+
+def _failed_patches(saved: _Saved, errors: list[re.Match[str]]) -> list[str]:
+    """A name for each error that is about a patch. Only our own reports have diagnostics."""
+    if not saved.diagnostics:
+        return [name for found in errors for name in _PATCH.findall(found["message"])[:1]]
+    names: list[str] = []
+    for found in (each for each in saved.diagnostics if each.code.startswith("E_")):
+        name = os.path.basename(found.path or "")
+        is_its_own_place = "PATCH" in found.code and name and not name.startswith("overlay.")
+        names += [name] if is_its_own_place else _PATCH.findall(found.message)[:1]
+    return names
 
 
 def _text(overview: dict[str, Any]) -> Iterator[str]:

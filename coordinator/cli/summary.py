@@ -1,6 +1,7 @@
 """A report, for a person."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TextIO
 
@@ -39,6 +40,20 @@ def summarise(
         yield f"  stale       {listed(report.stale, 'overlay')}"
     if totals.errors or totals.warnings:
         yield f"  reported    {count(totals.errors, 'error')}, {count(totals.warnings, 'warning')}"
+
+
+def for_scripts(report: api.Report) -> Iterator[str]:
+    """The last lines of a compose, in the form that callers of `dportsv3` look for."""
+    totals = report.summary
+    yield (
+        f"summary: ports={totals.port_total} ops={totals.total_ops} applied={totals.applied_ops}"
+        f" fallback={totals.fallback_patch_count} errors={totals.errors}"
+    )
+    for severity in ("error", "warning"):
+        codes = Counter(found.code for found in report.diagnostics if found.severity == severity)
+        if codes:
+            ranked = (f"{code}={number}" for code, number in codes.most_common(_NAMED))
+            yield f"top_{severity}_codes: {', '.join(ranked)}"
 
 
 def written(report: api.Report, held: bool) -> str:

@@ -6,16 +6,22 @@ from collections.abc import Iterator, Mapping
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
 from protocol.objects import Node
-from recipes.overlay import PAYLOAD, OverlayDirectory
+from recipes.overlay import OverlayDirectory
+from recipes.spelling import PAYLOAD
 
 _CHANGE = re.compile(rb"^[-+](?![-+]{2} ).*", re.MULTILINE)
 _SUBJECT = re.compile(rb"^\+\+\+ (\S+)", re.MULTILINE)
 
 
 def unused_files(home: bytes, overlay: OverlayDirectory) -> Iterator[Diagnostic]:
-    for path, why in overlay.unused():
-        found = diagnose(Code.W_LINT_UNUSED_FILE, f"nothing uses this file: {why}", "delete it")
-        yield found.at(show(home + b"/" + path), 1)
+    return (unused_file(home + b"/" + path, why, way) for path, why, way in overlay.unused())
+
+
+def unused_file(path: bytes, why: str, way: str = "") -> Diagnostic:
+    """`way` says how to put it to use."""
+    remedy = f"{way}, or delete it" if way else "delete it"
+    found = diagnose(Code.W_LINT_UNUSED_FILE, f"nothing uses this file: {why}", remedy)
+    return found.at(show(path), 1)
 
 
 async def doubled_patches(

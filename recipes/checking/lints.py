@@ -1,7 +1,7 @@
 """Ops that apply, and yet are unlikely to do what their author meant."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, quote, show
 from recipes import ir
@@ -17,12 +17,14 @@ _READS_USES = _READS_OPTIONS[1:]
 Findings = Iterator[Diagnostic]
 
 
-def lint_steps(played: Replay, name_of: Callable[[int], str]) -> list[Remark]:
-    """`name_of` tells where a step was written, for a message about another."""
+def lint_steps(
+    played: Replay, name_of: Callable[[int], str], scoped: Container[int] = ()
+) -> list[Remark]:
+    """`name_of` tells where a step was written. `scoped` has those for this branch alone."""
     remarks = []
     for index in range(len(played.steps)):
-        step = _Step(played, index, name_of)
-        found = [*_of_patch(step)]
+        step = _Step(played, index, name_of, scoped)
+        found = [*_of_patch(step), *_pattern(step)]
         for lint in _LINTS if played.applied(index) else ():
             found += lint(step)
         remarks += [Remark(index, "applied", diagnostic) for diagnostic in found]
@@ -30,11 +32,20 @@ def lint_steps(played: Replay, name_of: Callable[[int], str]) -> list[Remark]:
 
 
 class _Step:
-    def __init__(self, played: Replay, index: int, name_of: Callable[[int], str]) -> None:
-        self.played, self.index, self.name_of = played, index, name_of
+    def __init__(
+        self, played: Replay, index: int, name_of: Callable[[int], str], scoped: Container[int]
+    ) -> None:
+        self.played, self.index, self.name_of, self.scoped = played, index, name_of, scoped
         self.op = played.steps[index]
         self.file = self.op.file if isinstance(self.op, ir.MkOp) else MAKEFILE
         self.changed = played.changed[index]
+
+    @property
+    def noun(self) -> str:
+        """What its author would call it."""
+        if self.played.port.takes_ops:
+            return self.op.kind
+        return "patch" if isinstance(self.op, ir.PatchApply) else "replacement"
 
     @property
     def before(self) -> Makefile:
@@ -56,6 +67,13 @@ def _of_patch(step: _Step) -> Findings:
     return (found for found in said if found and is_advice(found.code))
 
 
+def _pattern(step: _Step) -> Findings:
+    """`on-missing` forgives such an op on every branch, so nothing else would show it."""
+    if any(remark.status == "skipped" for remark in step.played.remarks[step.index]):
+        for path in ir.patterns(step.op):
+            yield diagnose(Code.W_LINT_NO_EFFECT, *ir.no_patterns(path))
+
+
 def _no_effect(step: _Step) -> Findings:
     op = step.op
     if isinstance(op, ir.VarSet) and step.changed:  # it may only have respaced the line
@@ -65,7 +83,7 @@ def _no_effect(step: _Step) -> Findings:
     elif step.changed or step.played.remarks[step.index]:
         return
     why = "there is no such file" if isinstance(op, ir.Purge) else "its result is there already"
-    yield diagnose(Code.W_LINT_NO_EFFECT, f"this {op.kind} changes nothing: {why}", "delete it")
+    yield diagnose(Code.W_LINT_NO_EFFECT, f"this {step.noun} changes nothing: {why}", "delete it")
 
 
 def _dead(step: _Step) -> Findings:
@@ -74,8 +92,9 @@ def _dead(step: _Step) -> Findings:
         return
     for later in range(index + 1, len(played.steps)):
         if step.changed & played.changed[later] and not _shows(step, later + 1):
-            if played.ends_alike_without(index):
-                message = f"this {step.op.kind} is undone by {step.name_of(later)}"
+            serves_other_branches = later in step.scoped and index not in step.scoped
+            if not serves_other_branches and played.ends_alike_without(index):
+                message = f"this {step.noun} is undone by {step.name_of(later)}"
                 yield diagnose(Code.W_LINT_DEAD_OP, message, "delete one of the two, or merge them")
             return
 

@@ -62,9 +62,15 @@ async def replay(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Re
     if not port.entries:
         return None
     overlay = await open_folder(client, "the overlay directory", carried.get(FILES))
+    return await replay_on(client, plan.steps, port, overlay)
+
+
+async def replay_on(
+    client: Client, steps: tuple[ir.Step, ...], port: Folder, overlay: Folder
+) -> Replay:
     await load(client, overlay, overlay.entries)
-    await load(client, port, paths_read(plan.steps, overlay))
-    done = Replay(plan.steps, port, overlay)
+    await load(client, port, paths_read(steps, overlay))
+    done = Replay(steps, port, overlay)
     replaced = (path for paths in done.changed for path in paths)
     await client.load(_nodes(done.states[0].get(path) for path in replaced))
     return done

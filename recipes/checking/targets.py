@@ -2,23 +2,24 @@
 
 from protocol import globs
 from protocol.client import Client
-from protocol.diagnostics import Diagnostic, show
+from protocol.diagnostics import show
 from protocol.labels import Label
 from protocol.messages import Edits, Output
 from protocol.objects import Node, TreeId, directory
 from recipes import facts, ir, keys
 from recipes.arguments import arguments_of
-from recipes.checking.files import doubled_patches, unused_files
+from recipes.checking.files import doubled_patches
+from recipes.checking.idle import survey
 from recipes.checking.lints import lint_steps
 from recipes.checking.replay import replay
 from recipes.checking.slaves import broken_by_master, master_state, missing_master
 from recipes.evaluating.targets import uncertain
 from recipes.ops import Remark
-from recipes.overlay import PAYLOAD, STATUS, TYPED_FILES
-from recipes.plan import is_plain, read_overlay
+from recipes.overlay import OverlayDirectory
+from recipes.plan import is_plain
 from recipes.port import MAKEFILE, read_plan
 from recipes.relatives import relatives
-from recipes.scopes import current_branch
+from recipes.spelling import PAYLOAD, STATUS
 from recipes.tree import OVERLAYS, UPSTREAM
 
 
@@ -54,11 +55,11 @@ async def check_port(client: Client, label: Label) -> Output:
         if any(name.startswith(b"patch-") for name in names):
             await client.need([Label(origin, keys.PATCHES)])
     planned, port = await client.need([Label(origin, "plan"), Label(origin)], quiet=True)
-    said: list[Diagnostic] = []
+    overlay, said = await survey(client, origin)
     remarks: list[Remark] = []
-    has_steps = False
-    if planned.tree:
-        said, remarks, has_steps = await _lint_overlay(client, origin, planned.tree, port.tree)
+    has_steps = bool(overlay and overlay.steps)
+    if overlay and planned.tree:
+        remarks = await _lint_steps(client, origin, overlay, planned.tree, port.tree)
     makefile = await _makefile(client, directory(port.tree))
     for master in (each for each in relatives(origin, makefile or b"") if each.is_master):
         state = await master_state(client, master.origin)
@@ -70,26 +71,21 @@ async def check_port(client: Client, label: Label) -> Output:
     return Output(diagnostics=said, facts=told)
 
 
-async def _lint_overlay(
-    client: Client, origin: bytes, planned: TreeId, port: TreeId | None
-) -> tuple[list[Diagnostic], list[Remark], bool]:
+async def _lint_steps(
+    client: Client, origin: bytes, overlay: OverlayDirectory, planned: TreeId, port: TreeId | None
+) -> list[Remark]:
     plan, carried = await read_plan(client, planned)
-    home = await client.source(OVERLAYS + origin, TYPED_FILES)
-    assert home
-    overlay = await read_overlay(client, origin, await client.files(home.tree))
-    overlay.lower(await current_branch(client) if overlay.scoped else "")
-    said, sites = list(unused_files(b"ports/" + origin, overlay)), overlay.facts.sites
 
     def name_of(step: int) -> str:
-        site = sites[step]
+        site = overlay.facts.sites[step]
         return f"the op on line {site.position.line}" if site.is_op else f"`{show(site.file)}`"
 
     played = await replay(client, origin, plan, carried) if plan.steps else None
-    remarks = lint_steps(played, name_of) if played else []
+    remarks = lint_steps(played, name_of, overlay.scoped_steps) if played else []
     installs = {op.dst: n for n, op in enumerate(plan.steps) if isinstance(op, ir.FileMaterialize)}
     for path, found in await doubled_patches(client, await client.files(port) if port else {}):
         remarks += [Remark(installs[path], "applied", found)] if path in installs else []
-    return said, remarks, bool(plan.steps)
+    return remarks
 
 
 async def _makefile(client: Client, port: Node | None) -> bytes | None:

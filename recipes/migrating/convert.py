@@ -5,7 +5,7 @@ It has no output for an overlay that is not legacy, or that does nothing.
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -27,11 +27,12 @@ from recipes.migrating.derive import edit_ops
 from recipes.migrating.fragment import Translator, Untranslatable
 from recipes.migrating.proof import Disproof, Proof
 from recipes.ops import Folder
-from recipes.overlay import DOPS, FRAGMENT, REMOVE, STATUS, TYPED_FILES, OverlayDirectory
+from recipes.overlay import TYPED_FILES, OverlayDirectory
 from recipes.plan import read_overlay
 from recipes.port import MAKEFILE, read_plan
 from recipes.saved import plain_text
 from recipes.scopes import current_branch
+from recipes.spelling import DOPS, FRAGMENT, REMOVE, STATUS
 from recipes.tree import OVERLAYS
 
 _DIFF_HEADER = re.compile(rb"(?m)^(?:--- |\*\*\* |diff |Index: )")
@@ -76,9 +77,7 @@ async def _convert(
     head = _head(origin, plan.type, files)
     if plan.type != "port":
         if plan.type != "mask" and any(path.startswith(b"dragonfly/") for path in files.entries):
-            raise Disproof(
-                "a file differs", "overlay.dops would install dragonfly/, which is unused"
-            )
+            raise Disproof("a file differs", "nothing uses its dragonfly/: delete that first")
         return Conversion(head)
     played = await replay(client, origin, plan, carried)
     if played is None or MAKEFILE not in played.states[0]:
@@ -87,7 +86,7 @@ async def _convert(
         raise Disproof(
             "it does not compose", remark.diagnostic.message if remark.diagnostic else ""
         )
-    return await _Attempts(client, origin, played, files).best(head)
+    return await _Attempts(client, origin, played, files, overlay.payload_ops()).best(head)
 
 
 def _head(origin: bytes, kind: ir.OverlayType, files: Folder) -> bytes:
@@ -102,11 +101,14 @@ def _head(origin: bytes, kind: ir.OverlayType, files: Folder) -> bytes:
 class _Attempts:
     """The most idiomatic form first, and then plainer ones."""
 
-    def __init__(self, client: Client, origin: bytes, played: Replay, files: Folder) -> None:
+    def __init__(
+        self, client: Client, origin: bytes, played: Replay, files: Folder, payload: Sequence[ir.Op]
+    ) -> None:
         self._client = client
         self._origin = origin
         self._played = played
         self._files = files
+        self._payload = payload
 
     async def best(self, head: bytes) -> Conversion:
         client, played = self._client, self._played
@@ -171,8 +173,8 @@ class _Attempts:
                     yield error
 
     def _edits(self, diffs_as_ops: bool) -> tuple[list[bytes], list[bytes]]:
-        """The statements for REMOVE and the diffs, and the files that are then of no use."""
-        played, lines = self._played, list[bytes]()
+        """The statements for the payload, REMOVE and the diffs, and the files that they replace."""
+        played, lines = self._played, list(map(statement_of, self._payload))
         replaced = [path for path in (FRAGMENT, REMOVE) if path in self._files.entries]
         if REMOVE in replaced:
             lines += comments(re.findall(rb"(?m)^[ \t]*#.*", plain_text(self._files.read(REMOVE))))

@@ -13,8 +13,8 @@ from recipes.dsl.grammar import STATEMENTS
 from recipes.dsl.lexer import Lexer
 from recipes.manifest import ops_to_toml, read_manifest
 from recipes.ops.folder import clean_path
-from recipes.overlay import DIFFS, DOPS, FRAGMENT, PAYLOAD, TOML
 from recipes.saved import edited_text
+from recipes.spelling import DIFFS, DOPS, FRAGMENT, PAYLOAD, TOML
 
 _REMOVED_IN = re.compile(rb"""(?m)^[ \t]*["']?removed_in["']?[ \t]*=[ \t]*\[((?:[^\]#]|#.*)*)\]""")
 _ITEM = re.compile(rb"""#.*|(\n[ \t]*)?("[^"]*"|'[^']*')""")

@@ -1,17 +1,18 @@
 """What to add to an overlay, so that its port comes out as an edited copy."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from itertools import count
+from typing import NamedTuple
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, join
 from recipes import ir
-from recipes.dsl.printer import statement_of, word
+from recipes.dsl.printer import statement_of
 from recipes.migrating.derive import edit_ops, gist
-from recipes.overlay import DIFFS, PAYLOAD
 from recipes.port import MAKEFILE
 from recipes.saved import edited_text
+from recipes.spelling import DIFFS, PAYLOAD
 from recipes.unified import unified
 
 Files = Mapping[bytes, NewFile]
@@ -25,24 +26,24 @@ def differing(before: Files, after: Files, respace: bool) -> list[bytes]:
     return [path for path in paths if view(path, before.get(path)) != view(path, after.get(path))]
 
 
+class Home(NamedTuple):
+    """The overlay directory as it is."""
+
+    files: Files
+    installs: Mapping[bytes, bytes]  # by path in the port, the one of them that is copied there
+
+
 class Suggestion:
-    """`taken` are the paths that the overlay directory has. `whole` copies every changed file."""
+    """`whole` copies every changed file."""
 
     def __init__(
-        self,
-        before: Files,
-        after: Files,
-        taken: Collection[bytes],
-        respace: bool,
-        whole: bool,
-        scope: str,
+        self, before: Files, after: Files, home: Home, respace: bool, whole: bool, scope: str
     ) -> None:
         self.files: dict[bytes, NewFile] = {}  # for the overlay directory
         paths = differing(before, after, respace)
         self.ops: list[ir.Op] = [ir.FileRemove(path=path) for path in paths if path not in after]
-        self._taken = taken
+        self._home = home
         self._scope = scope.encode()
-        lane = PAYLOAD if scope == ir.ANY else join(PAYLOAD, self._scope)
         for path in (path for path in paths if path in after):
             old, new = before.get(path), after[path]
             is_text = (
@@ -52,7 +53,7 @@ class Suggestion:
                 and b"\0" not in old.data + new.data
             )
             if path.startswith(PAYLOAD + b"/") and not whole:
-                self.files[lane + path.removeprefix(PAYLOAD)] = new
+                self._add_payload(path, new)
             elif whole or not (old and is_text):
                 self.ops.append(
                     ir.FileMaterialize(src=self._add(b"files/", path, b"", new), dst=path)
@@ -63,18 +64,33 @@ class Suggestion:
                 patch = NewFile(Kind.FILE, unified(path + b".orig", path, old.data, new.data))
                 self.ops.append(ir.PatchApply(path=self._add(DIFFS + b"/", path, b".diff", patch)))
 
+    def _add_payload(self, path: bytes, file: NewFile) -> None:
+        """The file that is installed there is replaced, if it is of this scope."""
+        scoped = join(PAYLOAD, self._scope) + path.removeprefix(PAYLOAD)
+        source = path if self._scope == ir.ANY.encode() else scoped
+        if (installed := self._home.installs.get(path)) in (source, scoped):
+            self.files[installed] = file
+            return
+        # One of that name may be retired, or serve another branch.
+        names = (source + b"-%d" % number if number > 1 else source for number in count(1))
+        source = next(name for name in names if self._home.files.get(name, file) == file)
+        self.files[source] = file
+        self.ops.append(ir.FileMaterialize(src=source, dst=path))
+
     def _add(self, folder: bytes, path: bytes, suffix: bytes, file: NewFile) -> bytes:
         stem = folder + path.removeprefix(folder).replace(b"/", b"_").lstrip(b"@")
         names = (stem + b"-%d" % number * (number > 1) + suffix for number in count(1))
-        name = next(name for name in names if name not in self._taken and name not in self.files)
+        name = next(
+            name for name in names if name not in self._home.files and name not in self.files
+        )
         self.files[name] = file
         return name
 
-    def appended_to(self, dops: bytes | None, origin: bytes) -> bytes:
+    def appended_to(self, dops: bytes) -> bytes:
         def append(text: bytes) -> bytes:
             scopes = re.findall(rb"(?m)^[ \t]*target[ \t]+([^\n#]*)", text)
             is_open = [ir.ANY.encode(), *scopes][-1].strip() == self._scope
             opener = b"\ntarget %b\n" % self._scope * (bool(self.ops) and not is_open)
             return text + opener + b"".join(map(statement_of, self.ops))
 
-        return edited_text(b"port %b\n" % word(origin) if dops is None else dops, append)
+        return edited_text(dops, append)

@@ -113,6 +113,8 @@ def _forgive(index: int, step: ir.Step, failure: Missing) -> Remark:
     if step.on_missing == "noop":
         return Remark(index, "skipped", None)
     absent, missing = ir.overlay_source(step), _about(step, failure.with_suggestion())
+    for path in ir.patterns(step):
+        missing = msgspec.structs.replace(missing, remedy="; ".join(ir.no_patterns(path)))
     if step.on_missing == "warn":
         warning = diagnose(Code.W_APPLY_ON_MISSING_WARN, missing.message, missing.remedy)
         return Remark(index, "skipped", warning, absent)

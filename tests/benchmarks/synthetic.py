@@ -40,6 +40,7 @@ def _port(chance, origin):
         composed["Makefile"] = "\n".join([*lines[:5], "VAR3= x", *lines[6:]])
         if kind < 0.05:
             overlay["dragonfly/patch-a"] = composed["dragonfly/patch-a"] = _text(chance, 20)
+            overlay["overlay.dops"] += "file materialize dragonfly/patch-a -> dragonfly/patch-a\n"
     elif kind < 0.93:
         overlay["STATUS"] = f"PORT\nLast success: {chance.randrange(10_000)}\n"
     return upstream, overlay, composed

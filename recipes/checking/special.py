@@ -1,0 +1,58 @@
+"""`//Mk:check` and its like: the lints of a port's overlay, on a folder of `special/`."""
+
+from collections.abc import Iterator
+
+from protocol.client import Client
+from protocol.diagnostics import Diagnostic, quote, show
+from protocol.labels import Label
+from protocol.messages import Output
+from recipes.checking.files import unused_file
+from recipes.checking.lints import lint_steps
+from recipes.checking.replay import replay_on
+from recipes.framework import base_of, component_of, components
+from recipes.port import MAKEFILE
+from recipes.special import REPLACEMENTS, SPECIAL, TREETOP, Special, read_special
+from recipes.spelling import DIFFS
+
+
+async def check_special(client: Client, label: Label) -> Output:
+    await client.need([Label(label.path)])  # which reports what fails
+    name = component_of(label.path)
+    special, (_, folder) = await read_special(client, name), await base_of(client, name)
+    said = list(_unused(special, has_base=bool(folder.entries)))
+    if name == TREETOP:
+        said += await _strays(client)
+    if special.steps and folder.entries:
+        played = await replay_on(client, special.steps, folder, special.files)
+        said += special.placed(lint_steps(played, lambda step: quote(special.source(step))), 1)
+        for step, changed in enumerate(played.changed if name == TREETOP else ()):
+            if changed == {MAKEFILE}:
+                why = "the top Makefile holds the list of categories, and nothing else"
+                said.append(unused_file(special.home + b"/" + special.source(step), why))
+    return Output(diagnostics=said)
+
+
+def _unused(special: Special, has_base: bool) -> Iterator[Diagnostic]:
+    """Loose files at the top are notes, unless they are named as patches are."""
+    for path in sorted(special.files.entries):
+        top, _, rest = path.partition(b"/")
+        place = special.home + b"/" + path
+        if not rest and not path.endswith((b".diff", b".patch")):
+            continue
+        if top not in (DIFFS, REPLACEMENTS):
+            yield unused_file(place, "it is in neither diffs/ nor replacements/", "move it there")
+        elif top == DIFFS and not path.endswith(b".diff"):
+            yield unused_file(place, "its name does not end in .diff", "rename it")
+        elif not has_base:
+            yield unused_file(place, "upstream has nothing for it to change")
+
+
+async def _strays(client: Client) -> list[Diagnostic]:
+    """The folders of `special/` that belong to no part of the tree."""
+    listing = await client.listing(b"overlay/" + SPECIAL + b"*")
+    names = {path.rpartition(b"/")[2] for path, kind in listing.items() if not kind.is_regular}
+    known = ", ".join(map(show, components()))
+    return [
+        unused_file(SPECIAL + name, f"its name is none of {known}", "rename it")
+        for name in sorted(names - set(components()))
+    ]
