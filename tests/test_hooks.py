@@ -152,3 +152,15 @@ def test_an_old_trace_of_a_branch_that_is_gone_does_not_hold(world):
     assert (run.report["failed"], "has no branch 2025Q1" in run.stderr) == (["net/ping"], True)
     put(world.delta, {"ports/net/ping/from": ""})
     assert world.compose().codes == []
+
+
+def test_many_hooks_of_both_shapes_are_read(plain_world):
+    """An older msgspec corrupts memory on these, so `make oldest` is the run that counts."""
+    hooks = [hook("a", "after", origins) for origins in ("net/ping", ["net/*", "devel/lib"]) * 4]
+    plain_world.workspace(plain_world.recipe("a", "echo >>mark"), *hooks)
+    plain_world.compose()
+    marks = [plain_world.read(f"{origin}/mark") for origin in ("net/ping", "devel/lib")]
+    assert marks == ["\n" * 8, "\n" * 4]
+    for bad in ([], "", ["net/ping", 1]):
+        plain_world.workspace(plain_world.recipe("a", ""), hook("a", "after", bad))
+        assert "`after` cannot be" in plain_world.compose(status=1).stderr

@@ -3,9 +3,10 @@
 import os
 import re
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import Any, NamedTuple, Union, get_args, get_origin
 
 import msgspec
 
@@ -100,7 +101,7 @@ class Table:
                 raise self.fault(None, f"`{key}` is missing", f"add {key} = {example}")
             return None
         try:
-            return msgspec.convert(self.data[key], shape)
+            return _convert(self.data[key], shape)
         except (ValueError, msgspec.ValidationError):
             given = self.data[key]
             value = quote(
@@ -125,6 +126,19 @@ class Table:
 
     def _below(self, data: dict[str, Any], *keys: str | int) -> "Table":
         return Table(self._file, data, (*self._keys, *keys))
+
+
+def _convert(value: Any, shape: Any) -> Any:
+    """Check `value` against `shape`. The members of a union are tried one at a time.
+
+    msgspec before 0.23 corrupts memory when it frees a union of a string that has a `pattern` with
+    a list or a dictionary: it mistakes the pattern for the container's item type.
+    """
+    *others, last = get_args(shape) if get_origin(shape) in (Union, UnionType) else [shape]
+    for member in others:
+        with suppress(msgspec.ValidationError):
+            return msgspec.convert(value, member)
+    return msgspec.convert(value, last)
 
 
 def _key_lines(text: str) -> Iterator[tuple[Keys, int]]:
