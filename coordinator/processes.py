@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 
@@ -20,6 +20,17 @@ def usable_cores() -> int:
 def ending_signals() -> list[signal.Signals]:
     under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
     return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *[signal.SIGHUP] * (not under_nohup)]
+
+
+def on_ending_signal(action: Callable[[], None]) -> None:
+    """Have `action` run on each of the `ending_signals`, even while the event loop is blocked.
+
+    Call it just inside `anyio.open_signal_receiver`. The receiver still gets the signals, through
+    its wake-up descriptor, and restores the handlers when it closes.
+    """
+    for number in ending_signals():
+        signal.signal(number, lambda *_: action())
+        signal.siginterrupt(number, False)  # as the receiver had it
 
 
 def kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -1,6 +1,7 @@
 """One LMDB environment, as a checksummed map with batched writes."""
 
 import os
+import shutil
 import struct
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,7 +10,7 @@ from enum import Enum
 from operator import add
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 from zlib import crc32
 
 import lmdb
@@ -18,12 +19,16 @@ from protocol.diagnostics import Code, Problem, show
 from protocol.objects import digest
 from store.damage import Damage
 from store.locks import held
+from store.turns import LocksRetired, Turn, Turns
+
+T = TypeVar("T")
 
 GUARD = "opening"
 CRASHES = "crashes"  # a process that LMDB takes down says so here, and the next starts afresh
 
 _FIRST_MAP_SIZE = 1 << 30
 _LOCK_FILE_SIZE = 8192
+_PATIENCE_SECONDS = 10  # for a writer that takes no turns
 _BATCH_BYTES = 32 << 20
 _ENTRY_OVERHEAD = 150  # what Python spends on holding one pending entry
 LONGEST_KEY = 255  # LMDB's own limit is 511
@@ -100,18 +105,37 @@ def _delete_tables(transaction: lmdb.Transaction, tables: Iterable[Table]) -> No
             cursor.delete()
 
 
+def _can_write(env: lmdb.Environment) -> bool:
+    """Whether LMDB's write lock comes free in time.
+
+    Release 0.1.0 takes that lock without a turn, and so leaves no sign if it is killed with it.
+    The wait cannot be broken off, so it is made in a thread that can be left behind.
+    """
+
+    def probe() -> None:
+        with suppress(lmdb.Error):  # the write itself will meet the same error
+            env.begin(write=True).abort()
+
+    thread = threading.Thread(target=probe, daemon=True)
+    thread.start()
+    thread.join(_PATIENCE_SECONDS)
+    return not thread.is_alive()
+
+
 class Database:
     """Safe for threads, and for other processes on the same file. Never carry one across a fork.
 
     A batch is committed whole and batches are committed in order, so a record is never on disk
-    without the content that was put before it.
+    without the content that was put before it. `store/turns.py` explains the locking.
     """
 
     def __init__(self, path: Path, map_size: int = _FIRST_MAP_SIZE) -> None:
         self.path = path
         self.generation = 0  # goes up when the file is replaced, and all that was read may be gone
         self.was_unreadable = False
-        self._files = (path, path.with_name(path.name + "-lock"))
+        self._lock_file = path.with_name(path.name + "-lock")
+        self._turns_file = path.with_name(path.name + "-turns")
+        self._files = (self._turns_file, path, self._lock_file)
         self._map_size = map_size
         self._lock = threading.Lock()
         self._pending: dict[bytes, bytes] = {}
@@ -119,13 +143,14 @@ class Database:
         self._batch_bytes = _BATCH_BYTES
         self._reader: lmdb.Transaction | None = None
         self._inodes: list[int] = []
+        self._closable = False  # whether there is an environment, with no thread waiting in it
         self._open()
 
     def follow(self) -> None:
         """If another file has taken the place of ours, or none has, open that."""
         with self._lock:
             if not self._in_place():
-                self._reopen()
+                self._reopen(keep_pending=self._turns.retired)
 
     def replace_with(self, other: Path | None) -> None:
         """Others who have the old file open go on with it, harmlessly, until they `follow`."""
@@ -139,7 +164,7 @@ class Database:
         with self._lock:
             try:
                 if self._reader is None:
-                    self._reader = self._begin(write=False)
+                    self._reader = self._begin_reading()
                 stored: Any = self._reader.get(key)
             except _DAMAGE:
                 self._start_afresh()
@@ -153,7 +178,9 @@ class Database:
         Nothing may be committed until the last row is taken.
         """
         try:
-            with self._begin(write=False) as transaction:
+            with self._lock:
+                transaction = self._begin_reading()
+            with transaction:
                 for table in tables:
                     cursor: Any = transaction.cursor()
                     for key, stored in cursor if cursor.set_range(table.value) else ():
@@ -209,20 +236,38 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
-            self._release()
+            self._close()
+
+    def _close(self) -> None:
+        self._release()
+        if self._closable:
+            self._closable = False
             self._env.close()
+        self._turns.close()
 
     def _open(self) -> None:
+        while True:
+            try:
+                return self._try_to_open()
+            except LocksRetired:
+                self._renew_locks()
+                self._close()
+            except lmdb.Error as error:
+                raise self._problem(error) from None
+
+    def _try_to_open(self) -> None:
         # One process at a time, or one might pair the old lock file with a new database.
-        try:
-            with held(self.path.parent / GUARD, exclusive=True, create=True):
+        with held(self.path.parent / GUARD, exclusive=True, create=True):
+            self._turns = Turns(self._turns_file)
+            try:
                 if not self._attach():
                     self.was_unreadable = True
+                    self._close()
                     self._unlink()
+                    self._turns = Turns(self._turns_file)
                     self._attach()
-                self._inodes = [file.stat().st_ino for file in self._files]
-        except lmdb.Error as error:
-            raise self._problem(error) from None
+            finally:
+                self._inodes = self._inodes_now()
 
     def _attach(self) -> bool:
         """False if the file is not a whole database."""
@@ -230,20 +275,20 @@ class Database:
         if crashes.exists() and crashes.stat().st_size:
             os.truncate(crashes, 0)
             return False
-        try:
-            self._env = env = self._environment(self.path)
-        except _DAMAGE:
-            return False
-        except lmdb.Error:
-            if not self._only_ours_fails():
-                raise
-            return False
+        with self._turns.taken(Turn.READ):  # the binding reads as it opens
+            try:
+                self._env = env = self._environment(self.path)
+            except _DAMAGE:
+                return False
+            except lmdb.Error:
+                if not self._only_ours_fails():
+                    raise
+                return False
+            self._closable = True
+            env.reader_check()  # frees the slots of killed processes
         # Reading past the end of a truncated file would be a SIGBUS.
-        if self.path.stat().st_size < (env.info()["last_pgno"] + 1) * env.stat()["psize"]:
-            env.close()
-            return False
-        env.reader_check()  # frees the slots of killed processes
-        return True
+        size: int = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
+        return self.path.stat().st_size >= size
 
     def _environment(self, path: Path) -> lmdb.Environment:
         # LMDB would make its lock file sparse and map it, which on a full disk is a SIGBUS.
@@ -266,10 +311,16 @@ class Database:
             return all(os.access(file, os.R_OK | os.W_OK) for file in self._files if file.exists())
         return False
 
+    def _inodes_now(self) -> list[int]:
+        """The inode of each of the database's files, or 0 for one that is missing."""
+        inodes = [0] * len(self._files)
+        for index, file in enumerate(self._files):
+            with suppress(OSError):
+                inodes[index] = file.stat().st_ino
+        return inodes
+
     def _in_place(self) -> bool:
-        with suppress(OSError):
-            return [file.stat().st_ino for file in self._files] == self._inodes
-        return False
+        return self._inodes_now() == self._inodes
 
     def _unlink(self) -> None:
         for file in reversed(self._files):
@@ -278,38 +329,85 @@ class Database:
     def _replace_with(self, other: Path | None) -> None:
         with held(self.path.parent / GUARD, exclusive=True, create=True):
             if other:
-                self._files[1].unlink(missing_ok=True)
-                other.replace(self.path)
+                self._install(other)
             elif self._in_place():  # or another process has seen to it
                 self._unlink()
         self._reopen()
 
-    def _reopen(self) -> None:
-        self._release()
-        self._env.close()
-        self._pending, self._pending_bytes, self._inodes = {}, 0, []
+    def _install(self, other: Path) -> None:
+        """Make `other` the database, with new locks. The caller holds the guard."""
+        self._lock_file.unlink(missing_ok=True)
+        other.replace(self.path)
+        self._turns_file.unlink(missing_ok=True)  # last, so that a kill leaves them retired
+
+    def _renew_locks(self) -> None:
+        """Replace a database whose locks are retired by a copy of it.
+
+        New locks on the same file would not do: they would not know of the processes that are
+        reading it now, and a writer would reuse the pages under them.
+        """
+        self._turns.retire()
+        with held(self.path.parent / GUARD, exclusive=True, create=True):
+            if not self._in_place():  # another process has seen to it
+                return
+            copy = self.path.with_name(self.path.name + "-copy")
+            try:
+                with open(copy, "wb") as file:
+                    with suppress(FileNotFoundError), open(self.path, "rb") as original:
+                        shutil.copyfileobj(original, file, 1 << 20)
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError as error:
+                copy.unlink(missing_ok=True)
+                raise self._problem(error) from None
+            self._install(copy)
+
+    def _reopen(self, keep_pending: bool = False) -> None:
+        """Pending rows may name committed ones, so only a copy of the file can take them."""
+        self._close()
+        if not keep_pending:
+            self._pending, self._pending_bytes = {}, 0
         self.generation += 1
-        self._open()
+        try:
+            self._open()
+        except BaseException:
+            self._inodes = []  # so that the next use tries again
+            raise
 
     def _start_afresh(self) -> NoReturn:
         self._replace_with(None)
         raise Damage from None
 
-    def _begin(self, write: bool) -> lmdb.Transaction:
+    def _in_turn(self, turn: Turn, action: Callable[[], T]) -> T:
+        """Run `action`, which takes one of LMDB's locks, as often as it needs to succeed."""
+        if not self._inodes:
+            self._reopen(keep_pending=True)
         while True:
             try:
-                return self._env.begin(write=write)
+                with self._turns.taken(turn):
+                    return action()
+            except LocksRetired:
+                self._renew_locks()
+                self._reopen(keep_pending=True)
             except lmdb.MapResizedError:  # another process has grown the map
                 self._env.set_mapsize(2 * self.path.stat().st_size)
+            except lmdb.MapFullError:
+                self._env.set_mapsize(2 * self._env.info()["map_size"])
+
+    def _begin_reading(self) -> lmdb.Transaction:
+        return self._in_turn(Turn.READ, lambda: self._env.begin())
 
     def _transact(self, change: Callable[[lmdb.Transaction], None]) -> None:
+        def write() -> None:
+            self._closable = False
+            if not _can_write(self._env):
+                raise LocksRetired
+            self._closable = True
+            with self._env.begin(write=True) as transaction:
+                change(transaction)
+
         try:
-            while True:
-                try:
-                    with self._begin(write=True) as transaction:
-                        return change(transaction)
-                except lmdb.MapFullError:
-                    self._env.set_mapsize(2 * self._env.info()["map_size"])
+            self._in_turn(Turn.WRITE, write)
         except _DAMAGE:
             self._start_afresh()
         except lmdb.Error as error:

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from coordinator.daemon.address import LOCK, SOCKET, home_of, reach
 from protocol.diagnostics import Code, Problem, show
+from store.locks import try_lock
 
 
 class Post:
@@ -41,10 +42,9 @@ def hold_post(store: bytes) -> Iterator[Post]:
     with ExitStack() as stack:
         lock = os.open(os.path.join(home, LOCK), os.O_RDWR | os.O_CREAT, 0o600)
         stack.callback(os.close, lock)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # held until we end, however we do
-        except BlockingIOError:
-            raise _taken(store, lock) from None
+        # It is held until we end, however we do.
+        if not try_lock(home, lambda: fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)):
+            raise _taken(store, lock)
         os.ftruncate(lock, 0)
         os.write(lock, b"%d\n" % os.getpid())
         address = os.path.join(home, SOCKET)
