@@ -1,5 +1,6 @@
 """A real daemon on a world's store."""
 
+import ctypes
 import json
 import os
 import sys
@@ -12,7 +13,7 @@ from coordinator.daemon import client
 from coordinator.progress import Progress
 
 COORD = [sys.executable, "-P", "-c", "from coordinator.cli import dports_coord; dports_coord()"]
-HAS_INOTIFY = sys.platform == "linux"
+HAS_INOTIFY = hasattr(ctypes.CDLL(None), "inotify_init1")
 
 
 class Daemon:

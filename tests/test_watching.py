@@ -5,13 +5,14 @@ import os
 import re
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 from daemons import HAS_INOTIFY, Daemon
 from world import Symlink, commit, contents, eventually, finish, git, makefile, put, rounds, texts
 
-from coordinator.watching.mounts import blind_spot
+from coordinator.watching.mounts import blind_spot, parse_linux_mounts
 
 needs_inotify = pytest.mark.skipif(not HAS_INOTIFY, reason="there is no inotify")
 
@@ -180,7 +181,7 @@ def test_a_switch_a_pull_and_changes_to_what_git_ignores(world, daemon):
     assert not assert_right(world, daemon).upstream.dirty
 
 
-@needs_inotify
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the queue's length from /proc")
 @pytest.mark.parametrize("any_world", ["git"], indirect=True)
 def test_an_overflow_of_events(any_world, watching):
     world = any_world
@@ -218,7 +219,7 @@ def test_hand_edits_to_the_output(any_world, watching):
 
 
 def test_file_systems_that_inotify_cannot_see_all_of():
-    table = (
+    table = parse_linux_mounts(
         b"/dev/a / ext4 rw 0 0\nhost:/ /mnt/my\\040nfs nfs4 rw 0 0\n"
         b"tmpfs /mnt/my\\040nfs/local tmpfs rw 0 0\ntmpfs /ports/distfiles tmpfs rw 0 0\n"
     )
@@ -227,6 +228,54 @@ def test_file_systems_that_inotify_cannot_see_all_of():
     assert blind_spot(table, b"/ports", lambda name: name != b"distfiles") == ""
     assert blind_spot(table, b"/mnt/my nfs/local/ports", bool) == ""
     assert blind_spot(table, b"/mnt/my nfs2", bool) == ""
+
+
+# FreeBSD's libc, as far as a watch can tell it from Linux's. The mounts come from getfsstat(2). The
+# first try to watch a directory fails, as it does when an entry is removed at that moment. A watch
+# without IN_DELETE_SELF, which FreeBSD 15.0 would never free, is refused.
+FREEBSD_LIBC = """
+import ctypes, errno
+from ctypes import c_char, c_uint32, c_uint64
+
+class Statfs(ctypes.Structure):
+    _fields_ = [
+        ("version", c_uint32), ("type", c_uint32), ("figures", c_uint64 * 12),
+        ("spare", c_uint64 * 10), ("namemax", c_uint32), ("owner", c_uint32),
+        ("fsid", c_uint32 * 2), ("charspare", c_char * 80), ("fstypename", c_char * 16),
+        ("mntfromname", c_char * 1024), ("mntonname", c_char * 1024),
+    ]
+
+def getfsstat(buffer, size, mode):
+    rows = (Statfs * (size.value // ctypes.sizeof(Statfs))).from_buffer(buffer)
+    for row, (point, kind) in zip(rows, MOUNTS):
+        row.version, row.fstypename, row.mntonname = 0x20140518, kind, point
+    return min(len(rows), len(MOUNTS))
+
+def add_watch(descriptor, path, mask, real=ctypes.CDLL(None, use_errno=True).inotify_add_watch):
+    if path in tried and mask & 0x400:
+        return real(descriptor, path, mask)
+    ctypes.set_errno(errno.ENOSPC if path in tried else errno.ENOENT)
+    tried.add(path)
+    return -1
+
+tried = set()
+ctypes.CDLL.getfsstat, ctypes.CDLL.inotify_add_watch = map(staticmethod, (getfsstat, add_watch))
+"""
+
+
+@needs_inotify
+def test_watching_with_the_libc_of_freebsd(plain_world):
+    world = plain_world
+    datasets = [(b"/jails/%d" % number, b"zfs") for number in range(100)]
+    mounts = [(b"/", b"ufs"), *datasets, (bytes(world.delta), b"nfs")]
+    put(world.home, {"libc/sitecustomize.py": f"MOUNTS = {mounts!r}{FREEBSD_LIBC}"})
+    with Daemon(world, env={"PYTHONPATH": str(world.home / "libc")}) as daemon:
+        daemon.settle()
+        roots = daemon.roots()
+        assert roots["upstream"] == (True, "inotify")
+        assert roots["overlay"] == (False, "inotify may miss changes on its file system, nfs")
+        put(world.freebsd, {"net/ping/new": "1"})
+        assert_right(world, daemon)
 
 
 @pytest.mark.parametrize("served", [False, True])

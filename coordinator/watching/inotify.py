@@ -1,4 +1,7 @@
-"""Linux's inotify, thinly: libraries that wrap it hide the overflow of its queue."""
+"""inotify, thinly: libraries that wrap it hide the overflow of its queue.
+
+Linux and FreeBSD have the same masks and the same layout of an event.
+"""
 
 import ctypes
 import errno
@@ -9,10 +12,11 @@ from typing import NamedTuple
 
 MODIFY, ATTRIB, CLOSE_WRITE = 0x2, 0x4, 0x8
 MOVED_FROM, MOVED_TO, CREATE, DELETE = 0x40, 0x80, 0x100, 0x200
-MOVE_SELF, UNMOUNT, OVERFLOW, IGNORED = 0x800, 0x2000, 0x4000, 0x8000
+DELETE_SELF, MOVE_SELF, UNMOUNT, OVERFLOW, IGNORED = 0x400, 0x800, 0x2000, 0x4000, 0x8000
 ONLY_DIRECTORY, DONT_FOLLOW, IS_DIRECTORY = 0x1000000, 0x2000000, 0x40000000
 
 _HEADER = struct.Struct("iIII")
+_MOST_TRIES = 100
 
 
 class Event(NamedTuple):
@@ -32,8 +36,16 @@ class Inotify:
         os.close(self.descriptor)
 
     def add(self, path: bytes, mask: int) -> int:
-        """An inode that is watched already keeps its number."""
-        return _checked(self._libc.inotify_add_watch(self.descriptor, path, mask), path)
+        """Watch `path`, and return the watch's number. An inode keeps the number that it has."""
+        mask |= DELETE_SELF  # without it, FreeBSD 15.0 keeps the watch of what has been deleted
+        for _ in range(_MOST_TRIES):
+            try:
+                return _checked(self._libc.inotify_add_watch(self.descriptor, path, mask), path)
+            except FileNotFoundError:
+                # FreeBSD also says this of a directory if one of its entries has just gone.
+                if not os.path.exists(path):
+                    raise
+        raise OSError(errno.EBUSY, "it changes too fast to be watched", path)
 
     def remove(self, watch: int) -> None:
         self._libc.inotify_rm_watch(self.descriptor, watch)  # fails only if it is gone already

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from coordinator.watching import inotify as ino
-from coordinator.watching.mounts import blind_spot, mount_table
+from coordinator.watching.mounts import Mount, blind_spot, mount_table
 from protocol.objects import join
 
 _ARRIVES, _LEAVES = ino.CREATE | ino.MOVED_TO, ino.DELETE | ino.MOVED_FROM
@@ -38,7 +38,7 @@ class Journal:
         self._cookie = cookie
         self._cookie_watch = 0
         self._identity = (0, 0)
-        self._mounts = b""
+        self._mounts: list[Mount] | None = None
         self._changed: set[bytes] = set()
 
     def begin(self, stopped: Callable[[], bool]) -> None:

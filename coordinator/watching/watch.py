@@ -2,6 +2,7 @@
 
 import errno
 import select
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,10 +20,11 @@ Reader: TypeAlias = Callable[[Sequence[bytes]], list[Node | None]]
 _MOST_STALE = 500  # with more, one wide read is the quicker
 _RETRY_SECONDS = 600
 _STARTING = "its watch is being set up"
+_LIMITS = "fs.inotify" if sys.platform == "linux" else "vfs.inotify"
 _REASONS: dict[int | None, str] = {
     errno.ENOSYS: "this system has no inotify",
-    errno.ENOSPC: "it has more directories than fs.inotify.max_user_watches allows",
-    errno.EMFILE: "there are too many open files, or fs.inotify.max_user_instances is reached",
+    errno.ENOSPC: f"it has more directories than {_LIMITS}.max_user_watches allows",
+    errno.EMFILE: f"there are too many open files, or {_LIMITS}.max_user_instances is reached",
 }
 
 
