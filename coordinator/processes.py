@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 
@@ -22,14 +22,16 @@ def ending_signals() -> list[signal.Signals]:
     return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *[signal.SIGHUP] * (not under_nohup)]
 
 
-def on_ending_signal(action: Callable[[], None]) -> None:
-    """Have `action` run on each of the `ending_signals`, even while the event loop is blocked.
+def end_waits_on_signals() -> None:
+    """Have each of the `ending_signals` end the waits for locks, which may block the event loop.
 
     Call it just inside `anyio.open_signal_receiver`. The receiver still gets the signals, through
     its wake-up descriptor, and restores the handlers when it closes.
     """
+    from store.locks import give_up_waits  # most helper processes never load the store
+
     for number in ending_signals():
-        signal.signal(number, lambda *_: action())
+        signal.signal(number, lambda *_: give_up_waits())
         signal.siginterrupt(number, False)  # as the receiver had it
 
 

@@ -167,6 +167,22 @@ def test_a_suspended_writer_keeps_out_neither_readers_nor_signals(plain_world):
     assert (world.compose().codes, world.fsck()) == ([], [])
 
 
+def test_a_run_that_waits_for_a_suspended_writer_can_be_interrupted(plain_world):
+    world = plain_world
+    writer = signalled_in_commit(world, signal.SIGSTOP)
+    try:
+        os.waitpid(writer.pid, os.WUNTRACED)
+        waiter = world.start("build", "--target", "@2025Q2", "net/ping")
+        eventually(lambda: any((world.store / "trees").glob("*/Makefile")))
+        waiter.send_signal(signal.SIGINT)
+        run = finish(waiter, None)
+    finally:
+        writer.send_signal(signal.SIGCONT)
+    finish(writer)
+    assert run.status and "if a dports process is suspended" in run.stderr
+    assert (world.compose().codes, world.fsck()) == ([], [])
+
+
 def on_nfs(world, *lockless):
     put(world.home, {"nfs/sitecustomize.py": NFS.format(lockless=list(map(str, lockless)))})
     return {"PYTHONPATH": str(world.home / "nfs")}

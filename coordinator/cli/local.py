@@ -8,7 +8,7 @@ import anyio
 from coordinator import api
 from coordinator.app import service
 from coordinator.app.engine import open_engine
-from coordinator.processes import ending_signals
+from coordinator.processes import end_waits_on_signals, ending_signals
 from coordinator.progress import Progress
 from coordinator.tasks import task_group
 
@@ -31,6 +31,7 @@ def run_locally(
     async def run() -> int:
         caught = 0
         with anyio.open_signal_receiver(*ending_signals()) as signals:
+            end_waits_on_signals()
 
             async def interrupt() -> None:
                 nonlocal caught

@@ -23,12 +23,11 @@ from coordinator.daemon import wire
 from coordinator.daemon.bound import keep_bound
 from coordinator.daemon.conversation import Conversation
 from coordinator.daemon.post import Post, hold_post, is_owner
-from coordinator.processes import ending_signals, give_back_memory, on_ending_signal
+from coordinator.processes import end_waits_on_signals, ending_signals, give_back_memory
 from coordinator.tasks import task_group
 from protocol.diagnostics import FAULTS, Problem, show
 from protocol.framing import Deframer, frame
 from store import Store
-from store.locks import give_up_waits
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +66,7 @@ async def _run(
     # A request may wait in a thread for another that needs one.
     anyio.to_thread.current_default_thread_limiter().total_tokens = math.inf
     with anyio.open_signal_receiver(*ending_signals()) as signals:
-        on_ending_signal(give_up_waits)
+        end_waits_on_signals()
         async with open_engine(store, options.jobs) as engine, task_group() as group:
             engine.keep_watch("" if options.watch else "the daemon was started with --no-watch")
             server = _Server(engine, identity, post, group, stoppers)
