@@ -1,5 +1,6 @@
 """What bmake is shown and what an evaluation depends on; `show`, `deps`, `index`, `--with-deps`."""
 
+import os
 import shutil
 import sys
 from contextlib import suppress
@@ -7,7 +8,9 @@ from contextlib import suppress
 import psutil
 import pytest
 from daemons import Daemon
-from world import Symlink, eventually, put, texts
+from world import Executable, Symlink, eventually, put, texts
+
+from recipes.evaluating.tool import find_make
 
 LANGUAGE = '.include "${PORTSDIR}/lang/x/Makefile.version"\n.sinclude "${PORTSDIR}/lang/y/v.mk"\n'
 
@@ -28,6 +31,8 @@ def test_values_flavors_slaves_and_the_platform(ports):
     ]
     assert show(ports, "devel/lib", "OPSYS", "--config", "OPSYS=Other") == ["Other"]
     assert show(ports, "devel/lib", "HAS_ssl") == ["yes"]
+    ports.port("devel/tool", "RELEASE!= uname -r")
+    assert show(ports, "devel/tool", "_OSRELEASE", "RELEASE") == ["6.5-DPORTS"] * 2
     assert show(ports, "net/ping", "SHARED") == ["yes"]
     assert "use full, tiny" in ports.ask("show", "devel/git,huge", status=2).stderr
     assert "write devel/git,tiny" in ports.ask("show", "devel/git@tiny", status=1).stderr
@@ -149,6 +154,23 @@ def test_a_time_out_fails_one_port_and_is_not_cached(ports):
     assert ports.ask("index").work["evaluated"] == ["net/ping"]
 
 
+@pytest.mark.skipif(find_make() == "/usr/bin/make", reason="the system's make cannot be wrapped")
+def test_an_error_reads_the_same_from_an_older_and_a_newer_bmake(ports):
+    ports.port("net/ping", ".warning harmless", ".error at x:1: no good")
+    newer = r"""s/"([^"]*)" line ([0-9]+):/\1:\2:/; s/stopped in/stopped making "all" in/"""
+    script = f"""#!/bin/sh
+echo 'make: warning: of no line' >&2
+{{ (exec {find_make()} "$@") 2>&1 >&3 | sed -E '{newer}' >&2; }} 3>&1
+exit 1
+"""
+    put(ports.home, {"newer/bmake": Executable(script)})
+    for path in (os.environ["PATH"], f"{ports.home / 'newer'}:{os.environ['PATH']}"):
+        run = ports.ask("show", "net/ping", env={"PATH": path}, status=2)
+        assert run.report["diagnostics"][0]["message"].endswith(
+            'net/ping: "/usr/dports/net/ping/Makefile" line 3: at x:1: no good'
+        )
+
+
 def test_without_bmake(ports):
     env = ports.without("bmake")
     assert ports.ask("check", env=env).codes == ["W_APPLY_ORACLE_SKIPPED"]
@@ -196,6 +218,31 @@ def test_deps_and_rdeps(needy):
     run = needy.ask("deps", "www/app", "-r")
     assert run.codes == ["W_DEPENDENCY_MISSING", "W_DEPENDENCY_CYCLE"]
     assert run.report["cycles"] == [["devel/tool", "lang/z,b", "net/client", "devel/tool"]]
+
+
+def test_subpackages(needy):
+    needy.port(
+        "www/suite",
+        "SUBPACKAGES= gui",
+        "LIB_DEPENDS= l.so:devel/lib~core",
+        "RUN_DEPENDS.gui= z:lang/z@a~docs p:${PORTSDIR}/net/ping~tools:build",
+        "BUILD_DEPENDS.gui= z:lang/z~docs@c",
+    )
+    run = needy.ask("deps", "www/suite")
+    assert run.codes == []
+    assert [(port["package"], port["kinds"]) for port in run.report["ports"]] == [
+        ("lib-1.0", ["lib"]),
+        ("z-a-1.0", ["run"]),
+        ("z-c-1.0", ["build"]),
+        ("ping-1.0", ["run"]),
+    ]
+    assert [port["origin"] for port in needy.ask("rdeps", "net/ping").report["ports"]] == [
+        "www/suite"
+    ]
+    assert needy.ask("index", "--output", "INDEX").codes == []
+    assert "|lib-1.0 z-c-1.0|lib-1.0 ping-1.0 z-c-1.0|" in (needy.home / "INDEX").read_text()
+    assert needy.compose("--origin", "www/suite", "--with-deps").codes == []
+    assert {"devel/lib/Makefile", "lang/z/Makefile", "net/ping/Makefile"} <= set(texts(needy.out))
 
 
 def test_the_index(needy):

@@ -31,7 +31,8 @@ Files: TypeAlias = Mapping[bytes, NewFile]
 _FOLDERS = (b"Mk", b"Templates")  # nearly every port looks in these, so they are always there
 _SCRIPTS = b"Mk/Scripts"  # shell commands read these, and no trace shows that
 _MARK = b"\x1edports\x1e"
-_COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped in|Fatal errors)(?!.*: warning: )(.*)")
+_COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped |Fatal errors|(?:.*: )?warning: )(.*)")
+_NEWER_PLACE = re.compile(rb'^([^\s":]+):(\d+): ')  # an older bmake writes `"file" line 3: `
 _MOST_FOLDERS = 8
 
 _folders: dict[Node, Shared] = {}
@@ -179,4 +180,5 @@ def _fault(ran: Ran) -> str:
         return ""
     found = _COMPLAINT.search(ran.stderr)
     said = found[1] if found else ran.stderr.strip().partition(b"\n")[0]
+    said = _NEWER_PLACE.sub(rb'"\1" line \2: ', said)
     return show(b" ".join(said.split()))[:400] or f"it ended with status {ran.status}"

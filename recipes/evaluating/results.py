@@ -1,6 +1,7 @@
 """What evaluations come to, for the recipes and the commands that read them."""
 
 import posixpath
+import re
 from typing import NamedTuple
 
 import msgspec
@@ -17,7 +18,9 @@ USUAL = (
     *("IGNORE", "BROKEN", "DEPRECATED"),
     *(f"{kind.upper()}_DEPENDS" for kind in KINDS),
 )
-KEPT = (*USUAL, "_DESCR")  # by `:eval`
+KEPT = (*USUAL, "_DESCR", *(f"{kind.upper()}_DEPENDS_ALL" for kind in KINDS))  # by `:eval`
+
+_SUBPACKAGE = re.compile(r"~[^/@]*(?=[^/]*$)")  # a tilde before a slash is part of the path
 
 
 class Port(NamedTuple):
@@ -37,10 +40,14 @@ class Variables(msgspec.Struct):
     portsdir: str
 
     def dependencies(self, kind: str) -> list[Port]:
-        """From words of the form `what:origin[@flavor][:target]`."""
-        ports = set()
-        for word in self.values[f"{kind.upper()}_DEPENDS"].split():
-            place, _, flavor = [*word.split(":"), ""][1].partition("@")
+        """The ports that this one or any of its subpackages needs.
+
+        Each word has the form `what:origin[@flavor][~subpackage][:target]`. A subpackage is built
+        with its port, and so stands for it. A framework from before 2024 has no `_ALL` variables.
+        """
+        name, ports = f"{kind.upper()}_DEPENDS", set()
+        for word in f"{self.values[name]} {self.values[f'{name}_ALL']}".split():
+            place, _, flavor = _SUBPACKAGE.sub("", [*word.split(":"), ""][1]).partition("@")
             if place:
                 ports.add(Port(posixpath.normpath(place).removeprefix(f"{self.portsdir}/"), flavor))
         return sorted(ports)

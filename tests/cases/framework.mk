@@ -29,6 +29,10 @@ PKGNAME=	${PORTNAME}${FLAVOR:D-${FLAVOR}}-${PORTVERSION}
 PREFIX=		/usr/local
 CATEGORIES?=	${.CURDIR:H:T}
 DESCR=		${MASTERDIR}/pkg-descr
+# Without subpackages these stay undefined, as in a framework from before 2024.
+.  for kind in ${SUBPACKAGES:DBUILD LIB RUN}
+${kind}_DEPENDS_ALL=	${${kind}_DEPENDS} ${SUBPACKAGES:@sub@${${kind}_DEPENDS.${sub}}@}
+.  endfor
 
 WRKDIR=		/usr/obj/${.CURDIR:T}
 EXTRACT_WRKDIR?=	${WRKDIR}
