@@ -4,17 +4,32 @@
 PYTHON = python3
 BIN = .venv/bin
 # `compat` is a plain path entry, which starts sooner than an import hook.
-INSTALL = $(BIN)/python -m pip install -q --config-settings editable_mode=compat -e
+EDITABLE = -m pip install -q --config-settings editable_mode=compat -e
+INSTALL = $(BIN)/python $(EDITABLE)
 
-test: .venv/dev
+OLDEST = .venv/oldest
+# The tests that lean most on the libraries. For all of them: make oldest OLDEST_TESTS=tests
+OLDEST_TESTS = tests/test_cli.py tests/test_engine.py tests/test_faults.py tests/test_hooks.py \
+	tests/test_locking.py tests/test_protocol.py tests/test_store.py tests/test_upgrade.py \
+	tests/test_upkeep.py tests/test_workspace.py
+
+test: .venv/test
 	$(BIN)/python -m pytest -q -n auto
 
 # The same tests, with many more seeds and rounds.
-thorough: .venv/dev
+thorough: .venv/test
 	DPORTS_TEST_THOROUGH=1 $(BIN)/python -m pytest -q -n auto
 
+# With the oldest libraries that we allow, and LMDB built as DragonFly builds it.
+oldest: $(OLDEST)/ready
+	$(OLDEST)/bin/python -m pytest -q -n auto $(OLDEST_TESTS)
+
+# Fifty writers of each kind, killed while they hold the semaphores of that LMDB.
+kills: $(OLDEST)/ready
+	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q tests/test_locking.py
+
 # Ten minutes on each parser.
-fuzz: .venv/dev
+fuzz: .venv/test
 	$(BIN)/python tests/fuzz.py 600
 
 bench: .venv/dev
@@ -33,14 +48,33 @@ lint: .venv/dev
 clean:
 	rm -rf .venv build dist dports_coord.egg-info
 
+# A venv that is there is kept as it is, since it may have been made to see the system's packages.
 .venv/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	[ -x $(BIN)/pip ] || $(PYTHON) -m venv .venv
 	$(INSTALL) .
+	touch $@
+
+.venv/test: .venv/ready
+	$(INSTALL) '.[test]'
 	touch $@
 
 .venv/dev: .venv/ready
 	$(INSTALL) '.[dev]'
+	touch .venv/test $@
+
+# Without the grep, an lmdb that ignored these flags would pass tests that prove nothing.
+$(OLDEST)/libraries: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml >$(OLDEST)/pins
+	$(OLDEST)/bin/python -m pip install -q cffi setuptools wheel
+	CFLAGS='-O2 -DMDB_USE_POSIX_SEM' LMDB_FORCE_CFFI=1 $(OLDEST)/bin/python -m pip install -q \
+		--no-cache-dir --no-build-isolation --no-binary lmdb -r $(OLDEST)/pins
+	grep -q sem_wait $(OLDEST)/lib/*/site-packages/lmdb/lmdb_cffi*.so
 	touch $@
 
-.PHONY: test thorough fuzz bench demo lint clean
+$(OLDEST)/ready: $(OLDEST)/libraries
+	$(OLDEST)/bin/python $(EDITABLE) '.[test]' -c $(OLDEST)/pins
+	touch $@
+
+.PHONY: test thorough oldest kills fuzz bench demo lint clean

@@ -9,6 +9,7 @@ import sys
 import threading
 import urllib.request
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 
 import pytest
 from world import eventually, put
@@ -35,6 +36,11 @@ http {{
 """
 
 
+def need_modules(*names):
+    if missing := [name for name in names if not find_spec(name)]:
+        pytest.skip(f"needs {', '.join(missing)}, which `make .venv/dev` installs")
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
@@ -59,6 +65,7 @@ def _serving(command, port):
 @contextmanager
 def webdav(home):
     """Its URL, and the environment that it needs."""
+    need_modules("obstore")
     nginx = shutil.which("nginx", path=os.environ["PATH"] + ":/usr/sbin")
     if not (nginx and os.path.exists(DAV_MODULE)):
         pytest.skip("needs nginx and libnginx-mod-http-dav-ext")
@@ -70,6 +77,7 @@ def webdav(home):
 
 @contextmanager
 def s3(_home):
+    need_modules("obstore", "moto", "flask", "flask_cors")
     endpoint = f"http://127.0.0.1:{(port := free_port())}"
     with _serving([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], port):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
