@@ -6,7 +6,6 @@ A store holds the paths of its roots, so the new directory in the middle must ha
 nothing of you or your machine. Never record a sample again: add one for each release.
 """
 
-import json
 import os
 import shutil
 import subprocess
