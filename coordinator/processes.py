@@ -22,6 +22,19 @@ def ending_signals() -> list[signal.Signals]:
     return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *[signal.SIGHUP] * (not under_nohup)]
 
 
+def end_waits_on_signals() -> None:
+    """Have each of the `ending_signals` end the waits for locks, which may block the event loop.
+
+    Call it just inside `anyio.open_signal_receiver`. The receiver still gets the signals, through
+    its wake-up descriptor, and restores the handlers when it closes.
+    """
+    from store.locks import give_up_waits  # most helper processes never load the store
+
+    for number in ending_signals():
+        signal.signal(number, lambda *_: give_up_waits())
+        signal.siginterrupt(number, False)  # as the receiver had it
+
+
 def kill_group(process: subprocess.Popen[bytes]) -> None:
     """With whatever it has started. It must lead a process group."""
     if process.returncode is None:
