@@ -1,3 +1,3 @@
 """The build engine, and in `app` and `cli` the program that is made of it and the recipes."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"

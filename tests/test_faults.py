@@ -5,6 +5,7 @@ import random
 import resource
 import shutil
 import subprocess
+import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -131,8 +132,8 @@ def test_too_few_descriptors(busy):
 def small_disk(path, kilobytes):
     path.mkdir(exist_ok=True)
     mount = ["mount", "-t", "tmpfs", "-o", f"size={kilobytes}k", "tmpfs", path]
-    if subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("cannot mount a tmpfs")
+    if sys.platform != "linux" or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("needs to mount a tmpfs of Linux")
     try:
         yield lambda: subprocess.run(["mount", "-o", "remount,size=64m", path], check=True)
     finally:
