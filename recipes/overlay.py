@@ -132,7 +132,7 @@ class OverlayDirectory:
         flat = self._unread(self._payload.flat)
         if flat_payload:
             self._install(flat)
-        else:
+        elif not any(found.is_error for found in self.diagnostics):  # or some ops may be unknown
             for path in flat.values():
                 self._report(path, _unused_payload(path))
         for scope in (ir.ANY, branch):

@@ -83,3 +83,9 @@ def test_suggest_names_each_patch_and_spares_a_retired_one(plain_world):
         "dragonfly/d-2": "new",
         "overlay.dops": dops + "file materialize dragonfly/d-2 -> dragonfly/d\n",
     }
+
+
+def test_a_file_is_not_called_unused_while_its_op_cannot_be_read(plain_world):
+    plain_world.overlay("devel/lib", "file materialise dragonfly/a -> dragonfly/a")
+    put(plain_world.delta / HOME, {"dragonfly/a": ""})
+    assert plain_world.compose(status=2).codes == ["E_PARSE_UNEXPECTED_TOKEN"]

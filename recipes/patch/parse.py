@@ -144,9 +144,9 @@ class _Reader:
             self._patch.parts.append(part)
 
     def _read_hunks(self, is_unified: bool) -> tuple[Hunk, ...]:
-        """Nothing if one of them is bad."""
-        cursor, hunks = self._cursor, []
-        while self._at_hunk(is_unified):
+        """At least one is read, so the cursor moves on. Nothing is returned if one is bad."""
+        cursor, hunks = self._cursor, list[Hunk]()
+        while not hunks or self._at_hunk(is_unified):
             start = cursor.index
             try:
                 hunks.append(read_unified(cursor) if is_unified else read_context(cursor))
