@@ -115,3 +115,25 @@ def test_compose_report(plain_world):
     ]
     assert world.run("compose-report", "saved", "--json").report["stale"]["origins"] == ["net/gone"]
     assert "is not a report" in world.run("compose-report", "junk", status=1).stderr
+
+
+def test_three_dots_mean_the_merge_base(world):
+    git(world.delta, "branch", "topic")
+    world.overlay("devel/tool", "mk add USES theirs")
+    commit(world.delta)
+    git(world.delta, "switch", "--quiet", "topic")
+    world.overlay("net/ping", "mk add USES ours")
+    commit(world.delta)
+    assert world.ask("diff", "--since", "master").report["changed"] == ["devel/tool", "net/ping"]
+    for revision in ("master...", "master...HEAD"):
+        assert world.ask("diff", "--since", revision).report["changed"] == ["net/ping"]
+    checked = world.ask("check", "--oracle-profile", "off", "--changed-since", "master...")
+    assert [row["origin"] for row in checked.report["ports"]] == ["net/ping"]
+
+    unrelated = git(world.delta, "commit-tree", "-m", "alone", "HEAD^{tree}").strip()
+    for revision, code in [
+        *((each, "E_USAGE") for each in ("master..", "topic...master", "^master", "HEAD^!")),
+        ("absent...", "E_REVISION_MISSING"),
+        (f"{unrelated}...", "E_REVISION_MISSING"),
+    ]:
+        assert world.ask("diff", "--since", revision, status=1).codes == [code], revision

@@ -193,3 +193,21 @@ def test_a_lock_file_that_cannot_be_read_is_never_overwritten(tmp_path, text, co
     with pytest.raises(Problem) as caught:
         write_pin(bytes(tmp_path), "@main", Pin("a" * 40, None), replace=True)
     assert (caught.value.diagnostic.code, (tmp_path / "dports.lock").read_text()) == (code, text)
+
+
+@pytest.mark.parametrize("state", ["checked out", "rebasing"])
+def test_switch_leaves_a_branch_that_another_work_tree_uses(site, state):
+    sync(site)
+    git(site.freebsd, "switch", "--quiet", "--create", "mine")
+    git(site.freebsd, "worktree", "add", "--quiet", other := site.home / "other", "2025Q2")
+    if state == "rebasing":
+        git(other, "-c", "sequence.editor=echo break >", "rebase", "--interactive", "HEAD")
+    before = git(site.freebsd, "rev-parse", "2025Q2"), pins(site)
+    tip = move(site.origin)
+    run = sync(site, "--switch", status=1)
+    assert run.codes == ["E_SYNC"]
+    assert str(other) in run.stderr
+    assert (git(site.freebsd, "rev-parse", "2025Q2"), pins(site)) == before
+    git(site.freebsd, "worktree", "remove", other)
+    sync(site, "--switch")
+    assert git(site.freebsd, "rev-parse", "HEAD").strip() == tip

@@ -64,7 +64,8 @@ class Setup(msgspec.Struct, frozen=True):
 
 
 def is_git_setting(variable: bytes) -> bool:
-    return variable.startswith(b"GIT_") or variable in (b"HOME", b"PATH", b"XDG_CONFIG_HOME")
+    others = (b"HOME", b"PATH", b"SUDO_UID", b"XDG_CONFIG_HOME")
+    return variable.startswith(b"GIT_") or variable in others
 
 
 class Verify(msgspec.Struct, frozen=True):

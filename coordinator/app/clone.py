@@ -5,8 +5,9 @@ import subprocess
 import sys
 
 from coordinator.app.roots import branch_refs
-from coordinator.sources.git import Repository, is_repository
-from coordinator.urls import without_secrets
+from coordinator.sources.git import Repository, git_message, is_repository
+from coordinator.sources.revisions import find_commit
+from coordinator.sources.work_trees import work_trees_using
 from protocol.diagnostics import Code, Problem, quote, show
 
 _OUR_REMOTE = b"dports"  # for the refs of a URL that is no remote of the clone's
@@ -58,7 +59,7 @@ class Clone:
 
     def find(self, revision: bytes) -> str | None:
         self._repository.close()  # or it would not know of what was fetched
-        commit = self._repository.commit(revision)
+        commit = find_commit(self._repository, revision)
         return commit.id.hex() if commit else None
 
     def fetch(self, branch: str) -> str:
@@ -100,6 +101,7 @@ class Clone:
         if not self._repository.has_work_tree:
             message = f"{show(self._root)} is bare, so nothing can be checked out"
             raise Problem(Code.E_SYNC, message, "drop --switch: composing needs no checkout")
+        self._require_unused_elsewhere(branch[1:].encode())
         named = ("--not", "--branches", "--remotes", "--tags", commit, "--")
         if self.find(b"HEAD") and self._repository.run("rev-list", "-1", "HEAD", *named):
             message = f"{show(self._root)} is at a commit that no branch has, and it would be lost"
@@ -115,13 +117,24 @@ class Clone:
     def switch(self, branch: str, commit: str) -> None:
         self.require_clean()  # composing has taken a while
         point = self.plan_switch(branch, commit).encode()
-        self._converse(
-            "checkout", b"--no-overwrite-ignore", b"-B", name := branch[1:].encode(), point
-        )
+        name = branch[1:].encode()
+        self._converse("checkout", b"--no-overwrite-ignore", b"-B", name, point)
         remote = self._remote(name)
         if remote and remote[0] == remote[1] and not self._config(b"branch.%b.remote" % name):
             self._repository.run("config", b"branch.%b.remote" % name, remote[0])
             self._repository.run("config", b"branch.%b.merge" % name, b"refs/heads/" + name)
+
+    def _require_unused_elsewhere(self, name: bytes) -> None:
+        """Older releases of git let `checkout -B` move a branch from under another work tree."""
+        ref, here = b"refs/heads/" + name, os.path.realpath(self._root)
+        for place in work_trees_using(self._repository, ref):
+            if os.path.realpath(place) != here:
+                message = f"the branch {show(name)} is in use in another work tree, {show(place)}"
+                remedy = (
+                    "drop --switch, and update it there with git; "
+                    "if that directory is gone, run `git worktree prune`"
+                )
+                raise Problem(Code.E_SYNC, message, remedy)
 
     def _remote(self, branch: bytes) -> tuple[bytes, bytes] | None:
         """The name that its refs go under, and what to fetch from."""
@@ -156,7 +169,7 @@ class Clone:
         except FileNotFoundError:
             raise Problem(Code.E_TOOL_MISSING, "there is no `git` on PATH", "install git") from None
         if done.returncode:
-            reason = without_secrets(b" ".join((done.stderr or b"see above").split()[:60]))
+            reason = git_message(done.stderr or b"see above")
             remedy = "check upstream_url, the target and your access. The pin has not moved"
             if b"couldn't find remote ref" in (done.stderr or b""):
                 remedy = (

@@ -11,6 +11,7 @@ from coordinator.progress import Progress
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
 from coordinator.sources.importer import Importer
+from coordinator.sources.revisions import find_commit
 from coordinator.sources.scan import Scanner
 from coordinator.sources.snapshot import (
     CheckoutSnapshot,
@@ -176,7 +177,7 @@ class Roots:
         if (repository := self._repository(OVERLAY, self._setup.delta_root)) is None:
             message = f"{quote(revision)} is a revision, and {root} is a plain directory"
             raise Problem(Code.E_REVISION_MISSING, message, "use a git clone of the overlays")
-        if (commit := repository.commit(repository.spell_out(revision))) is None:
+        if (commit := find_commit(repository, revision)) is None:
             remedy = "check its spelling, or fetch it: a shallow clone has little history"
             raise Problem(
                 Code.E_REVISION_MISSING, f"{root} has no commit {quote(revision)}", remedy
@@ -196,7 +197,9 @@ class Roots:
                 raise Problem(Code.E_REVISION_MISSING, message, remedy)
             return Upstream(self._plain(UPSTREAM, root), None)
         revision, checked_out = (named, False) if named else _find_branch(repository, branch)
-        commit = repository.commit(repository.spell_out(named) if named and not pin else revision)
+        commit = (
+            find_commit(repository, named) if named and not pin else repository.commit(revision)
+        )
         if commit is None:
             message = f"{show(root)} has no commit {quote(revision)}"
             remedy = "fetch it, or check --upstream-rev"

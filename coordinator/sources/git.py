@@ -3,18 +3,19 @@
 import fcntl
 import os
 import re
+import signal
 import subprocess
-import tempfile
 import threading
 from binascii import hexlify
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain
-from typing import IO, NamedTuple, NewType
+from typing import NamedTuple, NewType
 
 from coordinator.api import is_git_setting
 from coordinator.processes import kill_group
+from coordinator.urls import without_secrets
 from protocol import limits
 from protocol.diagnostics import Code, Problem, show
 
@@ -23,6 +24,8 @@ GitId = NewType("GitId", bytes)
 # So many requests fit in the smallest pipe, so writing them cannot wait on git's answers.
 _PIPELINE = 200
 _BULK = 1000
+_SECONDS_TO_CLEAN_UP = 0.5
+_LONGEST_MESSAGE = 400  # words; a server's hook may print without end
 _SETTINGS = (
     "core.fsmonitor=false",  # a hint that can be stale, and a program to run
     "core.untrackedCache=false",
@@ -32,6 +35,7 @@ _SETTINGS = (
     "core.packedGitLimit=48m",
     "core.deltaBaseCacheLimit=16m",
 )
+_FALSE = (b"false", b"no", b"off", b"0", b"")
 _PLAIN_PATH = re.compile(rb"\w[\w.+-]*(/\w[\w.+-]*)*")
 # A hook's environment would point git at the hook's repository.
 _FOREIGN = re.compile(
@@ -58,8 +62,18 @@ def is_repository(root: bytes) -> bool:
     return os.path.lexists(root + b"/.git") or all(map(os.path.exists, bare))
 
 
+def git_message(errors: bytes) -> str:
+    """Return what git printed as one line. Its remedy often comes last, so all lines count."""
+    words = errors.split()
+    if len(words) > _LONGEST_MESSAGE:
+        words[_LONGEST_MESSAGE // 2 : -_LONGEST_MESSAGE // 2] = [b"..."]
+    return without_secrets(b" ".join(words))
+
+
 def _environment(settings: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
     ours = {key: value for key, value in os.environb.items() if not is_git_setting(key)}
+    if not os.path.isdir(ours.get(b"TMPDIR", b"/")):  # a daemon may outlive its login's
+        del ours[b"TMPDIR"]
     theirs = {key: value for key, value in settings.items() if not _FOREIGN.match(key)}
     return (ours | theirs) | {
         b"GIT_NO_REPLACE_OBJECTS": b"1",  # an id must always mean the same content
@@ -69,20 +83,27 @@ def _environment(settings: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
 
 
 class Repository:
-    """`settings` are the variables, of whoever asks, that configure git."""
+    """`settings` are the variables, of whoever asks, that configure git. `extra` are our own."""
 
-    def __init__(self, root: bytes, settings: Mapping[bytes, bytes]) -> None:
+    def __init__(
+        self,
+        root: bytes,
+        settings: Mapping[bytes, bytes],
+        extra: Mapping[bytes, bytes] | None = None,
+    ) -> None:
         self.root = root
         # Without a ceiling, a broken .git would send git on to an enclosing repository.
         ceiling = {b"GIT_CEILING_DIRECTORIES": os.path.dirname(root)}
-        self.environment = _environment(settings) | ceiling
+        self.environment = _environment(settings) | ceiling | dict(extra or {})
+        self._extra = extra
+        self._interrupted = False
         self._settings = settings
         self._lock = threading.Lock()
         self._objects: subprocess.Popen[bytes] | None = None
         self._started: list[subprocess.Popen[bytes]] = []
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Repository, (self.root, self._settings)
+        return Repository, (self.root, self._settings, self._extra)
 
     @property
     def has_work_tree(self) -> bool:
@@ -101,10 +122,33 @@ class Repository:
         paths = ("--git-path", "index", "--git-path", "info")
         return self.run("rev-parse", "--is-inside-work-tree", *paths).split(b"\n")
 
+    @cached_property
+    def config(self) -> dict[bytes, bytes]:
+        """Git's configuration, read once. A key that is written with no value is `true`."""
+        rows = (row.partition(b"\n") for row in self.run("config", "--list", "-z").split(b"\0"))
+        return {key: value if has_value else b"true" for key, has_value, value in rows if key}
+
+    def is_enabled(self, key: bytes, default: bool) -> bool:
+        """Read a boolean setting, whose key must be in lower case."""
+        value = self.config.get(key)
+        return default if value is None else value.lower() not in _FALSE
+
+    def check_usable(self) -> None:
+        """Raise git's own complaint if it will not work in this repository at all."""
+        self.run("rev-parse", "--git-dir")
+
     def interrupt(self) -> None:
-        """From another thread: end the commands in progress, which a filter may make slow."""
-        for process in self._started:
-            kill_group(process)
+        """From another thread: end the commands in progress, which a filter may make slow.
+
+        Git removes its lock files on SIGTERM, so it gets that first, and a moment to do so.
+        """
+        self._interrupted = True
+        for process in [each for each in self._started if each.returncode is None]:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGTERM)
+            timer = threading.Timer(_SECONDS_TO_CLEAN_UP, kill_group, [process])
+            timer.daemon = True
+            timer.start()
 
     def close(self) -> None:
         if self._objects:
@@ -113,9 +157,15 @@ class Repository:
             self._objects = None
 
     def start(
-        self, *arguments: str | bytes, quiet: bool = False, stdin: IO[bytes] | int = subprocess.PIPE
+        self,
+        *arguments: str | bytes,
+        quiet: bool = False,
+        stdin: int = subprocess.PIPE,
+        config: Sequence[str] = (),
+        variables: Mapping[bytes, bytes] | None = None,
     ) -> subprocess.Popen[bytes]:
-        settings = [word for setting in _SETTINGS for word in ("-c", setting)]
+        """`config` and `variables` are settings and environment for this one command."""
+        settings = [word for setting in (*_SETTINGS, *config) for word in ("-c", setting)]
         try:
             process = subprocess.Popen(
                 ["git", "-C", self.root, *settings, *arguments],
@@ -123,7 +173,7 @@ class Repository:
                 stdin=stdin,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL if quiet else subprocess.PIPE,
-                env=self.environment,
+                env=self.environment | dict(variables or {}),
                 process_group=0,  # Ctrl-C is ours to handle
             )
         except FileNotFoundError:
@@ -132,29 +182,29 @@ class Repository:
         self._started.append(process)
         return process
 
-    def finish(self, process: subprocess.Popen[bytes], tolerate: int = 0) -> bytes:
-        output, errors = process.communicate()
+    def finish(
+        self, process: subprocess.Popen[bytes], tolerate: int = 0, feed: bytes | None = None
+    ) -> bytes:
+        """Give `feed` to the command, and return its output. Status `tolerate` is no failure."""
+        output, errors = process.communicate(feed)
         if process.returncode not in (0, tolerate):
-            reason = errors.strip().partition(b"\n")[0] or b"status %d" % process.returncode
-            raise self.problem(show(reason))
+            raise self.problem(git_message(errors) or f"status {process.returncode}")
         return output
 
-    def run(self, *arguments: str | bytes, tolerate: int = 0) -> bytes:
-        return self.finish(self.start(*arguments), tolerate)
+    def run(self, *arguments: str | bytes, tolerate: int = 0, feed: bytes | None = None) -> bytes:
+        return self.finish(self.start(*arguments), tolerate, feed)
 
     def problem(self, reason: str) -> Problem:
-        remedy = "check the repository with `git status` and `git fsck`, or clone it again"
+        remedy = (
+            "follow git's advice, or change the setting that it names; "
+            "otherwise check the repository with `git status` and `git fsck`"
+        )
         return Problem(Code.E_GIT, f"git cannot read {show(self.root)}: {reason}", remedy)
 
     def branches(self) -> dict[bytes, bool]:
         """Each local and remote branch by its full name, and whether it is checked out."""
         rows = self.run("for-each-ref", "--format=%(HEAD)%(refname)", "refs/heads", "refs/remotes")
         return {row[1:]: row.startswith(b"*") for row in rows.splitlines()}
-
-    def spell_out(self, revision: bytes) -> bytes:
-        """The id that a user's revision stands for; empty if git can make nothing of it."""
-        process = self.start("rev-parse", "--verify", "--quiet", "--end-of-options", revision)
-        return process.communicate()[0].strip()
 
     def lead(self, tip: str, base: str) -> int:
         """How many commits `tip` has that `base` lacks, as far as a shallow clone can tell."""
@@ -202,29 +252,32 @@ class Repository:
                 process.stdin.write(b"\n".join(names) + b"\n")
                 process.stdin.flush()
             try:
-                return list(self._answers(process, len(names)))
+                return list(self._answers(process, names))
             except Problem:
                 self.close()
                 raise
 
     def _stream(self, names: list[bytes]) -> Iterator[tuple[bytes, bytes] | None]:
         """Given the whole list, git buffers its output and works ahead on another core."""
-        with tempfile.TemporaryFile() as requests:
-            requests.write(b"\n".join(names) + b"\n")
-            requests.seek(0)
-            process = self.start("cat-file", "--batch", "--buffer", quiet=True, stdin=requests)
+        reading, writing = os.pipe()
+        requests = b"\n".join(names) + b"\n"
+        threading.Thread(target=_feed, args=(writing, requests), daemon=True).start()
+        try:
+            process = self.start("cat-file", "--batch", "--buffer", quiet=True, stdin=reading)
+        finally:
+            os.close(reading)
         with process:  # closes the pipe, which ends git
             assert process.stdout
             with suppress(AttributeError, OSError):  # Linux only
                 fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, 1 << 20)
-            yield from self._answers(process, len(names))
+            yield from self._answers(process, names)
 
     def _answers(
-        self, process: subprocess.Popen[bytes], count: int
+        self, process: subprocess.Popen[bytes], names: list[bytes]
     ) -> Iterator[tuple[bytes, bytes] | None]:
         assert process.stdout
         readline, read = process.stdout.readline, process.stdout.read
-        for _ in range(count):
+        for name in names:
             header = readline()
             if header.endswith((b" missing\n", b" ambiguous\n")):
                 yield None
@@ -235,8 +288,16 @@ class Repository:
                 raise Oversize(_id(fields[0]), size)
             body = read(size)
             if read(1) != b"\n":
+                # Nobody reads the errors of a long-lived git, so another is asked for the reason.
+                if not self._interrupted:
+                    self.run("cat-file", "--batch", feed=name + b"\n")
                 raise self.problem("`git cat-file` stopped short")
             yield fields[0], body
+
+
+def _feed(pipe: int, data: bytes) -> None:
+    with suppress(BrokenPipeError), open(pipe, "wb") as file:
+        file.write(data)
 
 
 def _id(text: bytes) -> GitId:
