@@ -3,10 +3,11 @@
 import hashlib
 import os
 import shutil
+import signal
 import subprocess
 
 import pytest
-from world import Executable, Symlink, commit, contents, git, put
+from world import Executable, Symlink, commit, contents, eventually, finish, git, put
 
 ODD = ["a b", "new\nline", "-dash", os.fsdecode(b"\xff\xfe"), 'q"uo\\te', "long" * 50]
 
@@ -112,3 +113,67 @@ def test_bad_destinations(site):
         assert publish(site, *flags, status=1).codes == [code]
     git(site.home, "clone", "--quiet", "freebsd", "work")
     assert "checked out" in publish(site, "--git", "work", status=1).stderr
+
+
+@pytest.mark.parametrize("scheme", ["", "file://"])
+def test_a_destination_that_changes_its_object_format(site, scheme):
+    repository = site.home / "dports.git"
+    flags = ("--git", f"{scheme}{repository}", "--branch", "b")
+    for object_format, digits in (("sha256", 64), ("sha1", 40)):
+        put(site.home, {"dports.git": None})
+        git(site.home, "init", "--quiet", "--bare", "--object-format", object_format, "dports.git")
+        for store in ("store", f"store-{object_format}"):  # to an empty one, then on top of that
+            put(site.freebsd, {"net/ping/note": store})
+            assert (
+                len(publish(site, *flags, "--store", store).report["published"]["commit"]) == digits
+            )
+            assert_branch_is_the_tree(site)
+        assert git(repository, "rev-list", "--count", "b") == "2\n"
+
+
+def test_ctrl_c_during_a_fetch_leaves_no_lock(site):
+    flags = ("--git", f"file://{site.home}/dports.git", "--branch", "b")
+    publish(site, *flags, "--store", "another")
+    put(
+        site.home,
+        {
+            "endless": Executable("#!/bin/sh\nexec sleep 100\n"),
+            "gitconfig": f"[uploadpack]\npackObjectsHook = {site.home}/endless\n",
+        },
+    )
+    slow = {"GIT_CONFIG_GLOBAL": str(site.home / "gitconfig")}
+    process = site.start("publish", "--target", "@2025Q2", *flags, env=slow)
+    eventually(lambda: list(site.store.glob("mirrors/*/*.lock")))
+    process.send_signal(signal.SIGINT)
+    finish(process, 130)
+    eventually(lambda: not list(site.store.glob("mirrors/*/*.lock")))
+    put(site.freebsd, {"net/ping/note": ""})
+    assert publish(site, *flags).report["published"]["new_commit"]
+
+
+@pytest.mark.parametrize(
+    "leftovers",
+    [
+        dict.fromkeys(["shallow.lock", "refs/heads/b.lock", "objects/pack/tmp_pack_a"], ""),
+        {"HEAD": None, "config.lock": ""},
+    ],
+    ids=["fetching", "initializing"],
+)
+def test_what_a_killed_git_left_in_the_mirror(site, leftovers):
+    flags = ("--git", f"file://{site.home}/dports.git", "--branch", "b")
+    publish(site, *flags)
+    (mirror,) = (site.store / "mirrors").iterdir()
+    put(mirror, leftovers)
+    put(site.freebsd, {"net/ping/note": ""})
+    publish(site, *flags)
+    assert_branch_is_the_tree(site)
+    assert not any((mirror / name).exists() for name in leftovers.keys() - {"HEAD"})
+
+
+def test_half_an_archive_is_removed_once_its_writer_is_dead(site):
+    with subprocess.Popen(["true"]) as ended:
+        pass
+    dead, alive = (f".tree.tar.gz.{pid}.part" for pid in (ended.pid, os.getpid()))
+    put(site.home / "archives", {dead: "", alive: ""})
+    publish(site, "--archive", "archives/tree.tar.gz")
+    assert set(os.listdir(site.home / "archives")) == {alive, "tree.tar.gz", "tree.tar.gz.sha256"}

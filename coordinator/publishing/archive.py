@@ -5,6 +5,7 @@ import hashlib
 import io
 import lzma
 import os
+import re
 import tarfile
 from contextlib import suppress
 from typing import IO, Any
@@ -22,6 +23,7 @@ def write_archive(
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     partial = os.path.join(folder, b".%b.%d.part" % (name, os.getpid()))
+    _remove_abandoned_parts(folder, name)
     try:
         with open(partial, "w+b") as file:
             with _compressed(file, name) as stream:
@@ -38,6 +40,17 @@ def write_archive(
         with suppress(FileNotFoundError):
             os.unlink(partial)
     return checksum
+
+
+def _remove_abandoned_parts(folder: bytes, name: bytes) -> None:
+    """Remove the unfinished copies of this archive whose writers were killed."""
+    pattern = re.compile(rb"\.%b\.(\d{1,9})\.part" % re.escape(name))
+    for found in filter(None, map(pattern.fullmatch, os.listdir(folder))):
+        with suppress(OSError):  # it may be another user's
+            try:
+                os.kill(int(found[1]), 0)  # only asks whether the process exists
+            except ProcessLookupError:
+                os.unlink(os.path.join(folder, found[0]))
 
 
 def _checksum_line(checksum: str, name: bytes) -> bytes:

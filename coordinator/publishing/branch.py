@@ -1,6 +1,5 @@
 """A tree as the next commit of a branch, through `git fast-import`."""
 
-import os
 import re
 import subprocess
 import time
@@ -9,11 +8,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from coordinator.progress import Progress
+from coordinator.publishing.mirror import Mirror, run_for_destination
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
-from coordinator.urls import is_url, without_secrets
+from coordinator.sources.work_trees import work_trees_using
+from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, quote, show
-from protocol.objects import Kind, TreeId, digest, directory
+from protocol.objects import Kind, TreeId, directory
 from store import MissingContent, Store, Table
 from store.locks import held
 from store.trees import Change
@@ -34,19 +35,16 @@ class Branch:
 
     def __init__(self, store: Store, place: bytes, name: bytes, settings: Mapping[bytes, bytes]):
         self._store = store
-        self._url = place if is_url(place) else None
+        self._mirror = Mirror(store, place, settings) if is_url(place) else None
         self._ref = b"refs/heads/" + name
-        if self._url:
-            place = os.fsencode(store.mirrors / digest(b"mirror", place).hex()[:32])
-            os.makedirs(place, exist_ok=True)
-        elif not is_repository(place):
+        if not self._mirror and not is_repository(place):
             message = f"{show(place)} is not a git repository"
             raise Problem(Code.E_PUBLISH, message, "make one with `git init --bare`")
-        self.repository = Repository(place, settings)
+        self.repository = self._mirror.repository if self._mirror else Repository(place, settings)
         normal = self.repository.run("check-ref-format", "--normalize", self._ref, tolerate=1)
         if normal != self._ref + b"\n" or name == b"HEAD" or name.startswith(b"-"):
             raise Problem(Code.E_USAGE, f"{quote(name)} is not a branch's name", "check --branch")
-        if not self._url and b"\nbranch %b\n" % self._ref in self._work_trees():
+        if not self._mirror and work_trees_using(self.repository, self._ref):
             message = f"{quote(name)} is checked out in {show(place)}, and would be left behind"
             raise Problem(Code.E_PUBLISH, message, "use a bare repository, or switch away from it")
 
@@ -61,8 +59,8 @@ class Branch:
         """`users_own` picks the top-level names that the branch keeps as they are."""
         waiting = progress.waiting("waiting for another run to finish publishing")
         with held(self.repository.root, True, waiting):
-            if self._url:
-                self._fetch(self._url)
+            if self._mirror:
+                self._mirror.fetch(self._ref)
             tip = self.repository.commit(self._ref)
             removals, changes = self._difference(tip, tree, users_own)
             made = tip
@@ -77,34 +75,12 @@ class Branch:
             self._advance(tip, made)
             return Published(made.id.hex(), True, changes)
 
-    def _work_trees(self) -> bytes:
-        return self.repository.run("worktree", "list", "--porcelain")
-
-    def _fetch(self, url: bytes) -> None:
-        self.repository.run("init", "--quiet", "--bare")
-        self.repository.run("update-ref", "-d", self._ref)
-        heads = self._at_destination("ls-remote", "--", url, self._ref).split()
-        if self._ref in heads:
-            self._at_destination(
-                "fetch", "--depth=1", "--no-tags", "--", url, b"+%b:%b" % ((self._ref,) * 2)
-            )
-
     def _advance(self, tip: Commit | None, made: Commit) -> None:
         """Only from `tip`, so that what another has published meanwhile is never overwritten."""
-        if self._url:
-            self._at_destination(
-                "push", "--quiet", "--", self._url, made.id.hex().encode() + b":" + self._ref
-            )
-        self._at_destination("update-ref", self._ref, made.id.hex(), tip.id.hex() if tip else "")
-
-    def _at_destination(self, *arguments: str | bytes) -> bytes:
-        process = self.repository.start(*arguments)
-        output, errors = process.communicate()
-        if process.returncode:
-            reason = without_secrets(b" ".join(errors.split()[:60]))
-            remedy = "check the repository, the branch and your access, and publish again"
-            raise Problem(Code.E_PUBLISH, f"`git {show(arguments[0])}` failed: {reason}", remedy)
-        return output
+        if self._mirror:
+            self._mirror.push(made.id.hex().encode(), self._ref)
+        old = tip.id.hex() if tip else ""
+        run_for_destination(self.repository, "update-ref", self._ref, made.id.hex(), old)
 
     def _difference(
         self, tip: Commit | None, tree: TreeId, users_own: Callable[[bytes], bool]
