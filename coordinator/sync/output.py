@@ -24,6 +24,9 @@ from store.trees import Change
 if TYPE_CHECKING:
     from coordinator.watching import Watch
 
+# A directory with only these is empty: a killed run's leftover, and a new file system's folder.
+_NO_CONTENT = {marker.TEMPORARY, b"lost+found"}
+
 
 class Synced(NamedTuple):
     changes: list[Change]
@@ -73,7 +76,7 @@ class OutputDirectory:
         self._lock = lock_directory(self.path, self._progress)
         self._seen.clear()
         self._marked = marker.read_marker(self.path)
-        if self._marked is None and not adopt and set(os.listdir(self.path)) - {marker.TEMPORARY}:
+        if self._marked is None and not adopt and set(os.listdir(self.path)) - _NO_CONTENT:
             raise Problem(
                 Code.E_COMPOSE_OUTPUT_NOT_EMPTY,
                 f"{show(self.path)} is not empty, and was not composed by dports",
