@@ -59,7 +59,7 @@ class Walk:
         while level := level - self.found.keys() - self.faults.keys():
             ports = sorted(level)
             labels = [Label(os.fsencode(o), keys.EVAL, flavor, self._branch) for o, flavor in ports]
-            built = await self._session.resolver.resolve(labels)
+            built = await self._session.resolve(labels)
             for port, label, deep in zip(ports, labels, built, strict=True):
                 if variables := variables_of(self._session, deep):
                     self.flavors[port] = variables.values["FLAVORS"].split()

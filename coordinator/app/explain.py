@@ -36,7 +36,8 @@ async def explain(
     require_recipe(session, label)
     known = bool(session.traces.deep.recent(label))
     await session.read([label])
-    (deep,) = await session.resolver.resolve([label])
+    (deep,) = await session.resolve([label])
+    warnings = [*warnings, *session.caveats.warnings()]
     ran = list(session.resolver.work.ran)
     findings = gather(session, [label], [deep], prune_stale=False)
     causes = session.traces.causes.recent(label)

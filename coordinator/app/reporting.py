@@ -113,7 +113,7 @@ def make_report(
     )
     for stage, found in findings.diagnostics:
         report.add(found, stage)
-    for found in warnings:
+    for found in (*warnings, *session.caveats.warnings()):
         report.add(found)
     return report
 
@@ -135,7 +135,7 @@ def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
 
 
 def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> R:
-    result.diagnostics = list(dict.fromkeys(diagnostics))
+    result.diagnostics = list(dict.fromkeys([*diagnostics, *session.caveats.warnings()]))
     result.ok = not any(found.is_error for found in result.diagnostics)
     result.work = work_of(session)
     return result

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.api import Setup
 from coordinator.progress import Progress
+from coordinator.sources.checkout_snapshot import CheckoutSnapshot
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
 from coordinator.sources.importer import Importer
 from coordinator.sources.revisions import find_commit
 from coordinator.sources.scan import Scanner
 from coordinator.sources.snapshot import (
-    CheckoutSnapshot,
     CommitSnapshot,
     EditedSnapshot,
     PlainSnapshot,
@@ -228,7 +228,7 @@ class Roots:
         def hides(folder: bytes) -> bool:
             return folder in others or os.access(folder + marker.NAME, os.F_OK)
 
-        scanner = Scanner(self._store, root, self._progress, keep=True, hides=hides)
+        scanner = Scanner(self._store, root, self._progress, keep=True, is_input=True, hides=hides)
         return SparingSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
@@ -240,9 +240,14 @@ class Roots:
             and not any(map(repository.has_folder, _OVERLAY_FOLDERS))
         ):
             raise _no_overlays(repository.root)
-        if repository and not self._setup.lock_root and repository.has_folder(_LOCKED):
+        if repository and _LOCKED in self._overlay_folders(repository):
             return Subfolder(self._store, overlay, _LOCKED)
         return self._as_it_stands(LOCK, root)
+
+    def _overlay_folders(self, repository: Repository) -> tuple[bytes, ...]:
+        """Return the top-level folders of the overlays' repository that are read through git."""
+        has_locked = not self._setup.lock_root and repository.has_folder(_LOCKED)
+        return (*_OVERLAY_FOLDERS, _LOCKED) if has_locked else _OVERLAY_FOLDERS
 
     def _as_it_stands(self, name: bytes, root: bytes) -> Snapshot:
         if repository := self._repository(name, root):
@@ -255,7 +260,9 @@ class Roots:
         return self.repositories.get(name[:1])
 
     def _plain(self, name: bytes, root: bytes) -> Snapshot:
-        scanner = Scanner(self._store, root, self._progress, keep=True, skips=layout().is_local)
+        scanner = Scanner(
+            self._store, root, self._progress, keep=True, is_input=True, skips=layout().is_local
+        )
         return PlainSnapshot(self._store, scanner, self._watch_root(name, root))
 
     def _git(
@@ -265,8 +272,9 @@ class Roots:
         importer = Importer(self._store, self.content, name[:1], _SOON_READ, self._progress)
         if checked_out and repository.has_work_tree:
             watch = self._watch_root(name, repository.root)
+            folders = self._overlay_folders(repository) if name == OVERLAY else ()
             return CheckoutSnapshot(
-                self._store, repository, importer, commit, self._progress, watch
+                self._store, repository, importer, commit, self._progress, watch, folders
             )
         return CommitSnapshot(self._store, importer, commit)
 

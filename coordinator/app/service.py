@@ -115,7 +115,13 @@ async def _attempt(
 ) -> api.Answer:
     rehearsal = isinstance(request, api.Explain | api.Trace)
     with closing(Session(engine, request.setup, progress, rehearsal)) as session:
-        answer = await _dispatch(session, request, warnings)
+        try:
+            answer = await _dispatch(session, request, warnings)
+        except Problem:
+            # There will be no report, and an input that git left out may well be the cause.
+            if not (isinstance(request, api.Compose) and request.watch):
+                progress.messages.extend(session.caveats.warnings())
+            raise
     # Only now: a request that was refused may have named any directory at all.
     started = [watch for watch in session.roots.watches if watch.start()]
     if started and isinstance(request, api.Compose):

@@ -10,6 +10,7 @@ import msgspec
 from coordinator.api import Command, Setup
 from coordinator.app.catalog import catalog_of
 from coordinator.app.engine import Engine
+from coordinator.app.input_caveats import InputCaveats
 from coordinator.app.roots import LOCK, OVERLAY, UPSTREAM, Roots
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Record
@@ -46,6 +47,7 @@ class Session:
         self.progress = progress
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
+        self.caveats = InputCaveats(self.roots.on)
         self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         self.catalog.advice = setup.advice
@@ -111,9 +113,15 @@ class Session:
         """Resolve what a request names, and count that as a use of it."""
         if keys.ORACLE_ON in self._config:
             labels = list(map(_judged, labels))
-        built = await self.resolver.resolve(labels)
+        built = await self.resolve(labels)
         for label, deep in zip(labels, built, strict=True):
             self.store.usage.built(label, deep.outcome)
+        return built
+
+    async def resolve(self, labels: Sequence[Label]) -> list[Deep]:
+        """Resolve these targets, and review their inputs for what git has left out or unmerged."""
+        built = await self.resolver.resolve(labels)
+        self.caveats.review(labels, built)
         return built
 
     def check_upstream(self, branch: str) -> None:

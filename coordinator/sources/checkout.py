@@ -13,13 +13,15 @@ import stat
 import time
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import msgspec
 
 from coordinator.helpers import in_helpers
 from coordinator.progress import Progress
+from coordinator.sources.attributes import ATTRIBUTES, Attributes, attribute_files
 from coordinator.sources.git import GitId, Repository
-from coordinator.sources.scan import Stamp, stamp_of
+from coordinator.sources.scan import Stamp, settled, stamp_of
 from store import Store, Table
 
 _SECOND = 10**9
@@ -32,7 +34,13 @@ _ARGUMENTS = 200
 _LARGE_INDEX = 2 << 20  # some 20,000 files
 
 
-class Doubt(msgspec.Struct, array_like=True):
+class Status(NamedTuple):
+    changed: dict[bytes, bool]  # to take from the work tree; False for one that is to be absent
+    filtered: list[bytes]  # those of them that are there only because they have a filter
+    ignored: list[bytes]  # files, and whole directories
+
+
+class _Doubt(msgspec.Struct, array_like=True):
     path: bytes
     mode: bytes
     id: bytes  # in hex
@@ -41,24 +49,34 @@ class Doubt(msgspec.Struct, array_like=True):
 
 class _Audit(msgspec.Struct, array_like=True):
     index: Stamp
-    doubts: list[Doubt]
+    doubts: list[_Doubt]
+    attribute_files: list[bytes] | None = None  # None in the records of earlier releases
+
+
+class _Unmerged(msgspec.Struct, array_like=True):
+    index: Stamp
+    paths: list[bytes]
 
 
 def uncommitted(
     store: Store,
     repository: Repository,
+    attributes: Attributes,
     commit: GitId | None,
     scope: Sequence[bytes],
     progress: Progress,
-) -> dict[bytes, bool]:
-    """The paths in `scope` to take from the work tree; False for one that is to be absent."""
+    *,
+    with_ignored: bool,
+) -> Status:
+    """Compare the work tree with `commit`, at and below the paths in `scope`."""
     pathspec = [b"--", *(b":(literal)" + path for path in scope if b"" not in scope)]
-    options = ("--porcelain=v2", "-z", "--branch", "--no-ahead-behind", "--no-renames")
-    status = repository.start("status", *options, "-uall", "--ignore-submodules=all", *pathspec)
-    with status:
-        doubts = _doubts(store, repository, pathspec, any(b"/" not in p for p in scope), progress)
-        paths = dict.fromkeys(hidden_edits(repository, doubts), True)
+    options = ["--porcelain=v2", "-z", "--branch", "--no-ahead-behind", "--no-renames", "-uall"]
+    options += ["--ignore-submodules=all", "--ignored=matching" if with_ignored else "--ignored=no"]
+    with repository.start("status", *options, *pathspec) as status:
+        audit = _audit(store, repository, pathspec, any(b"/" not in p for p in scope), progress)
+        paths = dict.fromkeys(_hidden_edits(repository, audit.doubts if audit else []), True)
         rows = repository.finish(status).split(b"\0")
+    ignored = []
     for row in rows:
         if row.startswith(b"1 "):
             *fields, path = row.split(b" ", 8)
@@ -68,31 +86,49 @@ def uncommitted(
             paths[row.split(b" ", 10)[10]] = True
         elif row.startswith(b"? "):
             paths[row[2:].removesuffix(b"/")] = True
+        elif row.startswith(b"! "):
+            ignored.append(row[2:].removesuffix(b"/"))
         elif commit and row.startswith(b"# branch.oid ") and row[13:] != commit.hex().encode():
             # Someone has just committed, so status was measured from elsewhere.
             names = repository.run(
                 "diff-tree", "-rz", "--name-only", commit.hex(), row[13:], *pathspec
             )
             paths.update(dict.fromkeys(filter(None, names.split(b"\0")), True))
+    seen = [*((audit and audit.attribute_files) or ()), *paths, *ignored]
+    folders = [*scope, *(os.path.dirname(path) for path in seen if path.endswith(ATTRIBUTES))]
+    filtered = []
+    if any(map(attributes.may_filter, folders)):
+        tracked = repository.run("ls-files", "-z", *pathspec).split(b"\0")[:-1]
+        with_filter = attributes.filtered(path for path in tracked if path not in paths)
+        filtered = [path for path in with_filter if _is_file(repository.root + b"/" + path)]
+    return Status(paths | dict.fromkeys(filtered, True), filtered, ignored)
+
+
+def unmerged(store: Store, repository: Repository) -> list[bytes]:
+    """Return the paths that have a merge conflict. Git is asked once for each index."""
+    now, key = time.time_ns(), repository.root + b"\0unmerged"
+    if (index := _stamp(repository.index)) is None:
+        return []
+    if body := store.database.get(Table.GIT_AUDITS, key):
+        known = msgspec.msgpack.decode(body, type=_Unmerged)
+        if known.index == index:
+            return known.paths
+    rows = repository.run("ls-files", "-z", "--unmerged").split(b"\0")[:-1]
+    paths = sorted({row.partition(b"\t")[2] for row in rows})
+    if settled(index, now):
+        store.database.put(Table.GIT_AUDITS, key, msgspec.msgpack.encode(_Unmerged(index, paths)))
     return paths
 
 
 def status_basis(repository: Repository) -> object:
     """All that `uncommitted` depends on, but for the commit and the work tree."""
-    settings = repository.run("config", "--list", "-z")
-    named = re.findall(rb"(?:^|\0)core\.(?:excludes|attributes)file\n([^\0]*)", settings)
-    home = repository.environment.get(b"HOME", b"")
-    personal = repository.environment.get(b"XDG_CONFIG_HOME") or home + b"/.config"
-    rules = [
+    files = [
         repository.index,
-        *(repository.info + name for name in (b"/exclude", b"/attributes")),
-        *(personal + name for name in (b"/git/ignore", b"/git/attributes")),
-        *(
-            home + path[1:] if path.startswith(b"~/") else os.path.expanduser(path)
-            for path in named
-        ),
+        repository.info + b"/exclude",
+        repository.personal_file(b"core.excludesfile", b"ignore"),
+        *attribute_files(repository),
     ]
-    return settings, [_stamp(os.path.join(repository.root, path)) for path in rules]
+    return repository.config, list(map(_stamp, files))
 
 
 def _stamp(path: bytes) -> Stamp | None:
@@ -106,36 +142,40 @@ def _is_file(path: bytes) -> bool:
     return os.path.islink(path) or os.path.isfile(path)
 
 
-def _doubts(
+def _audit(
     store: Store, repository: Repository, pathspec: list[bytes], wide: bool, progress: Progress
-) -> list[Doubt]:
+) -> _Audit | None:
+    """Return None if there is no index yet."""
     now = time.time_ns()
     try:
         index = os.stat(repository.index)
     except FileNotFoundError:
-        return []
+        return None
     key = b"\0".join([repository.root, *pathspec])
     if body := store.database.get(Table.GIT_AUDITS, key):
         audit = msgspec.msgpack.decode(body, type=_Audit)
-        if audit.index == stamp_of(index):
-            return audit.doubts
-    call = partial(_audit, repository, pathspec, index.st_mtime_ns)
+        if audit.index == stamp_of(index) and audit.attribute_files is not None:
+            return audit
+    call = partial(_read_index, repository, pathspec, index)
     apart = wide and index.st_size > _LARGE_INDEX
-    doubts = in_helpers([call], progress)[0] if apart else call(progress)
-    if index.st_ctime_ns < now - 2 * _SECOND:
-        audit = _Audit(stamp_of(index), doubts)
+    audit = in_helpers([call], progress)[0] if apart else call(progress)
+    if max(index.st_ctime_ns, index.st_mtime_ns) < now - 2 * _SECOND:
         store.database.put(Table.GIT_AUDITS, key, msgspec.msgpack.encode(audit))
-    return doubts
+    return audit
 
 
-def _audit(repository: Repository, pathspec: list[bytes], written: int, _: Progress) -> list[Doubt]:
-    doubts = []
+def _read_index(
+    repository: Repository, pathspec: list[bytes], index: os.stat_result, _: Progress
+) -> _Audit:
+    doubts, attributes, written = [], [], index.st_mtime_ns
     listing = repository.run("ls-files", "-z", "--stage", "--debug", *pathspec)
     prefix, seen = repository.root + b"/", 0
     for entry in _INDEX_ENTRY.finditer(listing):
         seen += 1
         mode, name, path, seconds, nanoseconds, flags = entry.groups()
         marks = int(flags, 16)
+        if path.endswith(ATTRIBUTES):
+            attributes.append(path)
         if not marks & (_ASSUME_UNCHANGED | _SKIP_WORKTREE) and mode != _SUBMODULE:
             try:
                 changed = os.lstat(prefix + path).st_ctime_ns
@@ -144,13 +184,13 @@ def _audit(repository: Repository, pathspec: list[bytes], written: int, _: Progr
             second, fraction = divmod(changed, _SECOND)
             if second != int(seconds) or (fraction == int(nanoseconds) and changed < written):
                 continue
-        doubts.append(Doubt(path, mode, name, bool(marks & _SKIP_WORKTREE)))
+        doubts.append(_Doubt(path, mode, name, bool(marks & _SKIP_WORKTREE)))
     if seen != listing.count(b"\0"):
         raise repository.problem("`git ls-files --debug` has a form that this release cannot read")
-    return doubts
+    return _Audit(stamp_of(index), doubts, attributes)
 
 
-def hidden_edits(repository: Repository, doubts: list[Doubt]) -> Iterator[bytes]:
+def _hidden_edits(repository: Repository, doubts: list[_Doubt]) -> Iterator[bytes]:
     """Git does the hashing, so a file that only its filters have changed stays clean."""
     files = []
     for doubt in doubts:

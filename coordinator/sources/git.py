@@ -105,6 +105,10 @@ class Repository:
     def __reduce__(self) -> tuple[object, ...]:
         return Repository, (self.root, self._settings, self._extra)
 
+    def with_variables(self, extra: Mapping[bytes, bytes]) -> "Repository":
+        """Return the same repository, as git sees it with these in its environment."""
+        return Repository(self.root, self._settings, extra)
+
     @property
     def has_work_tree(self) -> bool:
         return self._layout[0] == b"true"
@@ -132,6 +136,14 @@ class Repository:
         """Read a boolean setting, whose key must be in lower case."""
         value = self.config.get(key)
         return default if value is None else value.lower() not in _FALSE
+
+    def personal_file(self, key: bytes, default_name: bytes) -> bytes:
+        """Return the path that a setting names, or else that of git's default for it."""
+        home = self.environment.get(b"HOME", b"")
+        folder = self.environment.get(b"XDG_CONFIG_HOME") or home + b"/.config"
+        path = self.config.get(key, folder + b"/git/" + default_name)
+        path = home + path[1:] if path.startswith(b"~/") else os.path.expanduser(path)
+        return os.path.join(self.root, path)
 
     def check_usable(self) -> None:
         """Raise git's own complaint if it will not work in this repository at all."""
@@ -162,9 +174,8 @@ class Repository:
         quiet: bool = False,
         stdin: int = subprocess.PIPE,
         config: Sequence[str] = (),
-        variables: Mapping[bytes, bytes] | None = None,
     ) -> subprocess.Popen[bytes]:
-        """`config` and `variables` are settings and environment for this one command."""
+        """`config` has settings for this one command."""
         settings = [word for setting in (*_SETTINGS, *config) for word in ("-c", setting)]
         try:
             process = subprocess.Popen(
@@ -173,7 +184,7 @@ class Repository:
                 stdin=stdin,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL if quiet else subprocess.PIPE,
-                env=self.environment | dict(variables or {}),
+                env=self.environment,
                 process_group=0,  # Ctrl-C is ours to handle
             )
         except FileNotFoundError:

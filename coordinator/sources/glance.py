@@ -1,57 +1,61 @@
 """A narrow look at a checkout that does not load git's index, which grows with the whole tree.
 
 Where the names on disk are just the commit's, nothing is untracked, ignored or deleted, and only
-contents are left to compare. Anything else is a question for `git status`.
+contents are left to compare. Anything else is a question for `git status`, as is a file that git
+may convert.
 """
 
 import os
 import stat
+from itertools import filterfalse
 
-from coordinator.sources.checkout import Doubt, hidden_edits
-from coordinator.sources.git import Repository
+from coordinator.sources.attributes import Attributes, has_convertible_text
+from coordinator.sources.editors import has_editor_name, is_editor_file
 from protocol.objects import Kind, Node, blob_id
-from store import Store
+from store import Trees
 
 _MOST_ENTRIES = 256
-_MODES = {Kind.FILE: b"100644", Kind.EXECUTABLE: b"100755"}
 
 
 def glance(
-    store: Store, repository: Repository, path: bytes, committed: Node | None
+    trees: Trees, root: bytes, attributes: Attributes, path: bytes, committed: Node | None
 ) -> list[bytes] | None:
     """The files at or below `path` whose contents differ. None if more than that differs."""
-    parent = os.path.dirname(os.path.join(repository.root, path))
+    parent = os.path.dirname(os.path.join(root, path))
     if not path or os.path.realpath(parent) != parent:
         return None
     if committed is None:
-        return None if os.path.lexists(os.path.join(repository.root, path)) else []
-    entries, doubts = [(path, committed)], []
+        is_there = os.path.lexists(os.path.join(root, path)) and not has_editor_name(path)
+        return None if is_there else []
+    if not attributes.trusts_modes:
+        return None
+    entries, edited = [(path, committed)], []
     try:
         for inner, node in entries:  # it grows
-            where = repository.root + b"/" + inner
+            where = root + b"/" + inner
             mode = os.lstat(where).st_mode
             if node.is_tree:
-                tree = store.trees.entries(node)
+                tree = trees.entries(node)
                 entries += [(inner + b"/" + name, entry) for name, entry in tree.items()]
                 if len(entries) > _MOST_ENTRIES or not stat.S_ISDIR(mode):
                     return None
-                if tree.keys() != set(os.listdir(where)):
+                if tree.keys() != set(filterfalse(is_editor_file, os.listdir(where))):
                     return None
-            elif not stat.S_ISREG(mode) or node.kind is not _kind(mode):
+                continue
+            if not stat.S_ISREG(mode) or node.kind is not _kind(mode):
                 return None
-            elif _differs(where, node):
-                known = (store.blobs.reference(node.blob) or b"")[1:].hex().encode()
-                doubts.append(Doubt(inner, _MODES[node.kind], known, False))
+            with open(where, "rb", 0) as file:
+                data = file.readall()
+            differs = blob_id(data) != node.id
+            # It may have been checked out under settings that have since been removed.
+            if attributes.may_convert(inner, data) or (differs and has_convertible_text(data)):
+                return None
+            if differs:
+                edited.append(inner)
     except OSError:
         return None
-    edited = list(hidden_edits(repository, doubts))
-    return edited if len(edited) == len(doubts) else None  # else git's filters are at work
+    return edited
 
 
 def _kind(mode: int) -> Kind:
     return Kind.EXECUTABLE if mode & stat.S_IXUSR else Kind.FILE
-
-
-def _differs(path: bytes, node: Node) -> bool:
-    with open(path, "rb", 0) as file:
-        return blob_id(file.readall()) != node.id

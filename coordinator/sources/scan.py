@@ -3,7 +3,7 @@
 import os
 import stat
 import time
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from itertools import chain
 from operator import attrgetter
 from typing import TypeAlias
@@ -11,9 +11,10 @@ from typing import TypeAlias
 import msgspec
 
 from coordinator.progress import Progress
+from coordinator.sources.editors import has_editor_name, is_editor_file
 from protocol import limits
 from protocol.diagnostics import show
-from protocol.objects import Kind, Node, Tree, blob_id, directory, is_entry_name
+from protocol.objects import Kind, Node, Tree, blob_id, directory, is_entry_name, join
 from store import MissingContent, Store, Table
 from store.usage import Listed
 
@@ -44,7 +45,7 @@ _decode = msgspec.msgpack.Decoder(_Listing).decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
-def _settled(stamp: Stamp, now: int) -> Stamp | None:
+def settled(stamp: Stamp, now: int) -> Stamp | None:
     """A second write within the file system's clock tick could leave the stamp as it is."""
     changed = stamp[0]
     return stamp if now - changed > (_CLOCK_TICK if changed % _SECOND else 2 * _SECOND) else None
@@ -55,7 +56,7 @@ def _nothing(_: bytes) -> bool:
 
 
 class Scanner:
-    """Never follows a symlink. `keep` stores the files' bytes.
+    """Never follows a symlink. `keep` stores the files' bytes; `is_input` omits editors' files.
 
     `skips` picks top-level names to pass over, and `hides` directories, by path and slash.
     """
@@ -67,6 +68,7 @@ class Scanner:
         progress: Progress,
         *,
         keep: bool,
+        is_input: bool = False,
         skips: Callable[[bytes], bool] = _nothing,
         hides: Callable[[bytes], bool] = _nothing,
     ) -> None:
@@ -77,7 +79,8 @@ class Scanner:
         self._store = store
         self._progress = progress
         self._hash = store.blobs.put if keep else blob_id
-        self._key = b"k" if keep else b"h"
+        self._is_input = is_input
+        self._key = b"i" if is_input else b"k" if keep else b"h"
         self._skips = skips
         self._hides = hides
         self._top_key = self._key if skips is _nothing else self._key.upper()
@@ -89,6 +92,8 @@ class Scanner:
         Suspects are absolute, with a trailing slash, and include their ancestors.
         """
         if path and self._skips(path.partition(b"/")[0]):
+            return None
+        if self._is_input and has_editor_name(path):
             return None
         if self._keep and path.count(b"/") > limits.DEPTH:
             raise limits.too_deep(show(self.root + path))
@@ -121,6 +126,15 @@ class Scanner:
         except _GONE:
             return []
 
+    def files_at(self, path: bytes) -> Iterator[bytes]:
+        """Yield the path of each file at or below `path`, without reading any of them."""
+        where = self.root + path
+        if os.path.islink(where) or os.path.isfile(where):
+            yield path
+        elif os.access(where, os.R_OK | os.X_OK):
+            for name in self.names(path):
+                yield from self.files_at(join(path, name))
+
     def expect(self, written: Mapping[bytes, tuple[Stamp, Node]]) -> None:
         """Files, by absolute path, whose content the caller knows. They need not be read."""
         self._written = written
@@ -135,9 +149,9 @@ class Scanner:
     ) -> None:
         """A directory that the caller has just made, and that need not be read."""
         now = time.time_ns()
-        stamps = [_settled(each, now) for each in files.values()]
+        stamps = [settled(each, now) for each in files.values()]
         listing = _Listing(
-            node, _settled(stamp, now), list(files), stamps, list(folders), list(folders.values())
+            node, settled(stamp, now), list(files), stamps, list(folders), list(folders.values())
         )
         self._store.database.put(Table.LISTINGS, self._key + where, _encode(listing))
 
@@ -161,11 +175,11 @@ class Scanner:
                         name: sub for name, sub in zip(folders, children, strict=True) if sub
                     }
                     node = directory(self._store.trees.put(entries))
-                    settled = [
+                    trusted = [
                         self._trust(where, name, each, now)
                         for name, each in zip(files, stamps, strict=True)
                     ]
-                    known = _Listing(node, _settled(stamp, now), files, settled, folders, children)
+                    known = _Listing(node, settled(stamp, now), files, trusted, folders, children)
                     self._store.database.put(Table.LISTINGS, key, _encode(known))
                 break
             except _GONE:  # it is changing under us
@@ -180,7 +194,7 @@ class Scanner:
     def _trust(self, where: bytes, name: bytes, stamp: Stamp, now: int) -> Stamp | None:
         """A misfit is not remembered, so each scan names it until it is mended."""
         if self._keep or stamp[4] in _MODES or stat.S_ISLNK(stamp[4]):
-            return _settled(stamp, now)
+            return settled(stamp, now)
         self.misfits[where + name] = stamp[4]
         return None
 
@@ -208,6 +222,8 @@ class Scanner:
         with os.scandir(where) as entries:
             for entry in entries:
                 name = entry.name
+                if self._is_input and is_editor_file(name):
+                    continue
                 if is_entry_name(name) and not (where == self.root and self._skips(name)):
                     (folders if entry.is_dir(follow_symlinks=False) else files).append(name)
         return files, folders

@@ -1,17 +1,13 @@
 """One request's view of one root. It is read as late and as narrowly as can be, and only once."""
 
-import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TYPE_CHECKING
 
-from coordinator.progress import Progress
-from coordinator.sources.checkout import status_basis, uncommitted
-from coordinator.sources.git import Commit, Repository
-from coordinator.sources.glance import glance
+from coordinator.sources.caveats import Caveats
+from coordinator.sources.git import Commit
 from coordinator.sources.importer import Importer
 from coordinator.sources.scan import Scanner
 from protocol.objects import Node, Tree, is_inside, join, within
@@ -19,13 +15,6 @@ from store import Store
 
 if TYPE_CHECKING:
     from coordinator.watching import Watch
-
-# Each narrow look at a checkout loads its whole index, so many cost more than one wide look.
-_NARROW_PATHS = 64
-
-
-def _all_wide(paths: Sequence[bytes]) -> bool:
-    return not any(b"/" in path for path in paths)
 
 
 class Snapshot(ABC):
@@ -66,6 +55,10 @@ class Snapshot(ABC):
         """Whether `path` is on disk, yet deliberately no part of the snapshot."""
         return False
 
+    def caveats(self) -> Caveats:
+        """Return at least those at, above or below the paths that have been read."""
+        return {}
+
     def _covers(self, path: bytes) -> bool:
         while path and path not in self._captured:
             path = path.rpartition(b"/")[0]
@@ -100,6 +93,13 @@ class Subfolder(Snapshot):
         self._outer = outer
         self._folder = folder
 
+    def caveats(self) -> Caveats:
+        return {
+            path[len(self._folder) + 1 :]: caveat
+            for path, caveat in self._outer.caveats().items()
+            if within(path, self._folder)
+        }
+
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         return [self._outer.node(join(self._folder, path)) for path in paths]
 
@@ -111,6 +111,9 @@ class EditedSnapshot(Snapshot):
         super().__init__(store)
         self._base = base
         self._edits = edits
+
+    def caveats(self) -> Caveats:
+        return self._base.caveats()
 
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         self._base.capture(paths)
@@ -130,95 +133,9 @@ class CommitSnapshot(Snapshot):
         self._importer = importer
         self._commit = commit
 
+    def caveats(self) -> Caveats:
+        return dict(self._importer.caveats)
+
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         commit = self._commit
         return [commit and self._importer.node(commit.tree, path) for path in paths]
-
-
-class CheckoutSnapshot(Snapshot):
-    """The commit that is checked out, with the work tree's changes laid on top."""
-
-    def __init__(
-        self,
-        store: Store,
-        repository: Repository,
-        importer: Importer,
-        commit: Commit | None,
-        progress: Progress,
-        watch: "Watch | None",
-    ) -> None:
-        super().__init__(store)
-        self._store = store
-        self._repository = repository
-        self._commit = commit
-        self._committed = CommitSnapshot(store, importer, commit)
-        self._scanner = Scanner(store, repository.root, progress, keep=True)
-        self._progress = progress
-        self._watch = watch
-        self._paths_seen = 0
-        self._all_changes: dict[bytes, bool] | None = None
-
-    def ignores(self, path: bytes) -> bool:
-        if not (is_inside(path) and os.path.lexists(os.path.join(self._repository.root, path))):
-            return False
-        ignored = ("ls-files", "--others", "--ignored", "--exclude-standard")
-        return bool(self._repository.run(*ignored, "--", b":(literal)" + path))
-
-    def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
-        if (watch := self._watch) and _all_wide(paths):
-            self._all_changes = None  # the watch must not be told of an earlier moment
-            nodes = watch.read(paths, self._look, (self._commit, status_basis(self._repository)))
-        else:
-            nodes = self._look(paths)
-        self.dirty |= nodes != list(map(self._committed.node, paths))
-        return nodes
-
-    def _look(self, paths: Sequence[bytes]) -> list[Node | None]:
-        changes: dict[bytes, bool] = {}
-        if _all_wide(paths):
-            with ThreadPoolExecutor(1) as beside:  # it mostly waits for other processes
-                asked = beside.submit(self._changes, paths)
-                self._committed.capture(paths)
-                changes = asked.result()
-        else:
-            unclear = []
-            for path in paths:
-                edited = glance(self._store, self._repository, path, self._committed.node(path))
-                changes |= dict.fromkeys(edited or (), True)
-                unclear += [self._known_to_git(path)] if edited is None else []
-            changes |= self._changes(unclear) if unclear else {}
-        return [self._with_changes(path, changes) for path in paths]
-
-    def _with_changes(self, path: bytes, changes: dict[bytes, bool]) -> Node | None:
-        if any(present and within(path, changed) for changed, present in changes.items()):
-            return self._scanner.node(path)
-        skip = len(path) + bool(path)
-        edits = {
-            changed[skip:]: self._scanner.node(changed) if present else None
-            for changed, present in changes.items()
-            if within(changed, path)
-        }
-        return self._trees.edit(self._committed.node(path), edits)
-
-    def _known_to_git(self, path: bytes) -> bytes:
-        """`path`, or the first step to it that the commit lacks.
-
-        That may be another repository, and git says nothing when asked of a path inside one.
-        """
-        while parent := path.rpartition(b"/")[0]:
-            in_git = self._commit and self._repository.folder(self._commit.tree, parent)
-            if in_git or self._committed.node(parent):
-                break
-            path = parent
-        return path
-
-    def _changes(self, paths: Sequence[bytes]) -> dict[bytes, bool]:
-        commit = self._commit and self._commit.id
-        self._paths_seen += max(len(paths), 8)
-        if self._paths_seen <= _NARROW_PATHS:
-            return uncommitted(self._store, self._repository, commit, paths, self._progress)
-        if self._all_changes is None:
-            self._all_changes = uncommitted(
-                self._store, self._repository, commit, [b""], self._progress
-            )
-        return self._all_changes

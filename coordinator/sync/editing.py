@@ -18,7 +18,7 @@ def make_edits(root: bytes, edits: Sequence[Edit], last: bytes) -> None:
     for edit in edits:
         path = os.path.join(root, edit.path)
         is_direct = os.path.realpath(folder := os.path.dirname(path)) == folder
-        if not is_direct or _content(path) != (edit.old and edit.old.data):
+        if not is_direct or not _holds(path, edit.old.data if edit.old else None):
             message = f"{show(path)} is not as it was read, so nothing was written"
             remedy = "run again. If git ignores it, or it lies below a symlink, move it away first"
             raise Problem(Code.E_MIGRATE, message, remedy)
@@ -40,6 +40,12 @@ def make_edits(root: bytes, edits: Sequence[Edit], last: bytes) -> None:
         os.unlink(path)
         with suppress(OSError):
             os.removedirs(os.path.dirname(path))
+
+
+def _holds(path: bytes, expected: bytes | None) -> bool:
+    """A checkout's file was read as git would commit it, which may be without its CRLF."""
+    found = _content(path)
+    return found == expected or (found is not None and found.replace(b"\r\n", b"\n") == expected)
 
 
 def _content(path: bytes) -> bytes | None:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from coordinator.watching.journal import Journal, Lost, Unwatchable
 from protocol.diagnostics import as_problem
@@ -41,7 +41,8 @@ class Watch:
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._journal: Journal | None = None
         self._journal_lock = threading.Lock()
-        self._memory_lock = threading.Lock()
+        self.memory_lock = threading.RLock()
+        self.notes: dict[bytes, Any] = {}  # a reader's own, by path, under that lock
         self._memory: dict[bytes, tuple[Node | None, set[bytes]]] = {}
         self._doubted: set[bytes] = set()
         self._basis: object = None
@@ -74,9 +75,9 @@ class Watch:
         `basis` is whatever else its answers depend on. Only the root and its own entries are
         remembered, since anything narrower is quick to read.
         """
-        if any(b"/" in path or not self._covers(path) for path in paths):
+        if not self.remembers(paths):
             return reader(paths)
-        with self._memory_lock:
+        with self.memory_lock:
             changed = self._take()
             if changed is None or basis != self._basis:
                 self._memory, self._basis = {}, basis
@@ -91,6 +92,9 @@ class Watch:
                     path: (node, set()) for path, node in zip(paths, nodes, strict=True)
                 }
             return nodes
+
+    def remembers(self, paths: Sequence[bytes]) -> bool:
+        return all(b"/" not in path and self._covers(path) for path in paths)
 
     def doubt(self, paths: Iterable[bytes]) -> None:
         """For a reader: have these read again next time, changed or not."""
