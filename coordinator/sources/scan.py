@@ -18,7 +18,8 @@ from protocol.objects import Kind, Node, Tree, blob_id, directory, is_entry_name
 from store import MissingContent, Store, Table
 from store.usage import Listed
 
-# Nobody can put a ctime back, so it is what makes an equal stamp mean equal content.
+# Nobody can put a ctime back, so it is what makes an equal stamp mean equal content. On HAMMER2
+# neither a write nor a change to a directory moves it, and the other fields must do.
 Stamp: TypeAlias = tuple[int, int, int, int, int]
 stamp_of: Callable[[os.stat_result], Stamp] = attrgetter(
     "st_ctime_ns", "st_mtime_ns", "st_size", "st_ino", "st_mode"
@@ -46,9 +47,18 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 def settled(stamp: Stamp, now: int) -> Stamp | None:
-    """A second write within the file system's clock tick could leave the stamp as it is."""
-    changed = stamp[0]
+    """Return None if a second write, within the same tick of the clock, could leave it as it is."""
+    changed = max(stamp[0], stamp[1])
     return stamp if now - changed > (_CLOCK_TICK if changed % _SECOND else 2 * _SECOND) else None
+
+
+def _vouches_for_names(stamp: Stamp) -> bool:
+    """Return whether a directory that keeps this stamp is sure to keep its entries.
+
+    On HAMMER2 only its mtime would tell, and `tar` and `rsync` put that back. That file system is
+    known by its directories having no size.
+    """
+    return stamp[2] > 0
 
 
 def _nothing(_: bytes) -> bool:
@@ -165,8 +175,10 @@ class Scanner:
         while True:
             try:
                 stamp = stamp_of(os.lstat(where))
-                same = stamp == known.stamp
-                files, folders = (known.files, known.folders) if same else self._list(where)
+                same, files, folders = stamp == known.stamp, known.files, known.folders
+                if not (same and _vouches_for_names(stamp)):
+                    files, folders = self._list(where)
+                    same = same and (files, folders) == (known.files, known.folders)
                 stamps = [stamp_of(os.lstat(where + name)) for name in files]
                 children = self._children(where, folders, known, suspects)
                 if not (same and stamps == known.stamps and children == known.children):
