@@ -71,6 +71,19 @@ class Meddler:
         name = self._pick([*names, f"locked/{self._pick(ORIGINS)}/Makefile"])
         put(self._world.delta, {name: str(self._chance.random())})
 
+    def leave_a_file_that_git_treats_specially(self):
+        name, text = self._pick(
+            [
+                (".gitignore", "extra\nSTATUS\n"),
+                (".gitattributes", self._pick(["* text\n", "Makefile* text filter=any\n"])),
+                ("Makefile.DragonFly", "A=\t1\r\n"),
+                ("extra", "version https://git-lfs.github.com/spec/v1\n"),
+                (".#Makefile", Symlink("someone@localhost.1")),
+            ]
+        )
+        root = self._pick([self._world.freebsd, self._world.delta / "ports"])
+        put(root / self._pick(ORIGINS), {name: text})
+
     def delete(self):
         origin = self._pick(ORIGINS)
         put(self._world.home, {self._pick([f"freebsd/{origin}", f"delta/ports/{origin}"]): None})
