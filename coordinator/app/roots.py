@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.api import Setup
 from coordinator.progress import Progress
+from coordinator.sources.checkout_snapshot import CheckoutSnapshot
 from coordinator.sources.content import Content
 from coordinator.sources.git import Commit, Repository, is_repository
 from coordinator.sources.importer import Importer
+from coordinator.sources.revisions import find_commit
 from coordinator.sources.scan import Scanner
 from coordinator.sources.snapshot import (
-    CheckoutSnapshot,
     CommitSnapshot,
     EditedSnapshot,
     PlainSnapshot,
@@ -176,7 +177,7 @@ class Roots:
         if (repository := self._repository(OVERLAY, self._setup.delta_root)) is None:
             message = f"{quote(revision)} is a revision, and {root} is a plain directory"
             raise Problem(Code.E_REVISION_MISSING, message, "use a git clone of the overlays")
-        if (commit := repository.commit(repository.spell_out(revision))) is None:
+        if (commit := find_commit(repository, revision)) is None:
             remedy = "check its spelling, or fetch it: a shallow clone has little history"
             raise Problem(
                 Code.E_REVISION_MISSING, f"{root} has no commit {quote(revision)}", remedy
@@ -196,7 +197,9 @@ class Roots:
                 raise Problem(Code.E_REVISION_MISSING, message, remedy)
             return Upstream(self._plain(UPSTREAM, root), None)
         revision, checked_out = (named, False) if named else _find_branch(repository, branch)
-        commit = repository.commit(repository.spell_out(named) if named and not pin else revision)
+        commit = (
+            find_commit(repository, named) if named and not pin else repository.commit(revision)
+        )
         if commit is None:
             message = f"{show(root)} has no commit {quote(revision)}"
             remedy = "fetch it, or check --upstream-rev"
@@ -225,7 +228,7 @@ class Roots:
         def hides(folder: bytes) -> bool:
             return folder in others or os.access(folder + marker.NAME, os.F_OK)
 
-        scanner = Scanner(self._store, root, self._progress, keep=True, hides=hides)
+        scanner = Scanner(self._store, root, self._progress, keep=True, is_input=True, hides=hides)
         return SparingSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
@@ -237,9 +240,14 @@ class Roots:
             and not any(map(repository.has_folder, _OVERLAY_FOLDERS))
         ):
             raise _no_overlays(repository.root)
-        if repository and not self._setup.lock_root and repository.has_folder(_LOCKED):
+        if repository and _LOCKED in self._overlay_folders(repository):
             return Subfolder(self._store, overlay, _LOCKED)
         return self._as_it_stands(LOCK, root)
+
+    def _overlay_folders(self, repository: Repository) -> tuple[bytes, ...]:
+        """Return the top-level folders of the overlays' repository that are read through git."""
+        has_locked = not self._setup.lock_root and repository.has_folder(_LOCKED)
+        return (*_OVERLAY_FOLDERS, _LOCKED) if has_locked else _OVERLAY_FOLDERS
 
     def _as_it_stands(self, name: bytes, root: bytes) -> Snapshot:
         if repository := self._repository(name, root):
@@ -252,7 +260,9 @@ class Roots:
         return self.repositories.get(name[:1])
 
     def _plain(self, name: bytes, root: bytes) -> Snapshot:
-        scanner = Scanner(self._store, root, self._progress, keep=True, skips=layout().is_local)
+        scanner = Scanner(
+            self._store, root, self._progress, keep=True, is_input=True, skips=layout().is_local
+        )
         return PlainSnapshot(self._store, scanner, self._watch_root(name, root))
 
     def _git(
@@ -262,8 +272,9 @@ class Roots:
         importer = Importer(self._store, self.content, name[:1], _SOON_READ, self._progress)
         if checked_out and repository.has_work_tree:
             watch = self._watch_root(name, repository.root)
+            folders = self._overlay_folders(repository) if name == OVERLAY else ()
             return CheckoutSnapshot(
-                self._store, repository, importer, commit, self._progress, watch
+                self._store, repository, importer, commit, self._progress, watch, folders
             )
         return CommitSnapshot(self._store, importer, commit)
 
