@@ -63,7 +63,7 @@ async def base_of(client: Client, name: bytes) -> tuple[list[TreeId], Folder]:
 
 
 async def _accounts(client: Client) -> Folder:
-    folder = Folder("the top of the tree", {}, client.loaded)
+    folder = Folder("the account files", {}, client.loaded)
     policy = arguments_of(client).policy
     for accounts, lines in ((layout().users, policy.users), (layout().groups, policy.groups)):
         node = await client.source(b"upstream/" + accounts.file)

@@ -254,7 +254,7 @@ def faults(op: Op) -> Iterator[tuple[str, str]]:
 def patterns(step: Step) -> list[bytes]:
     """The step's paths that seem meant to match several files."""
     paths = (getattr(step, field, b"") for field in ("src", "dst", "path", "file"))
-    return [path for path in paths if re.search(rb"[*?]|\[.+\]", path)]
+    return [path for path in paths if re.search(rb"[*?]|\[.+\]|\{.*,.*\}", path)]
 
 
 def no_patterns(path: bytes) -> tuple[str, str]:

@@ -6,6 +6,7 @@ import msgspec
 
 from protocol import limits
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
+from protocol.labels import is_branch
 from protocol.objects import join
 from recipes import dsl, ir
 from recipes.dsl.printer import statement_of
@@ -79,7 +80,7 @@ class OverlayDirectory:
         else:
             scopes = {show(name[len(FRAGMENT) + 1 :]) for name in self._fragments}
             scopes |= self._diffs.branches
-        return (scopes | self._payload.branches) - {"", ir.ANY}
+        return set(filter(is_branch, scopes | self._payload.branches))
 
     @property
     def scoped(self) -> bool:
@@ -116,10 +117,13 @@ class OverlayDirectory:
                 yield path, f"a {kind} with no overlay.dops is copied as it stands", ""
             elif top in (DIFFS, *self._fragments) and not is_legacy:
                 yield path, "no op names it", ""
+            elif top in self._fragments and top != FRAGMENT and FRAGMENT in self._fragments:
+                yield path, "Makefile.DragonFly comes first on every branch", "merge the two"
             elif top == DIFFS and not path.endswith(b".diff") and path.upper()[-6:] != b"REMOVE":
                 yield path, "its name does not end in .diff", "rename it"
             elif top not in (*KNOWN, *self._fragments, path) and meant_by(top, self._names) == top:
-                yield path, "no op names it", ""
+                is_misplaced = path.rpartition(b"/")[2] in KNOWN
+                yield path, "no op names it", "move it up" if is_misplaced else ""
 
     def _take_ops(self, file: bytes, overlay: ir.Overlay, positions: list[ir.Position]) -> None:
         self._ops = list(zip(overlay.ops, positions, strict=True))

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from protocol.client import Client
-from protocol.diagnostics import Code, Diagnostic, diagnose, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
 from protocol.labels import is_branch, spell_branch
+from protocol.objects import within
 from recipes.ir import ANY
 
 BRANCH_KEY = "target"
@@ -20,13 +21,16 @@ class Lane:
 
     def __init__(self, folder: bytes, paths: Iterable[bytes]) -> None:
         self._prefix = folder + b"/"
+        self._not_folders: list[bytes] = []
         self.flat: dict[bytes, bytes] = {}
         self.scoped: dict[str, dict[bytes, bytes]] = {}
-        for path in sorted(path for path in paths if path.startswith(self._prefix)):
+        for path in sorted(path for path in paths if within(path, folder)):
             inside = path[len(self._prefix) :]
             scope, _, rest = inside.partition(b"/")
             if rest and scope.startswith(b"@"):
                 self.scoped.setdefault(show(scope), {})[rest] = path
+            elif not inside or show(inside) == ANY or is_branch(show(inside)):
+                self._not_folders.append(path)
             else:
                 self.flat[inside] = path
 
@@ -40,6 +44,12 @@ class Lane:
 
     def faults(self, home: bytes, allows_any: bool = True) -> Iterator[Diagnostic]:
         """`home` is where the paths start, from the overlay root."""
+        for path in self._not_folders:
+            yield diagnose(
+                Code.E_COMPOSE_INVALID_OVERLAY_FILE,
+                f"{quote(path)} is a symlink or a file, and symlinks are never followed",
+                "put a directory in its place",
+            ).at(show(home + b"/" + path))
         for scope in sorted(self.branches if allows_any else self.scoped):
             if not is_branch(scope):
                 meant = ANY if allows_any and scope.lower() == ANY else spell_branch(scope)

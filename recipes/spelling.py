@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from protocol.diagnostics import nearest, show
-from protocol.labels import is_branch, spell_branch
+from protocol.labels import spell_branch
 from recipes import ir
 
 DOPS, TOML, STATUS, REMOVE = b"overlay.dops", b"overlay.toml", b"STATUS", b"diffs/REMOVE"
@@ -22,10 +22,10 @@ def meant_by(path: bytes, present: Mapping[bytes, bool]) -> bytes:
     """
     if b"/" in path:
         return REMOVE if path.lower().endswith(b"/remove") else path
-    stem, _, scope = show(path).partition(".@")
-    if scope and stem.lower().encode() == FRAGMENT.lower():
-        meant = ir.ANY if scope.lower() == "any" else spell_branch(scope)
-        return FRAGMENT + b"." + (meant if meant and is_branch(meant) else ir.ANY).encode()
+    if path.lower().startswith(FRAGMENT.lower() + b"."):
+        scope = show(path[len(FRAGMENT) + 1 :])
+        if (meant := spell_branch(scope)) or scope.startswith("@") or scope.lower() == "any":
+            return FRAGMENT + b"." + (meant or ir.ANY).encode()
     if known := _BY_LOWER_CASE.get(path.lower().removesuffix(b".txt")):
         return known
     if path.endswith(_SET_ASIDE):

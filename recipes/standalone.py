@@ -41,7 +41,7 @@ def wildcards(file: str, parsed: dsl.Parsed) -> Iterator[Diagnostic]:
         if source and os.path.lexists(os.path.join(home, source)):
             continue
         for path in ir.patterns(op)[:1]:
-            if path == source or re.search(rb"[*?]", path):  # brackets do occur in a port's names
+            if path == source or re.search(rb"[*?{]", path):  # ports do have names with brackets
                 fault = diagnose(Code.E_SEM_INVALID_VALUE, *ir.no_patterns(path))
                 yield fault.at(show(file), at.line, at.column)
 

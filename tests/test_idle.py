@@ -1,7 +1,7 @@
 """What has no effect is named: in a port's overlay, and in `special/`."""
 
 import pytest
-from world import makefile, put
+from world import Symlink, makefile, put
 
 IDLE, UNUSED, MISNAMED = "W_LINT_IDLE_OVERLAY", "W_LINT_UNUSED_FILE", "W_COMPOSE_MISNAMED_FILE"
 INVISIBLE = "W_LINT_INVISIBLE_BYTES"
@@ -35,6 +35,15 @@ OVERLAYS = {
         {"overlay.dops": OPS, "newport/Makefile": ""},
         [(UNUSED, "/newport/Makefile", "write `type dport`")],
     ),
+    "hidden fragment": (
+        {"Makefile.DragonFly": "", "Makefile.DragonFly.@2025Q2": ""},
+        [(UNUSED, "/Makefile.DragonFly.@2025Q2", "comes first")],
+    ),
+    "misspelt scope": (
+        {"Makefile.DragonFly.2025q2": ""},
+        [(MISNAMED, "/Makefile.DragonFly.2025q2", "`Makefile.DragonFly.@2025Q2`")],
+    ),
+    "too deep": ({"p/overlay.dops": OPS}, [(UNUSED, "/p/overlay.dops", "move it up")]),
     "clean bytes": ({"Makefile.DragonFly": "# a\xa0b\nBROKEN= voil\xe0\n"}, []),
     **{
         name: ({"Makefile.DragonFly": data}, [(INVISIBLE, "/Makefile.DragonFly", name)])
@@ -121,3 +130,26 @@ def test_special_gets_the_lints_of_a_port(plain_world):
     run = world.ask("check", "--oracle-profile", "off", status=2)
     assert run.codes[:3] == [*["E_APPLY_PATCH_FAILED"] * 2, "W_LINT_PATCH_UPSTREAM"]
     assert not any(" op" in each["remedy"] for each in run.report["diagnostics"])
+
+
+def test_what_special_and_a_category_hold_in_vain(plain_world):
+    put(plain_world.freebsd, {"UIDs": "a\n"})
+    files = "Mk/diffs/a.diff", "Mk/diffs/@2025Q2/.keep", "treetop/replacements/MOVED"
+    put(plain_world.delta / "special", dict.fromkeys(files, "?"))
+    put(plain_world.delta, {"ports/net/overlay.dops": OPS})
+    run = plain_world.ask("check", "--oracle-profile", "off")
+    assert [(each["code"], each["path"]) for each in run.report["diagnostics"]] == [
+        (UNUSED, "special/Mk/diffs/@2025Q2/.keep"),
+        (IDLE, "special/Mk/diffs"),
+        (UNUSED, "ports/net/overlay.dops"),
+        (UNUSED, "special/treetop/replacements/MOVED"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "path", ["ports/net/ping/dragonfly", "ports/net/ping/diffs/@2025Q2", "special/Mk/diffs"]
+)
+def test_a_symlink_in_place_of_a_folder_is_an_error(plain_world, path):
+    put(plain_world.delta, {path: Symlink("../elsewhere")})
+    (found,) = plain_world.compose(status=2).report["diagnostics"]
+    assert (found["code"], found["path"]) == ("E_COMPOSE_INVALID_OVERLAY_FILE", path)

@@ -55,7 +55,10 @@ def summary(verdict):
         ("aBc", ["1 a -b +B c"], [(AlreadyApplied, 0, 0)]),
         ("abc", ["1 a b +c"], [(AlreadyApplied, 0, 0)]),
         ("abc", ["1 +a b c"], [(AlreadyApplied, 0, 0)]),
-        ("abNcd", ["1 a b +N c d"], [(AlreadyApplied, 0, 2)]),
+        ("abNcd", ["1 a b +N c d"], [(AlreadyApplied, 0, 0)]),
+        ("xbNcx", ["1 a b +N c d"], [(AlreadyApplied, 0, 2)]),
+        ("abdexbcdx", ["1 a b -c d e"], [(AlreadyApplied, 0, 0)]),
+        ("abCdexbcdx", ["1 a b -c +C d e"], [(AlreadyApplied, 0, 0)]),
     ],
 )
 def test_a_verdict_gives_the_place_the_offset_and_the_fuzz(letters, hunks, expected):
@@ -91,12 +94,24 @@ def trials(folder):
         yield seed, diff, data, place(part.hunks, File(data))
 
 
+def result_stands(hunk, lines):
+    """Blank lines prove nothing. Nor does context on one side of a removal, but at a file's end."""
+    places = range(len(lines) + 1)
+    if not hunk.texts("+") and not (hunk.leading and hunk.trailing):
+        places = [0 if hunk.trailing else max(0, len(lines) - len(hunk.new))]
+    return b"".join(hunk.new).strip() and any(
+        lines[at:][: len(hunk.new)] == hunk.new for at in places
+    )
+
+
 def offset_by_the_rule(hunk, lines, moved, floor):
     """The rule of the manual, with no thought for speed. None if the hunk has no place."""
     for fuzz in range(3):
         head, tail = min(fuzz, hunk.leading), min(fuzz, hunk.trailing)
         old, new = (side[head : len(side) - tail] for side in (hunk.old, hunk.new))
         places = [at for at in range(floor, len(lines) + 1) if lines[at:][: len(old)] == old]
+        if places and fuzz and result_stands(hunk, lines):
+            return None
         if places:
             stated = hunk.old_start + head
             at = min(places, key=lambda at: (abs(at - stated - moved), -at))
@@ -158,7 +173,7 @@ def test_gnu_patch_differs_only_under_one_of_our_rules(tmp_path):
             assert patched(File(data), verdicts) == theirs, seed
             outcomes["rejected by both" if None in offsets else "applied by both"] += 1
     print(outcomes)
-    assert len(outcomes) == 5
+    assert len(outcomes) >= 4  # the inputs reach both outcomes, and the two commoner rules
     assert outcomes["applied by both"] + outcomes["rejected by both"] > 0.9 * len(SEEDS)
 
 

@@ -15,7 +15,7 @@ async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> ap
     require_recipe(session, top)
     await session.read([top])
     session.resolver.survey(runs.__setitem__)
-    (deep,) = await session.resolver.resolve([top])
+    (deep,) = await session.resolve([top])
     if deep.outcome.tree is None and not deep.notes:
         raise explain_absence(session, top, gather(session, [top], [deep], False))
     targets: dict[Label, api.Target] = {}

@@ -18,14 +18,14 @@ from recipes.spelling import NEWPORT
 async def makesum(session: Session, request: api.Makesum, warnings: list[Diagnostic]) -> api.Answer:
     origin, branch = request.origin, request.target
     await require_ports(session, ports := [Label(origin, branch=branch)])
-    rows = gather(session, ports, await session.resolver.resolve(ports), False).ports
+    rows = gather(session, ports, await session.resolve(ports), False).ports
     if not any(row.type == "dport" for row in rows):
         message = f"{show(origin)} is not a dport, so its distinfo is not the overlay's to write"
         raise Problem(
             Code.E_USAGE, message, "edit a copy of the port, and use `dports migrate suggest`"
         )
     labels = [Label(origin, keys.CHECKSUMS, branch=branch)]
-    built, draft = await session.resolver.resolve(labels), Draft(session, branch)
+    built, draft = await session.resolve(labels), Draft(session, branch)
     for path, file in loaded(session, files_at(session, directory(built[0].outcome.tree))).items():
         if not path.startswith(origin + b"/"):
             message = f"the distinfo of {show(origin)} is {show(path)}, in another port"

@@ -70,7 +70,7 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
 
 async def _compose(session: Session, label: Label) -> tuple[Files, Findings]:
     await session.read([label])
-    built = await session.resolver.resolve([label])
+    built = await session.resolve([label])
     files = loaded(session, files_at(session, directory(built[0].outcome.tree)))
     return files, gather(session, [label], built, prune_stale=False)
 

@@ -10,7 +10,7 @@ from recipes.ops.rejections import Failure, hunk_failures, presence_failure
 from recipes.patch import names, wording
 from recipes.patch.model import NO_FILE, Fault, Flaw, Line, Part
 from recipes.patch.parse import parse
-from recipes.patch.place import Placed, find_result, patched, place
+from recipes.patch.place import Placed, patched, place
 from recipes.patch.search import File
 
 # patch(1) passes over these and succeeds, so a patch that has them may be in use.
@@ -85,7 +85,7 @@ class _Application:
             message = f"it deletes {quote(path)}, which has lines that it does not remove"
             return [Failure(message, f"make the patch again, against {folder.what} as it is now")]
         self._doubt_path(part, path, file)
-        self._doubt_fuzz(path, file, [each for each in verdicts if isinstance(each, Placed)])
+        self._doubt_fuzz(path, [each for each in verdicts if isinstance(each, Placed)])
         if not part.deletes:
             new_kind = Kind.EXECUTABLE if part.is_executable else Kind.FILE
             folder.place(path, NewFile(entry.kind if entry else new_kind, new))
@@ -159,7 +159,7 @@ class _Application:
             message = f"it creates {quote(path)}, and {folder.what} has no {quote(top + b'/')}"
             self.warn(Code.W_APPLY_PATCH_SUSPECT, message, self._make_again_at_top())
 
-    def _doubt_fuzz(self, path: bytes, file: File, placed: list[Placed]) -> None:
+    def _doubt_fuzz(self, path: bytes, placed: list[Placed]) -> None:
         fuzzy = {number: each for number, each in enumerate(placed, 1) if each.fuzz}
         if fuzzy:
             hunks = ", ".join(
@@ -169,10 +169,6 @@ class _Application:
             remedy = "check that it landed in the right place, and make the patch again"
             message = f"it fits {quote(path)} only with fuzz: {hunks}"
             self.warn(Code.W_LINT_PATCH_FUZZ, message, remedy)
-        for number, each in fuzzy.items():
-            if each.hunk.texts("+") and (found := find_result(each.hunk, file, each.offset, 0)):
-                message = f"{wording.failure(number, path, found)}, and fuzz applied it elsewhere"
-                self.warn(Code.W_APPLY_PATCH_SUSPECT, message, "drop the hunk")
 
 
 def _without_cr(line: Line) -> bytes:

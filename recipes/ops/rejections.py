@@ -67,7 +67,8 @@ def _verdicts_before(
 
 def _by_own_step(folder: Folder, message: str, change: Change, is_in_the_way: bool) -> Failure:
     did = "changed the line" if is_in_the_way else "made the change"
-    return Failure(f"{message}; {_describe(folder, change)} {did}", _merge_remedy(folder))
+    remedy = _merge_remedy(folder) if is_in_the_way else "drop one of the two"
+    return Failure(f"{message}; {_describe(folder, change)} {did}", remedy)
 
 
 def _by_upstream(folder: Folder, message: str, verdict: Verdict) -> Failure:

@@ -27,7 +27,7 @@ _BINARY = re.compile(rb"GIT binary patch|(?:Binary files|Files|Symbolic links) .
 _ONLY_IN = re.compile(rb"Only in .*: |File .* while file ")
 _EDIT_COMMAND = re.compile(rb"\d+(?:,\d+)?[acd](?:\d+(?:,\d+)?)?\s*$")
 _GARBLED_HUNK = re.compile(rb"@@+ ?[-+]?\d|\*{15}\s*$")
-_MAIL_RULES = (b"-- ", b"--", b"---")
+_MAIL_RULES = (b"--", b"---")
 
 
 def parse(data: bytes) -> Patch:
@@ -163,18 +163,22 @@ class _Reader:
         return opens_unified(line) if is_unified else opens_context(line, following)
 
     def _look_past_counts(self) -> None:
-        """Someone who adds a line to a hunk by hand may forget to count it."""
-        cursor, ahead = self._cursor, 0
-        while (line := cursor.peek(ahead)).startswith((b" ", b"\t", b"\r", b"\n")):
-            if line.lstrip(b" \t").startswith((b"--- ", b"@@ -", b"********")):
-                return  # the next part is indented
+        """An edit by hand may leave a line uncounted, or a hunk without its first line."""
+        cursor, ahead, is_prose = self._cursor, 0, False
+        while (line := cursor.peek(ahead)) and not self._ends_a_part(ahead):
+            is_change = line.startswith((b"+", b"-", b"! ")) and not line.startswith(b"----")
+            if is_change and not (is_prose and line[1:2] == b" "):  # prose may have a list
+                self._patch.faults.append(self._fault(Flaw.PAST_COUNTS, ahead))
+                return
+            is_prose = is_prose or not line.startswith((b" ", b"\t", b"\r", b"\n", b"@"))
             ahead += 1
-        is_header = line.startswith((b"--- ", b"+++ ")) and cursor.peek(ahead + 1).startswith(
-            (b"+++ ", b"@@ -")
-        )
-        is_rule = line.rstrip(b"\r\n") in _MAIL_RULES or line.startswith(b"----")
-        if line.startswith((b"+", b"-", b"! ")) and not is_header and not is_rule:
-            self._patch.faults.append(self._fault(Flaw.PAST_COUNTS, ahead))
+
+    def _ends_a_part(self, ahead: int) -> bool:
+        line, following = (self._cursor.peek(at).lstrip(b" \t") for at in (ahead, ahead + 1))
+        if line.startswith((b"--- ", b"+++ ")):
+            return following.startswith((b"+++ ", b"@@ -", b"********")) or line.rstrip() == b"---"
+        is_next = line.startswith((b"diff ", b"Index:", b"From ", b"*** ")) or opens_unified(line)
+        return is_next or bool(_GARBLED_HUNK.match(line)) or line.rstrip() in _MAIL_RULES
 
 
 def _header(text: bytes) -> Header:

@@ -6,6 +6,8 @@ is no such place, it gives up one line of context at each end, and then two: tha
 
 A hunk that only adds lines can still fit after it was applied, where it has no context on one side
 or gives that up. So a hunk that lengthens the file is refused if its result stands there already.
+Any hunk can still fit with fuzz, on like lines elsewhere. So it is refused too if it needs fuzz
+while its result stands with all of its context.
 """
 
 from collections.abc import Iterable, Sequence
@@ -68,6 +70,8 @@ def _fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | AlreadyApp
         at = file.nearest(core.old, core.old_start + offset, floor, len(file.lines))
         if at is None:
             continue
+        if fuzz and (result := find_result(hunk, file, offset, 0)):
+            return result
         if (growth := len(core.new) - len(core.old)) > 0:
             # With no context above them, the added lines would stand above the place.
             for start in (at, at - growth) if core.old and not core.leading else (at,):

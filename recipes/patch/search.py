@@ -68,8 +68,8 @@ class File:
 
     def miss(self, run: list[bytes], guess: int) -> Miss:
         """Each line of the run votes for the places that would put it on its like in the file."""
-        votes = _votes(run, guess, self._places) or _votes(
-            list(map(_first_word, run)), guess, self._places_by_word
+        votes = _votes(list(map(_words, run)), guess, self._places_by_words) or _votes(
+            list(map(_first_word, run)), guess, self._places_by_first_word
         )
         best = max(votes, key=lambda at: (votes[at], -abs(at - guess)), default=guess)
         at = max(0, min(best, len(self.lines) - 1))
@@ -80,7 +80,8 @@ class File:
         slack = len(run) // 2 if len(run) <= _LONGEST_ALIGNED else 0
         top = max(0, at - slack)
         window = self.lines[top : at + len(run) + slack]
-        matcher = SequenceMatcher(None, run, window, autojunk=False) if slack else None
+        alike = list(map(_words, run)), list(map(_words, window))
+        matcher = SequenceMatcher(None, *alike, autojunk=False) if slack else None
         blocks = [tuple(block) for block in matcher.get_matching_blocks()[:-1]] if matcher else []
         differences = []
         ours, theirs = 0, max(0, blocks[0][1] - blocks[0][0]) if blocks else at - top
@@ -91,6 +92,11 @@ class File:
                 Difference(min(ours + n, start), top + min(theirs + n, stop), wanted, found)
                 for n, (wanted, found) in enumerate(pairs)
                 if wanted != found
+            ]
+            differences += [
+                Difference(start + n, top + other + n, run[start + n], window[other + n])
+                for n in range(size)
+                if run[start + n] != window[other + n]
             ]
             ours, theirs = start + size, other + size
         return differences
@@ -125,7 +131,11 @@ class File:
         return self._index(bytes)
 
     @cached_property
-    def _places_by_word(self) -> dict[bytes, list[int]]:
+    def _places_by_words(self) -> dict[bytes, list[int]]:
+        return self._index(_words)
+
+    @cached_property
+    def _places_by_first_word(self) -> dict[bytes, list[int]]:
         return self._index(_first_word)
 
     def _index(self, key: Callable[[bytes], bytes]) -> dict[bytes, list[int]]:
@@ -133,6 +143,11 @@ class File:
         for at, line in enumerate(self.lines):
             places.setdefault(key(line), []).append(at)
         return places
+
+
+def _words(line: bytes) -> bytes:
+    """Lines that differ only in blanks are each other's like."""
+    return b" ".join(line.split())
 
 
 def _first_word(line: bytes) -> bytes:

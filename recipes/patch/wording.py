@@ -16,12 +16,12 @@ _FLAWS = {
     Flaw.OTHER_FORMAT: "{} is of a normal diff or an ed script, and of no unified or context diff",
     Flaw.GIT_CHANGE: "{} is a change that only git can apply",
     Flaw.BINARY: "{} stands for a change that the patch has no lines for",
-    Flaw.PAST_COUNTS: "{} lies past the lines that its hunk counts, so it is not applied",
+    Flaw.PAST_COUNTS: "{} lies past the lines that the hunk above it counts, and is not applied",
     Flaw.NO_HUNK: "{} has no hunk below it, so it changes nothing",
     Flaw.ONLY_IN: "{} names a file that the patch neither creates nor deletes",
 }
 _REMEDIES = {
-    Flaw.PAST_COUNTS: "correct the counts at the top of the hunk, or make the patch again",
+    Flaw.PAST_COUNTS: "mend the line at the top of its hunk, or make the patch again",
     Flaw.NO_HUNK: "put the lost hunks back, or delete the header",
     Flaw.ONLY_IN: "make the patch again with `diff -ruN`, or delete the line",
 }
