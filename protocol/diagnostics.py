@@ -47,6 +47,7 @@ class Code(StrEnum):
     W_APPLY_PATCH_SUSPECT = auto()
 
     E_COMPOSE_DPORT_SOURCE_MISSING = auto()
+    E_COMPOSE_INVALID_NAME = auto()
     E_COMPOSE_INVALID_OVERLAY_FILE = auto()
     E_COMPOSE_INVALID_TARGET_SCOPE = auto()
     E_COMPOSE_LOCK_SOURCE_MISSING = auto()
@@ -59,12 +60,15 @@ class Code(StrEnum):
     W_COMPOSE_UNUSED_PAYLOAD = auto()
 
     E_APPLY_ORACLE_FAILED = auto()
+    E_EVALUATION_BLOCKED = auto()
     E_EVALUATION_FAILED = auto()
     E_EVALUATION_OVERTIME = auto()
     W_DEPENDENCY_CYCLE = auto()
     W_DEPENDENCY_MISSING = auto()
     W_INDEX_DUPLICATE = auto()
+    W_ORACLE_BLOCKED = auto()
     W_ORACLE_BREAKS_SLAVE = auto()
+    W_ORACLE_DEPENDENCY_MISSING = auto()
     W_ORACLE_UPSTREAM_FAILS = auto()
     W_ORACLE_VALUE_LOST = auto()
 

@@ -3,6 +3,8 @@
 A workspace's hooks run on the base, on the result, or in place of all between the two.
 """
 
+import re
+
 from protocol import globs
 from protocol.client import Client
 from protocol.diagnostics import Code, diagnose, quote
@@ -18,6 +20,8 @@ from recipes.policy import Policy
 from recipes.spelling import NEWPORT
 
 MAKEFILE = b"Makefile"
+# These would end a word of a SUBDIR list, or mean something to make, the shell or a dependency.
+UNFIT_IN_A_NAME = re.compile(rb"""[\x00-\x20\x7f#$\\|:;&<>()'"`]""")
 
 # Most ports have the same plan: a `port` with no steps. Ids are content, so this cannot go stale.
 _stepless: dict[TreeId, tuple[Plan, Tree]] = {}
@@ -26,6 +30,11 @@ _stepless: dict[TreeId, tuple[Plan, Tree]] = {}
 async def compose_port(client: Client, label: Label) -> Output:
     told = arguments_of(client)
     output = await (_replace if told.instead_of else _compose)(client, label.path, told)
+    if output.layers and (found := UNFIT_IN_A_NAME.search(label.path)):
+        message = f"a ports tree cannot hold {quote(label.path)}, which has {quote(found[0])}"
+        remedy = "rename the directory, with letters, digits and `._+-`"
+        fault = diagnose(Code.E_COMPOSE_INVALID_NAME, message, remedy)
+        return Output(failed=True, diagnostics=[fault])
     return await through(client, told.after, output) if told.after and output.layers else output
 
 

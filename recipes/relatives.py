@@ -20,6 +20,12 @@ class Relative(NamedTuple):
     line: int
 
 
+def is_makefile(path: bytes) -> bool:
+    """Whether it is named as makefiles are."""
+    name = path.rpartition(b"/")[2]
+    return name.startswith(b"Makefile") or name.endswith((b".mk", b".common", b".inc"))
+
+
 def relatives(origin: bytes, makefile: bytes) -> list[Relative]:
     """A path that takes more than plain variables and `:H` to work out is passed over."""
     found: dict[bytes, Relative] = {}

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from protocol.diagnostics import Code, Diagnostic, is_advice, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
-from protocol.objects import join, within
+from protocol.objects import is_inside, join, within
 from recipes import facts, ir, keys
 from recipes.catalog import recipe_for
 
@@ -52,6 +52,21 @@ class Unit(msgspec.Struct):
     said: list[Said] = []
     row: PortRow | None = None
     component: facts.Component | None = None
+    is_lost: bool = False  # the port or folder itself has failed, and not only a product of it
+
+    def joined(self, other: "Unit") -> "Unit":
+        """Two targets of one request may each tell of the same origin."""
+        said = list(dict.fromkeys([*self.said, *other.said]))
+        row = max(filter(None, (self.row, other.row)), key=_ops_run, default=None)
+        if row:
+            errors = sum(each.diagnostic.is_error for each in said)
+            row = replace(row, errors=errors, warnings=len(said) - errors)
+        component, is_lost = self.component or other.component, self.is_lost or other.is_lost
+        return Unit(self.failed or other.failed, said, row, component, is_lost)
+
+
+def _ops_run(row: PortRow) -> int:
+    return row.applied_ops + row.failed_ops
 
 
 def unit_of(label: Label) -> bytes:
@@ -75,6 +90,7 @@ def units_of(
             _finish(unit, name, prune_stale)
     for path, products in by_path.items():
         unit = units[path] = Unit(any(note.failed for note in products.values()))
+        unit.is_lost = "" in products and products[""].failed
         if b"/" in path:
             _tell_origin(unit, path, products, path not in only_planned)
         else:
@@ -155,7 +171,7 @@ class Findings:
             if not elsewhere:
                 if path not in self.failed:
                     said = [each for each in unit.said if each.diagnostic not in known]
-                    self.add({path: Unit(unit.failed, said)})
+                    self.add({path: Unit(unit.is_lost if is_inside(path) else unit.failed, said)})
                 continue
             for stage, found, _ in unit.said:
                 message = f"on {elsewhere}: {found.message}"

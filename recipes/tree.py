@@ -5,7 +5,7 @@ A large category is split by the first letters of its ports' names into spans, s
 """
 
 from collections.abc import Iterable
-from itertools import count, groupby
+from itertools import count, filterfalse, groupby
 
 from protocol import globs
 from protocol.client import Client
@@ -15,7 +15,7 @@ from protocol.objects import Kind, TreeId, directory
 from recipes import keys
 from recipes.history import MOVED, UPDATING
 from recipes.policy import layout
-from recipes.port import MAKEFILE
+from recipes.port import MAKEFILE, UNFIT_IN_A_NAME
 
 UPSTREAM, OVERLAYS = b"upstream/", b"overlay/ports/"
 
@@ -24,7 +24,9 @@ _NARROWEST_SPAN = 8
 
 
 def subdir_list(names: Iterable[bytes]) -> bytes:
-    return b"".join([b"SUBDIR += %s\n" % name for name in sorted(names)])
+    """An output may hold a directory of any name, which a list must leave out."""
+    listed = filterfalse(UNFIT_IN_A_NAME.search, sorted(names))
+    return b"".join([b"SUBDIR += %s\n" % name for name in listed])
 
 
 def top_files() -> list[Label]:

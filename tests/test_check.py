@@ -55,7 +55,8 @@ def test_whose_fault_a_failure_is(ports):
 
 
 def test_a_value_that_does_not_survive_gets_its_reason(ports):
-    ports.port("net/ping", ".if 1", ".if 0", "A= 1", ".endif", ".endif", "USES= none")
+    ports.port("net/ping", ".if 1", ".if 0", "A= 1", ".endif", ".endif", "USES= no")
+    put(ports.freebsd, {"Mk/Uses/no.mk": "IGNORE= not here\n"})
     ports.overlay("net/ping", 'mk set A "2"', 'mk set IGNORE "why"', 'mk set B "${PREFIX}/b # c"')
     ports.port("devel/tool", "A= master")
     ports.slave("net/client", "devel/tool")
@@ -200,3 +201,15 @@ def test_a_second_check_and_changed_since(ports):
     put(ports.delta, {"special/Mk/replacements/Uses/new.mk": ""})
     assert len(ports.ask("check", "--changed-since", "HEAD").codes) == 2
     assert ports.ask("check", "--changed-since", "nope", status=1).codes == ["E_REVISION_MISSING"]
+
+
+def test_the_oracle_reports_the_framework_s_error_and_a_missing_dependency(ports):
+    ports.overlay("devel/lib", "mk add A 1", "mk add USES sll")
+    ports.overlay("devel/tool", "type mask")
+    ports.port("net/ping", "BUILD_DEPENDS= a:net/upstreams")
+    ports.overlay("net/ping", 'mk add RUN_DEPENDS "a:devel/tool b:devel/typo@x c:devel/lib"')
+    run = ports.ask("check", status=2)
+    missing = [("W_ORACLE_DEPENDENCY_MISSING", "net/ping", 1)] * 2
+    assert run.places == [("E_APPLY_ORACLE_FAILED", "devel/lib", 3), *missing]
+    for words in ("Unknown USES=sll", "devel/tool, which is masked", "devel/typo, which is not"):
+        assert words in run.stderr

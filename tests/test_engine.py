@@ -251,3 +251,12 @@ def test_a_snapshot_keeps_its_answers(toy):
         toy.write({"lib/core.c": "changed", "lib/new.c": ""})
         assert store.trees.entries(snapshot.node(b"lib")) == {b"core.c": core}
         assert (store.blobs.get(core.id), absent) == (b"core", None)
+
+
+def test_a_file_is_found_though_another_thread_has_just_read_its_folder(toy):
+    with Store(toy.home / "store") as store:
+        snapshot = toy.snapshot(store)
+        capture = snapshot.capture
+        # The other thread gets the lock between this one's look and its own capture.
+        snapshot.capture = lambda paths: (capture([b""]), capture(paths))
+        assert store.blobs.get(snapshot.node(b"lib/core.c").id) == b"core"

@@ -322,3 +322,113 @@ def test_with_deps_gives_a_tree_that_stands_alone(needy):
     assert {name for name, text in small.items() if texts(needy.out)[name] != text} == {
         "net/Makefile"
     }
+
+
+READS = {
+    "the framework's entrance": ("", "Mk/bsd.port.mk"),
+    "a file of any name": ('.include "${.CURDIR}/first.txt"', "devel/tool/a.mk"),
+    "an include with no dot": ("sinclude ${PORTSDIR}/devel/tool/a.mk", "devel/tool/a.mk"),
+    "a search path": ('.PATH: ${PORTSDIR}/devel/tool\n.sinclude "a.mk"', "devel/tool/a.mk"),
+    "a resolved path": ('M= ${PORTSDIR}/Mk/Uses\n.sinclude "${M:tA}/a.mk"', "Mk/Uses/a.mk"),
+    "a way through Mk": ('.sinclude "${PORTSDIR}/Mk/../devel/tool/a.mk"', "devel/tool/a.mk"),
+}
+
+
+@pytest.mark.parametrize(("line", "path"), READS.values(), ids=list(READS))
+def test_whatever_bmake_reads_or_misses_is_an_input(ports, line, path):
+    ports.port("net/ping", line)
+    put(ports.freebsd, {"net/ping/first.txt": '.sinclude "${PORTSDIR}/devel/tool/a.mk"\n'})
+    assert show(ports, "net/ping", "A") == [""]
+    for value in "12":
+        with open(ports.freebsd / path, "a") as file:
+            file.write(f"A= {value}\n")
+        assert show(ports, "net/ping", "A") == [value]
+
+
+def test_a_makefile_of_the_host_is_an_error_and_no_answer(ports):
+    put(ports.home, {"a:b.mk": "A= 1\n"})
+    ports.port("net/ping", f'.include "{ports.home}/a:b.mk"')
+    run = ports.ask("show", "net/ping", "A", status=2)
+    assert (run.codes, "a:b.mk, which is of this host" in run.stderr) == (
+        ["E_EVALUATION_FAILED"],
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "echo A=spoilt >>${PORTSDIR}/Mk/bsd.port.mk",
+        "echo A=spoilt >${PORTSDIR}/Mk/Uses/extra.mk",
+        "echo A=spoilt >>$$MAKESYSPATH/sys.mk",
+        "echo A=spoilt >${PORTSDIR}/extra.mk",
+        "rm -r ${PORTSDIR}/Mk/Uses",
+    ],
+)
+def test_no_run_changes_what_another_sees(ports, command):
+    ports.port("net/ping", f"X!= {command}; echo")
+    includes = (f'.sinclude "${{PORTSDIR}}/{path}"' for path in ("extra.mk", "Mk/Uses/extra.mk"))
+    ports.port("devel/tool", "USES= ssl", *includes)
+    with Daemon(ports, "--jobs", "1"):
+        ports.ask("show", "net/ping", "X")
+        assert show(ports, "devel/tool", "A", "HAS_ssl") == ["", "yes"]
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [("kill 0", "by a signal"), ("yes >&2", "printed more than"), ("yes", "allocate memory")],
+)
+def test_a_command_that_runs_wild_fails_only_its_port(ports, command, words):
+    ports.port("net/ping", f"A!= {command}")
+    run = ports.ask("index", status=2)
+    assert (run.places, run.report["packages"]) == ([("E_EVALUATION_FAILED", "net/ping", None)], 2)
+    assert words in run.stderr
+
+
+def ended(pid_file):
+    try:
+        return psutil.Process(int(pid_file.read_text())).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_command_ends_with_its_run_or_with_its_worker(ports):
+    pid = ports.home / "pid"
+    start = f"sleep 90 >/dev/null & echo $$! >{pid}.new; mv {pid}.new {pid}"
+    ports.port("net/ping", f"A!= {start}; echo 1")
+    with Daemon(ports):
+        assert show(ports, "net/ping", "A") == ["1"]
+        eventually(ended, pid)
+    pid.unlink()
+    ports.port("net/ping", f"A!= {start}; wait")
+    with ports.start("show", "net/ping@2025Q2") as process:
+        eventually(pid.exists)
+        process.kill()
+    eventually(ended, pid)
+
+
+def test_old_copies_of_the_framework_are_dropped(ports):
+    with Daemon(ports, "--jobs", "1"):
+        for number in range(11):
+            put(ports.freebsd, {"Mk/Scripts/tool.sh": str(number)})
+            ports.ask("show", "net/ping")
+        assert 0 < len(list((ports.store / "tmp").rglob("tool.sh"))) <= 8
+
+
+def test_an_overlay_that_fails_is_named_once_for_all_that_it_blocks(ports):
+    put(ports.freebsd, {"devel/lib/version.mk": ""})
+    for name in "abc":
+        ports.port(f"www/{name}", '.include "${PORTSDIR}/devel/lib/version.mk"')
+        ports.overlay(f"www/{name}", "mk add A 1")
+    ports.overlay("devel/lib", "mk unset ABSENT")
+    for command, code in (("index", "E_EVALUATION_BLOCKED"), ("check", "W_ORACLE_BLOCKED")):
+        run = ports.ask(command, status=2)
+        assert run.places == [
+            ("E_APPLY_MISSING_SUBJECT", "devel/lib", 2),
+            (code, "devel/lib", None),
+        ]
+        assert run.stderr.count("www/a, www/b, www/c") == 1
+    run = ports.compose("--oracle-profile", "ci", status=2)
+    assert (run.report["failed"], run.stderr.count("BLOCKED")) == (["devel/lib"], 1)
+    ports.overlay("devel/lib", "type mask")
+    assert ports.ask("show", "www/a", status=2).codes == ["E_EVALUATION_FAILED"]

@@ -164,3 +164,37 @@ def test_many_hooks_of_both_shapes_are_read(plain_world):
     for bad in ([], "", ["net/ping", 1]):
         plain_world.workspace(plain_world.recipe("a", ""), hook("a", "after", bad))
         assert "`after` cannot be" in plain_world.compose(status=1).stderr
+
+
+def test_check_does_not_judge_an_overlay_that_a_hook_stands_for(ports):
+    ports.overlay("devel/lib", "mk add CFLAGS -g", "mk unset ABSENT")
+    ports.workspace(ports.recipe("own", "true"), hook("own", "instead_of", "devel/lib"))
+    assert ports.ask("check").places == [("W_LINT_IDLE_OVERLAY", "devel/lib", None)]
+
+
+def test_a_product_that_fails_does_not_hold_its_port_back(ports):
+    ports.compose()
+    ports.overlay("devel/lib", "mk add USES newer")
+    asks = ports.recipe("asks", "dports-recipe need devel/lib,typo:eval")
+    ports.workspace(asks, hook("asks", "after", "net/ping"))
+    run = ports.compose(status=2)
+    assert (run.report["failed"], "has no flavor `typo`" in run.stderr) == (["net/ping"], True)
+    assert "newer" in ports.read("devel/lib/Makefile")
+
+
+def test_two_targets_that_tell_of_one_origin_are_both_heard(ports):
+    for number in range(40):  # so many that the category's notes are kept apart
+        ports.port(f"devel/p{number}")
+        ports.overlay(f"devel/p{number}", "mk add A 1")
+    ports.overlay("devel/lib", "mk unset A on-missing warn")
+    run = ports.ask("build", "devel/lib,typo:eval", "devel/...", status=2)
+    assert sorted(run.codes) == ["E_EVALUATION_FAILED", "W_APPLY_ON_MISSING_WARN"]
+    (row,) = (row for row in run.report["ports"] if row["origin"] == "devel/lib")
+    assert (row["errors"], row["warnings"], row["total_ops"]) == (1, 1, 1)
+
+
+def test_a_hook_is_forced_with_deps_too(ports):
+    ports.workspace(ports.recipe("mark", "true"), hook("mark", "after", "net/ping"))
+    for flags in ([], ["--force", "//local:mark"]):
+        ports.compose("--origin", "net/ping", "--with-deps", *flags)
+        assert ports.runs() == ["mark"]

@@ -1,9 +1,11 @@
 """A worker whose recipes have nothing to do with ports. A label's path names its function."""
 
 import os
+import random
 import signal
 import socket
 import sys
+import zlib
 
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
@@ -103,6 +105,38 @@ async def fatal(client, label):
         open("died", "w").close()
         os.kill(os.getpid(), signal.SIGKILL)
     return text(b"survived")
+
+
+async def node(client, label):
+    """One of a random graph. What it has learnt so far decides what it asks next."""
+    number, learnt = int(label.flavor), [label.flavor.encode()]
+    for _ in range(4):
+        chance = random.Random(b"|".join(learnt))
+        path = b"src/%b/%b" % (chance.choice([b"a", b"b"]), chance.choice([b"x", b"y"]))
+        below = Label(b"node", flavor=str(chance.randrange(number or 1)))
+        match chance.randrange(8 if number else 5):
+            case 0 | 1:
+                learnt.append(await read(client, await client.source(path)))
+            case 2:
+                learnt.append(b" ".join(await client.listing(path[:-1] + b"*")))
+            case 3:
+                learnt.append(
+                    str(await client.config_get(chance.choice(["opt", "branch"]))).encode()
+                )
+            case 4:
+                called = await client.call(Label(b"local", "hook"), text(path))
+                learnt.append(await client.read((await client.tree(called.tree))[b"out"]))
+            case 5:
+                learnt.append(await texts_of(client, below.on(chance.choice(["", "", "@2025Q1"]))))
+            case _:
+                learnt.append(await read(client, await client.part(below, b"first")))
+    output = text(b"%x" % zlib.crc32(b"|".join(learnt)))
+    output.edits[b"first"] = NewFile(Kind.FILE, learnt[1])
+    return output
+
+
+async def read(client, found):
+    return await client.read(found) if found else b"absent"
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ class Workspace(msgspec.Struct, frozen=True):
     commands: list[Command] = []
     hooks: list[Hook] = []
     policy: bytes = b""  # the keys that it replaces, as JSON
+    files: list[bytes] = []  # the workspace file, and those that it includes
 
 
 class Setup(msgspec.Struct, frozen=True):
@@ -178,6 +179,7 @@ class Diff(Question, frozen=True):
     since: bytes | None
     origin: bytes | None
     affected: bool
+    earlier: Setup | None = None  # the old side's, if `since` had another workspace
 
 
 class Convert(Question, frozen=True):

@@ -1,26 +1,85 @@
-"""Which ports a change reaches."""
+"""Which ports a change reaches, as far as the text of the composed makefiles tells."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
+from protocol import globs
 from protocol.objects import Node
-from recipes.composed import ports_among
+from recipes.composed import origin_of, ports_among
 from recipes.packages import reach
-from recipes.relatives import relatives
+from recipes.references import Reference, references
+from recipes.relatives import is_makefile, relatives
 from store.traces import Input, Reads
 
-_SHARED = (b"special", b"locked")
+
+class Readers:
+    """Who may read whose files in one composed tree."""
+
+    def __init__(self, session: Session, tree: Node | None) -> None:
+        self._trees, self._tree = session.store.trees, tree
+        nodes = {
+            folder + name: node
+            for folder, _, entries in (self._trees.walk(tree.tree, b"") if tree else ())
+            for name, node in entries.items()
+            if is_makefile(name) and node.kind.is_regular and folder
+        }
+        self.texts: dict[bytes, list[bytes]] = defaultdict(list)  # by origin
+        self._shared: set[Reference] = set()
+        blobs = session.content.read([node.blob for node in nodes.values()])
+        for path, text in zip(nodes, blobs, strict=True):
+            if path.count(b"/") > 1 and ports_among([path]):
+                self.texts[origin_of(path)].append(text)
+            else:  # The framework names ports without end, and reads only a few named files.
+                found = references(b"any/port", text)
+                self._shared |= {each for each in found if each.inside.strip(b"*/")}
+        self._users: dict[Reference, set[bytes]] = defaultdict(set)
+        for origin in self.texts:
+            for text in self._read_for(origin):
+                for reference in references(origin, text):
+                    self._users[reference].add(origin)
+        self._by_origin: dict[bytes, list[Reference]] = defaultdict(list)
+        for reference in self._users:
+            self._by_origin[b"" if b"*" in reference.origin else reference.origin].append(reference)
+
+    def of(self, changed: Collection[bytes]) -> tuple[set[bytes], bool]:
+        """The ports that these paths reach, and whether the framework may read any of it."""
+        inside: dict[bytes, list[bytes]] = defaultdict(list)
+        for path in changed:
+            inside[origin_of(path)].append(path[len(origin_of(path)) + 1 :])
+        reached: set[bytes] = set()
+        unread, is_shared = list(inside.items()), False
+        for origin, paths in unread:  # it grows
+            is_shared = is_shared or any(_names(each, origin, paths) for each in self._shared)
+            exact = self._by_origin.get(globs.escape(origin), [])
+            vague = [each for each in self._by_origin[b""] if _names(each, origin, paths)]
+            for user in {user for each in (*exact, *vague) for user in self._users[each]} - reached:
+                reached.add(user)
+                unread.append((user, self._makefiles(user)))
+        return reached, is_shared
+
+    def _read_for(self, origin: bytes) -> list[bytes]:
+        """A master's relative paths start at its slave, which may be in another category."""
+
+        def masters(slave: bytes) -> Iterable[bytes]:
+            texts = (text for text in self.texts.get(slave, ()) if b"/Makefile" in text)
+            return [each.origin for text in texts for each in relatives(slave, text)]
+
+        category = origin.partition(b"/")[0] + b"/"
+        others = [each for each in reach([origin], masters) if not each.startswith(category)]
+        return [text for each in (origin, *others) for text in self.texts.get(each, ())]
+
+    def _makefiles(self, origin: bytes) -> list[bytes]:
+        files = self._trees.diff(None, self._trees.lookup(self._tree, origin))
+        return [file.path for file in files if is_makefile(file.path)]
 
 
-def changed_overlays(session: Session, branch: str, revision: bytes) -> list[bytes] | None:
-    """The origins whose overlays differ from that commit's. None if any port may be affected."""
-    then, now = session.roots.overlay_at(revision), session.roots.on(branch)[OVERLAY]
-    if any(then.node(folder) != now.node(folder) for folder in _SHARED):
-        return None
-    changes = session.store.trees.diff(then.node(b"ports"), now.node(b"ports"))
-    return ports_among(change.path for change in changes if change.path.count(b"/") > 1)
+def _names(reference: Reference, origin: bytes, paths: list[bytes]) -> bool:
+    if not globs.matcher(reference.origin).fullmatch(origin):
+        return False
+    fits = globs.matcher(reference.inside).fullmatch
+    folders = (path.rpartition(b"/")[0] for path in paths)
+    return not reference.inside or any(map(fits, (*paths, *folders)))
 
 
 def source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:

@@ -42,6 +42,9 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         fitting = [number for number, fits in enumerate(matchers) if fits(label.path)]
         if label.product == keys.PATCHES and any(hooks[number].stage for number in fitting):
             return for_a_sweep
+        if label.product in (keys.ORACLE, keys.CHECK, keys.IDLE):  # they judge the overlay
+            own = (n for n in fitting if hooks[n].when == "instead_of" and not hooks[n].stage)
+            return with_hooks(*own)
         return with_hooks(*(number for number in fitting if hooks[number].stage == label.product))
 
     settings = overrides + b"".join(

@@ -1,18 +1,16 @@
 """`check`: all that is wrong, with the levels that the workspace gives it."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 
 from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
-from coordinator.app.affected import Includers, changed_overlays, source_makefiles
 from coordinator.app.catalog import unused_hooks
+from coordinator.app.changed_since import suspects
 from coordinator.app.reporting import gather, make_report
 from coordinator.app.session import Session
 from coordinator.engine.inputs import Inputs
-from coordinator.tasks import in_thread
 from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import within
@@ -64,18 +62,11 @@ async def _subjects(session: Session, request: api.Check) -> list[Label]:
     if request.changed_since is None:
         return named
     await session.read(everything)
-    origins = await in_thread(session.progress, partial(_affected, session, request))
+    origins = await suspects(session, branch, request.changed_since)
     if origins is None:
         return named
     ports = (Label(origin, branch=branch) for origin in sorted(origins))
     return [port for port in ports if any(within(port.path, label.path) for label in named)]
-
-
-def _affected(session: Session, request: api.Check) -> set[bytes] | None:
-    changed = changed_overlays(session, request.target, request.changed_since or b"")
-    if not changed:
-        return None if changed is None else set()
-    return {*changed, *Includers(session, source_makefiles(session, request.target)).of(changed)}
 
 
 def _of(label: Label, product: str) -> Label:

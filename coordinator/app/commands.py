@@ -8,7 +8,7 @@ from coordinator.app import destination
 from coordinator.app.absence import explain_absence, is_masked, require_recipe
 from coordinator.app.catalog import unused_hooks
 from coordinator.app.pinning import settle_pin
-from coordinator.app.reporting import describe_change, gather, make_report
+from coordinator.app.reporting import describe_change, gather, in_brief, make_report
 from coordinator.app.session import Session
 from coordinator.app.verifying import add_verdict, sample
 from coordinator.sync.output import OutputDirectory, Synced
@@ -58,9 +58,8 @@ async def _read(
     return labels
 
 
-async def _resolve(
-    session: Session, request: api.Compose | api.Build, labels: list[Label]
-) -> list[Deep]:
+async def _doubt(session: Session, request: api.Compose | api.Build) -> None:
+    """Apply --verify and --force. That must come before any trace is trusted."""
     if request.verify:
         session.resolver.verify(sample(request.verify))
     built_in = []
@@ -73,7 +72,6 @@ async def _resolve(
     for label, deep in zip(built_in, await session.resolver.force(built_in), strict=True):
         if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
             raise explain_absence(session, label, gather(session, [label], [deep], False))
-    return await session.build(labels)
 
 
 async def _compose(
@@ -84,10 +82,11 @@ async def _compose(
 ) -> api.Report:
     branch = request.target
     labels = await _read(session, request, output)
+    await _doubt(session, request)
     if request.with_deps:
         nodes, findings = await _with_deps(session, request, labels)
     else:
-        built = await _resolve(session, request, labels)
+        built = await session.build(labels)
         findings = gather(session, labels, built, request.prune_stale_overlays)
         nodes = _by_path(labels, built)
     for label in labels:
@@ -100,7 +99,7 @@ async def _compose(
     has_errors = findings.has_errors or bool(session.resolver.work.different)
     if output and not (request.strict and has_errors):
         if not request.watch:  # they need not wait for the writing
-            session.progress.messages.extend(found for _, found in findings.diagnostics)
+            session.progress.messages.extend(in_brief([found for _, found in findings.diagnostics]))
         synced, kept = await in_thread(
             session.progress, partial(_deliver, session, request, output, nodes, findings)
         )
@@ -138,7 +137,7 @@ async def _with_deps(
 
     closure = await closure_of(session, ports)
     labels, count = [*closure.labels, *closure.top_files], len(closure.labels)
-    built = await _resolve(session, request, labels)
+    built = await session.build(labels)
     findings = gather(session, labels, built, request.prune_stale_overlays)
     known = {found for _, found in findings.diagnostics}
     findings.diagnostics += [("finalize_tree", d) for d in closure.diagnostics if d not in known]
@@ -180,7 +179,8 @@ async def build(session: Session, request: api.Build, warnings: list[Diagnostic]
     for label in labels:
         require_recipe(session, label)
     await session.read(labels)
-    built = await _resolve(session, request, labels)
+    await _doubt(session, request)
+    built = await session.build(labels)
     findings = gather(session, labels, built, prune_stale=False)
     for label, deep in zip(labels, built, strict=True):
         if deep.outcome.tree is None and not findings.explains(unit_of(label)):

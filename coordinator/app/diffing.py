@@ -1,7 +1,6 @@
 """`diff`: two trees of the store, port by port, or one port line by line."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
@@ -9,7 +8,7 @@ from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
-from coordinator.app.affected import Includers, source_makefiles
+from coordinator.app.affected import Readers
 from coordinator.app.evaluations import all_packages
 from coordinator.app.reporting import conclude, describe_change, gather
 from coordinator.app.session import Session
@@ -18,14 +17,13 @@ from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, directory
+from recipes.composed import ports_among
 from recipes.evaluating.tool import find_make, no_make
 from recipes.history import MOVED, moved_entries, successor
 from recipes.policy import layout
 from recipes.tree import UPSTREAM
 from recipes.unified import file_diff
 from store.trees import Change
-
-_INCLUDED_PORT_FILE = re.compile(rb"include.*PORTSDIR\}/(?!Mk/).*/([\w.-]+)[\">]")
 
 
 async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) -> api.Answer:
@@ -37,20 +35,27 @@ async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) 
         old=old_branch + since if is_two_sided else "upstream",
         new=request.target,
     )
-    earlier: AbstractContextManager[Session] = nullcontext(session)
-    with session.varied(overlay_rev=request.since) if request.since else earlier as then:
+    with _old_side(session, request) as then:
         if request.origin:
             return await _one_port(
                 session, then if is_two_sided else None, request, result, warnings
             )
         new, old = await compose_side(session, request.target), await compose_side(then, old_branch)
+        is_same_platform = then.platform == session.platform
     _compare(session, result, old, new)
     if request.affected:
-        result.affected = await _affected(session, result, old, new, warnings)
+        result.affected = await _affected(session, result, old, new, is_same_platform, warnings)
     names = {*result.added, *result.changed, *result.mended, *(result.affected or ())}
     lookup = session.store.trees.lookup
     result.to_build = sorted(o for o in names if "/" in o and lookup(new.tree, os.fsencode(o)))
     return api.Answer(difference=conclude(session, result, warnings))
+
+
+def _old_side(session: Session, request: api.Diff) -> AbstractContextManager[Session]:
+    if not request.since:
+        return nullcontext(session)
+    then = request.earlier or session.setup
+    return session.varied(overlay_rev=request.since, workspace=then.workspace, config=then.config)
 
 
 async def _one_port(
@@ -130,37 +135,38 @@ def _other_changes(session: Session, old: Node | None, new: Node | None) -> Iter
 
 
 async def _affected(
-    session: Session, result: api.Difference, old: Side, new: Side, warnings: list[Diagnostic]
+    session: Session,
+    result: api.Difference,
+    old: Side,
+    new: Side,
+    is_same_platform: bool,
+    warnings: list[Diagnostic],
 ) -> list[str]:
-    """By the Makefiles' text. If the framework may read what changed, only evaluating can tell."""
-    trees, branch = session.store.trees, result.target
-    origins = [*result.added, *result.removed, *result.changed, *result.broken, *result.mended]
-    named = list(map(os.fsencode, origins))
-    users = Includers(session, source_makefiles(session, branch)).of(named)
-    found = {show(origin) for origin in users if trees.lookup(new.tree, origin)}
-    paths = {change.path for change in result.other_files if "/" in change.path}
-    shared = _included_by_framework(session, new.tree)
-    for path in (origin + b"/" + name for origin in named for name in shared):
-        paths |= (
-            {show(path)} if trees.lookup(old.tree, path) != trees.lookup(new.tree, path) else set()
-        )
-    if paths:
+    """By the makefiles' text. If the framework may read what changed, only evaluating can tell."""
+    trees = session.store.trees
+    origins = {*result.added, *result.removed, *result.changed, *result.broken, *result.mended}
+    if not is_same_platform:
+        return sorted({port for port, _, _ in changed_ports(trees, None, new.tree)} - origins)
+    changed = {change.path for change in trees.diff(old.tree, new.tree) if b"/" in change.path}
+    changed -= {path for path in changed if path.count(b"/") == 1 and path.endswith(b"/Makefile")}
+    in_ports = {path for path in changed if path.count(b"/") > 1 and ports_among([path])}
+    reached, is_shared = Readers(session, new.tree).of(in_ports)
+    found = set(map(show, reached))
+    if is_shared or changed - in_ports:
         if not find_make():
             raise no_make()
-        paths |= {path.rpartition("/")[0] for path in paths}  # a directory may be read whole
-        packages, faults = await all_packages(session, branch)
+        paths = {show(each) for path in changed for each in _with_folders(path)}
+        packages, faults = await all_packages(session, result.target)
         found |= {p.origin for p in packages if not paths.isdisjoint([*p.inputs, *p.missed])}
         # There is no telling what a port that does not evaluate would have read.
         unknown = [each for each in faults if each.code.startswith("E_EVALUATION")]
         found |= {each.origin or "" for each in unknown}
         warnings += [replace(each, severity="warning") for each in unknown]
-    return sorted(found - set(origins))
+    return sorted(found - origins)
 
 
-def _included_by_framework(session: Session, tree: Node | None) -> set[bytes]:
-    """The names of ports' files, such as Makefile.version."""
-    files = session.store.trees.diff(None, session.store.trees.lookup(tree, b"Mk"))
-    blobs = [file.new.blob for file in files if file.new and file.path.endswith(b".mk")]
-    return {
-        name for text in session.content.read(blobs) for name in _INCLUDED_PORT_FILE.findall(text)
-    }
+def _with_folders(path: bytes) -> Iterator[bytes]:
+    """A directory may be read whole."""
+    while path:
+        yield path
+        path = path.rpartition(b"/")[0]

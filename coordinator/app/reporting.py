@@ -15,6 +15,7 @@ from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes import keys
+from recipes.blocked import told_once
 from recipes.facts import Component
 from recipes.framework import components
 from recipes.report import STAGES, Findings, Unit, units_of
@@ -61,7 +62,9 @@ def _read_on(
     for name in unread:  # it grows
         if not isinstance(name, Borrowed):
             more, below = _page(session, name, prune_stale)
+            both = {path: units[path].joined(unit) for path, unit in more.items() if path in units}
             units.update(more)
+            units.update(both)
             unread += [each for each in below if each not in seen]
             seen.update(below)
     return units, sorted((each for each in seen if isinstance(each, Borrowed)), key=astuple)
@@ -116,8 +119,10 @@ def make_report(
         stale=[],
         pin=api.Pinned(*upstream.pin) if upstream.pin else None,
     )
+    instead = told_once(found for _, found in findings.diagnostics)
     for stage, found in findings.diagnostics:
-        report.add(found, stage)
+        if said := instead.get(found, found) if instead else found:
+            report.add(said, stage)
     for found in (*warnings, *session.caveats.warnings()):
         report.add(found)
     return report
@@ -148,10 +153,16 @@ def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
 
 
 def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> R:
-    result.diagnostics = list(dict.fromkeys([*diagnostics, *session.caveats.warnings()]))
+    result.diagnostics = in_brief([*diagnostics, *session.caveats.warnings()])
     result.ok = not any(found.is_error for found in result.diagnostics)
     result.work = work_of(session)
     return result
+
+
+def in_brief(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    """Without repeats, and with one for all the ports that an overlay blocks."""
+    instead = told_once(diagnostics)
+    return list(filter(None, (instead.get(each, each) for each in dict.fromkeys(diagnostics))))
 
 
 def describe_change(change: Change) -> api.FileChange:

@@ -206,6 +206,8 @@ class Roots:
             if pin:
                 message += f", to which dports.lock pins {branch}"
                 remedy = f"fetch it with `dports sync {branch} --locked`"
+            if pin and self._setup.overlay_rev:  # that command would fetch today's pin
+                remedy = f"fetch it with `git -C {show(root)} fetch origin {pin.commit}`"
             raise Problem(Code.E_REVISION_MISSING, message, remedy)
         return Upstream(self._git(UPSTREAM, repository, commit, checked_out), commit, pin)
 

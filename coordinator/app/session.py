@@ -28,7 +28,7 @@ from recipes import keys
 from recipes.catalog import recipe_for
 from recipes.evaluating.tool import make_digest
 from recipes.history import DATE_KEY
-from recipes.policy import defaults, layout
+from recipes.policy import defaults, layout, policy
 from recipes.scopes import BRANCH_KEY
 from store import Traces
 from store.database import Draft
@@ -68,6 +68,13 @@ class Session:
         """Another, for the same request, whose setup differs in these fields."""
         setup = msgspec.structs.replace(self.setup, **changes)
         return closing(Session(self._engine, setup, self.progress))
+
+    @property
+    def platform(self) -> object:
+        """All that an evaluation depends on, outside the tree."""
+        rules = policy(self.setup.workspace.policy if self.setup.workspace else b"")
+        system = rules.platform, rules.system_files, rules.compiler_version
+        return system, self._config.get(keys.MAKE_CONF)
 
     def inputs(self, branch: str) -> Inputs:
         if branch not in self._inputs:

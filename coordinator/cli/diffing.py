@@ -5,9 +5,11 @@ import sys
 from collections.abc import Iterator
 
 import click
+from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.cli.completion import complete_label
+from coordinator.cli.markdown import code, fenced
 from coordinator.cli.options import Shared, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_json, print_lines, write
@@ -21,7 +23,7 @@ _MOST_IN_MARKDOWN = 150  # of each kind, since a pull request's comment has a li
 @click.argument(
     "arguments", metavar="[@OLD @NEW] [ORIGIN]", nargs=-1, shell_complete=complete_label
 )
-@click.option("--since", metavar="REV", help="The old side has the overlays of this commit.")
+@click.option("--since", metavar="REV", help="The old side has this commit's overlays and pins.")
 @click.option(
     "--affected", is_flag=True, help="Add the ports that a changed master or Mk/ reaches."
 )
@@ -59,7 +61,13 @@ def diff(
         port.path if port else None,
         affected,
     )
-    answer = answer_to(shared, request)
+    if request.since:
+        from coordinator.cli.workspace.earlier import setup_at
+
+        with setup_at(shared.settings, shared.setup, request.since) as earlier:
+            answer = answer_to(shared, replace(request, earlier=earlier))
+    else:
+        answer = answer_to(shared, request)
     found = answer.difference
     assert found
     if shared.as_json:
@@ -67,8 +75,7 @@ def diff(
     elif forms["origins"]:
         print_lines(found.to_build)
     elif port:
-        fence = b"````" * forms["markdown"]
-        write(sys.stdout, b"%bdiff\n%b%b\n" % (fence, answer.text, fence) if fence else answer.text)
+        write(sys.stdout, fenced(answer.text, "diff") if forms["markdown"] else answer.text)
     else:
         print_lines(_markdown(found) if forms["markdown"] else _text(found))
     return 0 if found.ok else 2
@@ -110,12 +117,12 @@ def _text(found: api.Difference) -> Iterator[str]:
 
 
 def _markdown(found: api.Difference) -> Iterator[str]:
-    yield f"### `{found.old}` → `{found.new}`\n\n{_tally(found).capitalize()}."
+    yield f"### {code(found.old)} → {code(found.new)}\n\n{_tally(found).capitalize()}."
     for kind, rows in _sections(found).items():
         state = " open" * (kind == "broken")
         yield f"\n<details{state}><summary>{kind.capitalize()} ({len(rows):,})</summary>\n"
         for name, note in rows[:_MOST_IN_MARKDOWN]:
-            yield f"- `{name}`" + (note and f": `` {note[:200].replace('``', '`')} ``")
+            yield f"- {code(name)}" + (note and f": {code(note[:200])}")
         yield from [f"- and {len(rows) - _MOST_IN_MARKDOWN:,} more"] * (
             len(rows) > _MOST_IN_MARKDOWN
         )

@@ -68,7 +68,7 @@ def _load(file: str) -> _Saved:
         if saved.ok and saved.stages is None:
             raise ValueError("it has no `stages`")
         return saved
-    except (msgspec.DecodeError, ValueError) as error:
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
         remedy = "save one with `dports compose --json >FILE`"
         raise Problem(Code.E_USAGE, f"{show(file)} is not a report: {error}", remedy) from None
 

@@ -1,6 +1,7 @@
 """What is written where: results to stdout; diagnostics and progress to stderr."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,9 @@ from typing import TextIO
 import click
 import msgspec
 
-from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem
+from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, show
+
+_CONTROL = re.compile(rb"(\x1b\[(?:[01]|3[123])m)|[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
 
 
 def exit_status(problem: Problem) -> int:
@@ -26,13 +29,25 @@ def paint(text: str, colour: str, stream: TextIO) -> str:
 
 def write(stream: TextIO, text: str | bytes) -> None:
     """As UTF-8, whatever the locale: a port's name must not be able to break a report."""
+    data = text if isinstance(text, bytes) else text.encode(errors="surrogateescape")
     stream.flush()
-    stream.buffer.write(text if isinstance(text, bytes) else text.encode(errors="surrogateescape"))
+    stream.buffer.write(_harmless(data, stream) if stream.isatty() else data)
     stream.buffer.flush()
 
 
 def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
-    write(stream or sys.stdout, "".join(f"{line}\n" for line in lines))
+    """Control characters are escaped even in a pipe, since a log is shown on a terminal later."""
+    stream, text = stream or sys.stdout, "".join(f"{line}\n" for line in lines)
+    write(stream, _harmless(text.encode(errors="surrogateescape"), stream))
+
+
+def _harmless(data: bytes, stream: TextIO) -> bytes:
+    """With escapes for the control characters, but for tabs, newlines and our own colours."""
+
+    def escape(found: re.Match[bytes]) -> bytes:
+        return found[0] if found[1] and _colours(stream) else show(found[0]).encode()
+
+    return _CONTROL.sub(escape, data)
 
 
 def print_json(value: object, one_line: bool = False) -> None:

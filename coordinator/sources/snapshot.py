@@ -34,7 +34,9 @@ class Snapshot(ABC):
             return entries.get(name)
         if not name or not self._covers(parent):
             self.capture([path])
-            return self._captured.get(path)
+            # Another thread may have captured an ancestor first, and then that has the answer.
+            if path in self._captured or not (name and self._covers(parent)):
+                return self._captured.get(path)
         entries = self._directories[parent] = self._trees.entries(self.node(parent))
         return entries.get(name)
 

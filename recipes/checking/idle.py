@@ -55,6 +55,10 @@ async def survey(client: Client, origin: bytes) -> tuple[OverlayDirectory | None
         return None, []
     home, files = b"ports/" + origin, await client.files(node.tree)
     overlay = await read_overlay(client, origin, files)
+    if arguments_of(client).instead_of:
+        why = "a hook makes this port `instead_of` its overlay, which is not read"
+        hooked = _idle(why, "delete the overlay, or make the hook `before` or `after`")
+        return None, [hooked.at(show(home))] if files.keys() - {STATUS} else []
     branch = await current_branch(client) if overlay.scoped else ""
     if branch in overlay.removed_in:
         is_upstream = await client.source(UPSTREAM + join(origin, MAKEFILE))

@@ -1,6 +1,6 @@
 """`//category/port:oracle`: the port itself, if bmake can evaluate what its overlay made of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
@@ -8,11 +8,15 @@ from protocol.labels import Label
 from protocol.messages import Output
 from protocol.objects import Tree
 from recipes import facts
+from recipes.arguments import arguments_of
+from recipes.blocked import blocked_by
 from recipes.checking.claims import Claim, claims_of, lost, survives
+from recipes.checking.dependencies import DEPENDENCIES, missing_dependencies
 from recipes.checking.replay import finished, replay
 from recipes.composed import composed
-from recipes.evaluating.evaluate import Evaluation, evaluate
+from recipes.evaluating.evaluate import Evaluation, Files, blocker, evaluate
 from recipes.evaluating.targets import uncertain
+from recipes.makefile import fold
 from recipes.ops import Remark
 from recipes.plan import Plan
 from recipes.port import read_plan
@@ -24,6 +28,8 @@ async def judge_port(client: Client, label: Label) -> Output:
     (port,) = await client.need([Label(label.path)])
     if port.tree is None:
         return Output(failed=port.failed)
+    if arguments_of(client).instead_of:  # then no overlay has made it
+        return Output([port.tree])
     (planned,) = await client.need([Label(label.path, "plan")], quiet=True)
     plan, carried = await read_plan(client, planned.tree) if planned.tree else (Plan("port"), {})
     verdict = Output()
@@ -36,15 +42,31 @@ async def judge_port(client: Client, label: Label) -> Output:
     return verdict
 
 
+async def judged(
+    client: Client,
+    origin: bytes,
+    flavor: bytes,
+    expressions: Sequence[bytes],
+    stand_ins: Mapping[bytes, Files] | None = None,
+) -> Evaluation:
+    """The framework keeps some errors in ERROR until a build, and here they count as faults."""
+    found = await evaluate(client, origin, flavor, [*expressions, b"${ERROR}"], stand_ins)
+    if found.fault:
+        return found
+    *values, error = found.values
+    fault = f"the framework refuses it: {show(fold(error))}" if error.strip() else ""
+    return found._replace(values=values, fault=fault)
+
+
 async def every_flavor(
     client: Client, origin: bytes, expressions: Sequence[bytes] = ()
 ) -> dict[bytes, Evaluation]:
     """The default one first. It stops at the first that fails."""
     asked = [*expressions, b"${FLAVORS}", b"${FLAVOR}"]
-    found = {b"": (first := await evaluate(client, origin, b"", asked))}
+    found = {b"": (first := await judged(client, origin, b"", asked))}
     for flavor in [] if first.fault else first.values[-2].split():
         if flavor != first.values[-1]:
-            found[flavor] = await evaluate(client, origin, flavor, asked)
+            found[flavor] = await judged(client, origin, flavor, asked)
             if found[flavor].fault:
                 break
     return found
@@ -52,8 +74,11 @@ async def every_flavor(
 
 async def _judge(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Output:
     claims = list(claims_of(plan.steps))
-    found = await every_flavor(client, origin, [text for c in claims for text in c.expressions])
+    asked = [text for claim in claims for text in claim.expressions]
+    found = await every_flavor(client, origin, [*asked, DEPENDENCIES])
     flavor, last = list(found.items())[-1]
+    if culprit := await blocker(client, last):
+        return Output(diagnostics=[blocked_by(culprit, Code.W_ORACLE_BLOCKED)])
     if last.fault:
         return await _blame(client, origin, plan, carried, flavor, last.fault, claims)
     remarks = []
@@ -62,7 +87,10 @@ async def _judge(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Ou
         if not any(survives(*pair) for pair in pairs):
             warning = lost(claim, pairs[0][0], origin, found[b""])
             remarks.append(Remark(claim.step, "applied", warning))
-    return _said(remarks)
+    output = _said(remarks)
+    words = [word for each in found.values() for word in each.values[len(asked)].split()]
+    output.diagnostics = await missing_dependencies(client, words, last.portsdir, carried)
+    return output
 
 
 async def _blame(
@@ -82,7 +110,7 @@ async def _blame(
     async def evaluates(state: int) -> bool:
         files = {origin: await finished(client, played.states[state])}
         asked = [b"", *(text for c in claims if c.step < state for text in c.expressions)]
-        return not (await evaluate(client, origin, flavor, asked, files)).fault
+        return not (await judged(client, origin, flavor, asked, files)).fault
 
     if not await evaluates(0):
         if plan.type == "dport":

@@ -8,11 +8,12 @@ from protocol.messages import Edits, Output
 from protocol.objects import Node, TreeId, directory
 from recipes import facts, ir, keys
 from recipes.arguments import arguments_of
+from recipes.checking.dependencies import state_of
 from recipes.checking.files import doubled_patches
 from recipes.checking.idle import survey
 from recipes.checking.lints import lint_steps
 from recipes.checking.replay import replay
-from recipes.checking.slaves import broken_by_master, master_state, missing_master
+from recipes.checking.slaves import broken_by_master, missing_master
 from recipes.evaluating.targets import uncertain
 from recipes.ops import Remark
 from recipes.overlay import OverlayDirectory
@@ -42,7 +43,7 @@ async def _may_have_faults(client: Client, origin: bytes) -> bool:
     if makefile is None:
         return home is not None
     masters = (each for each in relatives(origin, makefile) if each.is_master)
-    return any([await master_state(client, master.origin) for master in masters])
+    return any([await state_of(client, master.origin) for master in masters])
 
 
 @uncertain
@@ -62,7 +63,7 @@ async def check_port(client: Client, label: Label) -> Output:
         remarks = await _lint_steps(client, origin, overlay, planned.tree, port.tree)
     makefile = await _makefile(client, directory(port.tree))
     for master in (each for each in relatives(origin, makefile or b"") if each.is_master):
-        state = await master_state(client, master.origin)
+        state = await state_of(client, master.origin)
         if state in ("masked", "gone"):
             said.append(missing_master(origin, master, state))
         elif state and oracle and not has_steps:

@@ -1,32 +1,29 @@
-"""One run of bmake, in a directory that holds the framework and a few ports."""
+"""The directories that bmake runs in. A *box* serves one run at a time.
 
-import errno
+Writing the framework costs as much as a run, so a box keeps its *parts* for the next one. But a
+`!=` command may write anywhere in its box. So each part is compared with its record after every
+run, and all else is removed: no run sees what another did.
+"""
+
 import os
 import re
-import shutil
-import subprocess
 import tempfile
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
-from protocol.client import Client
-from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from recipes.evaluating.process import run_tool
-from recipes.evaluating.redirect import MODIFIERS, as_written, modifiers, redirect
-from recipes.evaluating.system import BIN, CANARY, MK, System
+from protocol.objects import Kind
+from recipes.evaluating.process import Keeper
 from recipes.scratch import remove_tree, scratch, write_files
 
 PLAIN_PATH = re.compile(rb"[\w/.+-]+")
-_PROBE = re.compile(rb"^Searching for (.*) \.\.\.", re.MULTILINE)
-_STARVED = re.compile(
-    rb"exited on a signal|(?m:Killed$)|[Cc]annot fork|Cannot allocate memory|Too many open files"
-    rb"|Resource temporarily unavailable"
-)
-_FULL = os.strerror(errno.ENOSPC).encode()
-_sharing = threading.Lock()
+PORTS = b"ports"
+
+_MOST_IDLE = 8
+_LONG_AGO = 1_000_000_000, 1_000_000_000  # so that even a write within one clock tick shows
 
 
 class Shared(NamedTuple):
@@ -36,108 +33,114 @@ class Shared(NamedTuple):
     files: dict[bytes, NewFile]
 
 
-class Ran(NamedTuple):
-    """Its paths are those of the platform, and none of this machine's."""
+class Box:
+    def __init__(self, parent: bytes, keeper: Keeper) -> None:
+        self.path = tempfile.mkdtemp(dir=parent)
+        self.keeper = keeper
+        self._parts: dict[bytes, tuple[str, object]] = {}  # by place, its name and its record
 
-    status: int
-    stdout: bytes
-    stderr: bytes
-    trace: bytes
-    probes: list[bytes]  # what it looked for in the tree, from the top, with any `..` left in
-    guessed: list[bytes]  # and what it looked for among the guesses instead
+    def lacks(self, parts: Mapping[bytes, Shared]) -> int:
+        """The number of files that it would have to be given."""
+        return sum(len(part.files) for place, part in parts.items() if not self._has(place, part))
+
+    def furnish(self, parts: Mapping[bytes, Shared]) -> None:
+        """Leave it with just these parts, each at its place."""
+        for place in self._parts.keys() - parts.keys():
+            self._remove(place)
+        os.makedirs(self.path + b"/" + PORTS, exist_ok=True)
+        for place, part in parts.items():
+            if not self._has(place, part):
+                self._remove(place)
+                write_files(folder := self.path + b"/" + place, part.files)
+                for path in (p for p, file in part.files.items() if file.kind is not Kind.SYMLINK):
+                    os.utime(folder + b"/" + path, _LONG_AGO)
+                self._parts[place] = part.name, _record(folder)
+
+    def clear(self) -> bool:
+        """Remove all but the parts. Returns False if that fails, or if any of those has changed."""
+        try:
+            for folder in (b"", PORTS + b"/"):
+                for entry in list(os.scandir(self.path + b"/" + folder)):
+                    if entry.is_symlink() or not entry.is_dir():
+                        os.unlink(entry.path)
+                    elif folder + entry.name not in (PORTS, *self._parts):
+                        remove_tree(entry.path)
+                        if os.path.lexists(entry.path):
+                            return False
+            records = self._parts.items()
+            return all(_record(self.path + b"/" + place) == was for place, (_, was) in records)
+        except OSError:
+            return False
+
+    def _has(self, place: bytes, part: Shared) -> bool:
+        return place in self._parts and self._parts[place][0] == part.name
+
+    def _remove(self, place: bytes) -> None:
+        self._parts.pop(place, None)
+        remove_tree(self.path + b"/" + place)
 
 
-class Layout(NamedTuple):
-    """What a run is given of the tree."""
+def _record(folder: bytes) -> object:
+    """It differs after any change below the folder."""
+    found: dict[bytes, object] = {b"": os.lstat(folder).st_mode}
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                found[entry.name] = _record(entry.path)
+            else:
+                it = entry.stat(follow_symlinks=False)
+                found[entry.name] = it.st_mode, it.st_size, it.st_mtime_ns, it.st_ctime_ns
+    return found
 
-    folders: Mapping[bytes, Shared]  # by their top-level names
-    files: Mapping[bytes, NewFile]
-    guesses: Shared  # by their paths in the tree, but only includes and `exists()` reach them
+
+class Loan:
+    """Once it has ended, `is_spoilt` tells whether a part of the box was changed meanwhile."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+        self.is_spoilt = False
 
 
-def run_make(
-    client: Client, system: System, layout: Layout, origin: bytes, arguments: Sequence[bytes]
-) -> Ran:
-    """For a thread."""
-    home = scratch()
-    links = {b"system": _shared(home, system.name, lambda: system.files)}
-    folders = {b"ports/" + top: folder for top, folder in layout.folders.items()}
-    for name, folder in (folders | {b"guesses": layout.guesses}).items():
-        links[name] = _shared(home, folder.name, partial(_redirected, folder.files))
-    # Makefiles cannot bear blanks, commas or colons in their own path.
-    box = tempfile.mkdtemp(dir=home if PLAIN_PATH.fullmatch(home) else os.path.realpath(b"/tmp"))
-    ports, guesses = box + b"/ports", box + b"/guesses"
+_idle: list[Box] = []  # the one that was used last comes last
+_lock = threading.Lock()
+
+
+@contextmanager
+def borrowed(parts: Mapping[bytes, Shared], new: bool = False) -> Iterator[Loan]:
+    """A box with these parts and nothing else. With `new`, it has never been used."""
+    loan = Loan(box := _take(parts, new))
     try:
-        write_files(ports, _redirected(layout.files))
-        for name, shared in links.items():
-            os.symlink(shared, box + b"/" + name)
-        environment = {
-            b"PATH": b"%b/system/%b:/usr/bin:/bin" % (box, BIN),
-            b"MAKESYSPATH": b"%b/system/%b" % (box, MK),
-            b"MAKEFLAGS": b"-dd -dF+%b/trace" % box,  # so a make in a `!=` is traced too
-            b"LC_ALL": b"C",
-            b"TZ": b"UTC",
-            b"HOME": b"/nonexistent",
-            MODIFIERS: modifiers(box, layout.guesses.files),
-            b"_DPORTS_TREE": ports,
-        }
-        command = [b"%b/system/%b/make" % (box, BIN), *arguments]
-        done = run_tool(client, command, ports + b"/" + origin, environment)
-        trace = _trace(box, done)
-    finally:
-        remove_tree(box)
-
-    def elsewhere(text: bytes) -> bytes:
-        text = text.replace(b"%b/system/%b:" % (box, BIN), b"")
-        for name, shared in links.items():
-            text = text.replace(shared, box + b"/" + name)
-        text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
-        return text.replace(box + b"/system", b"").replace(box, b"")
-
-    looks = _PROBE.findall(trace) + (_missed(box, done.stderr) if done.stderr else [])
-    sought = sorted({os.path.join(ports, origin, path) for path in looks})
-    probes, guessed = (
-        [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
-        for top in (ports, guesses)
-    )
-    stderr = as_written(elsewhere(done.stderr))
-    return Ran(done.returncode, elsewhere(done.stdout), stderr, elsewhere(trace), probes, guessed)
+        box.furnish(parts)
+        yield loan
+    except BaseException:
+        remove_tree(box.path)
+        raise
+    loan.is_spoilt = not box.clear()
+    with _lock:
+        _idle.append(box)
+        surplus = _idle.pop() if loan.is_spoilt else None
+        surplus = surplus or (_idle.pop(0) if len(_idle) > _MOST_IDLE else None)
+    if surplus:
+        remove_tree(surplus.path)
 
 
-def _missed(box: bytes, stderr: bytes) -> list[bytes]:
-    """A shell command that misses a file names it. One that missed a pattern names its folder."""
-    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), stderr)
-    return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
+def _take(parts: Mapping[bytes, Shared], new: bool) -> Box:
+    """Two branches get a box each, so that neither rewrites the other's framework."""
+    with _lock:
+        _idle[:] = [box for box in _idle if os.path.isdir(box.path)]  # `gc` removes them
+        best = min(reversed(_idle), key=lambda box: box.lacks(parts), default=None)
+        largest = max(len(part.files) for part in parts.values())
+        if best and not new and best.lacks(parts) < largest:
+            _idle.remove(best)
+            return best
+        elsewhere, keeper = _site()
+        return Box(elsewhere or scratch(), keeper)
 
 
-def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
-    """An OSError says nothing about the port, and so never becomes a result."""
-    if done.returncode < 0:
-        raise OSError(f"bmake was ended by signal {-done.returncode}")
-    if found := _STARVED.search(done.stderr):
-        message = f"a command of the Makefile did not run to its end: {show(found[0])}"
-        raise Problem(Code.E_EVALUATION_FAILED, message, "run again; nothing was cached")
-    if _FULL in done.stderr or not shutil.disk_usage(box).free:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
-    trace = b""
-    if os.path.exists(box + b"/trace"):
-        with open(box + b"/trace", "rb") as file:
-            trace = file.read()
-    if b"Searching for " + CANARY not in trace:
-        said = done.stderr.decode(errors="replace").strip()[:300]
-        raise OSError(f"this is not a bmake that can trace its searches with -dd: {said}")
-    return trace
-
-
-def _redirected(files: Mapping[bytes, NewFile]) -> dict[bytes, NewFile]:
-    return {path: NewFile(file.kind, redirect(path, file.data)) for path, file in files.items()}
-
-
-def _shared(home: bytes, name: str, files: Callable[[], Mapping[bytes, NewFile]]) -> bytes:
-    """A directory that is written once, for all the runs of this worker."""
-    path = os.path.join(home, name.encode())
-    with _sharing:
-        if not os.path.isdir(path):
-            write_files(unfinished := tempfile.mkdtemp(dir=home), files())
-            os.rename(unfinished, path)
-    return path
+@cache
+def _site() -> tuple[bytes | None, Keeper]:
+    """Makefiles cannot bear blanks, commas or colons in their path, which the store's may have."""
+    if PLAIN_PATH.fullmatch(scratch()):
+        return None, Keeper([])
+    folder = tempfile.mkdtemp(prefix=b"dports-", dir=os.path.realpath(b"/tmp"))
+    return folder, Keeper([folder])

@@ -19,18 +19,20 @@ from protocol.messages import NewFile
 from protocol.objects import Kind, Node, within
 from recipes import keys
 from recipes.arguments import arguments_of
-from recipes.composed import composed, contents, origin_of
-from recipes.evaluating.box import Layout, Ran, Shared, run_make
-from recipes.evaluating.guesses import NO_GUESSES, Guesses
+from recipes.composed import composed, contents, origin_of, ports_among
+from recipes.evaluating.box import Shared
+from recipes.evaluating.guesses import NO_GUESSES, Guesses, Offer
+from recipes.evaluating.redirect import redirected
+from recipes.evaluating.run import MARK, Layout, Ran, run_make
 from recipes.evaluating.system import system
 from recipes.evaluating.tool import no_make
+from recipes.policy import layout
 from recipes.relatives import relatives
 
 Files: TypeAlias = Mapping[bytes, NewFile]
 
 _FOLDERS = (b"Mk", b"Templates")  # nearly every port looks in these, so they are always there
 _SCRIPTS = b"Mk/Scripts"  # shell commands read these, and no trace shows that
-_MARK = b"\x1edports\x1e"
 _COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped |Fatal errors|(?:.*: )?warning: )(.*)")
 _NEWER_PLACE = re.compile(rb'^([^\s":]+):(\d+): ')  # an older bmake writes `"file" line 3: `
 _MOST_FOLDERS = 8
@@ -70,33 +72,42 @@ async def evaluate(
         arguments_of(client).overrides, await client.config_get(keys.MAKE_CONF) or "{}"
     )
     arguments = [*flags, *[b"FLAVOR=" + flavor] * bool(flavor)]
-    arguments += [word for text in expressions for word in (b"-V", _MARK + text + b"${:U}")]
+    arguments += [word for text in expressions for word in (b"-V", MARK + text + b"${:U}")]
     tree = _Tree(client, stand_ins or {})
     await tree.open(origin)
     if origin + b"/Makefile" not in tree.files:
         return Evaluation("it has no Makefile", [], {}, {}, b"", Ran(1, b"", b"", b"", [], []))
 
-    def run(guessing: bool) -> tuple[Layout, Ran]:
-        guesses = _guesses.folder if guessing else NO_GUESSES  # as late as can be
-        layout = Layout(tree.folders, dict(tree.files), guesses)
-        return layout, run_make(client, platform, layout, origin, arguments)
+    def run(files: Files, guessing: bool) -> tuple[Offer, Ran]:
+        offer = _guesses.offer if guessing else NO_GUESSES  # as late as can be
+        given = Layout(tree.folders, redirected(files), offer.part)
+        return offer, run_make(client, platform, given, origin, arguments)
 
     for attempt in count():
         client.tally(keys.EVALUATED)
-        layout, ran = await client.in_thread(partial(run, not attempt))
+        offer, ran = await client.in_thread(partial(run, given := dict(tree.files), not attempt))
         await tree.add([path for probe in ran.probes for path in _wanted(probe)])
-        had_all = tree.files == layout.files
+        had_all = tree.files == given
         await tree.add([path for probe in ran.guessed for path in _wanted(probe)])
-        guessed = {path: layout.guesses.files.get(path) for path in ran.guessed}
-        if had_all and tree.files == {**layout.files, **guessed}:
+        guessed = {path: offer.files.get(path) for path in ran.guessed}
+        if had_all and tree.files == {**given, **guessed}:
             break
-    values = [value.removesuffix(b"\n") for value in ran.stdout.split(_MARK)[1:]]
+    values = [value.removesuffix(b"\n") for value in ran.stdout.split(MARK)[1:]]
     fault = _fault(ran) or "it printed other values than were asked" * (
         len(values) != len(expressions)
     )
     return Evaluation(
         fault, values, tree.files, dict(sorted(tree.known.items())), platform.portsdir, ran
     )
+
+
+async def blocker(client: Client, found: Evaluation) -> bytes | None:
+    """The port or framework folder that has failed, if a run that failed missed a file of it."""
+    missed = [path for path, is_there in found.inputs.items() if not is_there and found.fault]
+    tops = {path.partition(b"/")[0] for path in missed}
+    units = [*sorted(tops.intersection(layout().framework)), *ports_among(missed)]
+    outcomes = await client.need(list(map(Label, units)), quiet=True) if units else []
+    return next((unit for unit, made in zip(units, outcomes, strict=True) if made.failed), None)
 
 
 class _Tree:
@@ -155,7 +166,8 @@ class _Tree:
 
 async def _folder(client: Client, node: Node) -> Shared:
     if (folder := _folders.get(node)) is None:
-        folder = _folders[node] = Shared(node.id.hex()[:32], await contents(client, b"", node))
+        files = redirected(await contents(client, b"", node))
+        folder = _folders[node] = Shared(node.id.hex()[:32], files)
         for old in list(_folders)[:-_MOST_FOLDERS]:
             del _folders[old]
     return folder

@@ -1,32 +1,119 @@
-"""Running a tool for no longer than it is wanted, and leaving nothing of it behind."""
+"""Running a tool within limits of time, memory and output, and leaving nothing of it behind.
+
+Each run leads a session of its own, so a command that signals its process group ends only that
+run. Killing the worker then no longer ends its runs. A *keeper* does that: a shell that is told
+which groups are running, and kills them when its pipe closes.
+"""
 
 import os
+import selectors
 import signal
 import subprocess
+import threading
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
+from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem
 
 _GLANCE = 0.25
+_KEEPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
+# A hard limit that is lower already stays, since `ulimit` then fails.
+_LIMITED = b'{ ulimit -c 0; ulimit -v %d; ulimit -f %d; } 2>/dev/null; exec "$@"' % (
+    limits.EVALUATION_MEMORY // 1024,
+    limits.FILE_BYTES // 512,
+)
+
+
+class Keeper:
+    """Ends the runs, and removes `leavings`, when this process ends in any way."""
+
+    def __init__(self, leavings: Sequence[bytes]) -> None:
+        self._groups: set[int] = set()
+        self._lock = threading.Lock()
+        self._shell = subprocess.Popen(
+            ["/bin/sh", "-c", _KEEPER, "dports-keeper", *leavings],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            cwd="/",
+            env={"PATH": os.defpath},
+            start_new_session=True,
+        )
+
+    @contextmanager
+    def keeping(self, group: int) -> Iterator[None]:
+        """The group is killed on the way out, with whatever was left running in it."""
+        self._tell(group)
+        try:
+            yield
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(group, signal.SIGKILL)
+            self._tell(group)
+
+    def _tell(self, group: int) -> None:
+        """That a group has begun, or that it has ended."""
+        assert self._shell.stdin
+        with self._lock, suppress(BrokenPipeError):
+            self._groups ^= {group}
+            self._shell.stdin.write(b"".join(b" -%d" % each for each in self._groups) + b"\n")
 
 
 def run_tool(
-    client: Client, command: Sequence[bytes], folder: bytes, environment: Mapping[bytes, bytes]
+    client: Client,
+    keeper: Keeper,
+    command: Sequence[bytes],
+    folder: bytes,
+    environment: Mapping[bytes, bytes],
 ) -> subprocess.CompletedProcess[bytes]:
-    """It stays in the worker's process group, so it also ends when the worker is killed."""
+    """Raises a Problem if the run passes a limit."""
+    process = subprocess.Popen(
+        [b"/bin/sh", b"-c", _LIMITED, b"sh", *command],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        cwd=folder,
+        env=environment,
+        start_new_session=True,
+    )
+    with process, keeper.keeping(process.pid):
+        try:
+            stdout, stderr = _read_to_the_end(client, process)
+        except Problem:
+            _kill_family(process.pid)  # some may have left its group
+            raise
+    return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+
+def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[bytes, bytes]:
+    assert process.stdout and process.stderr
     seconds = client.advice.evaluation_seconds
-    deadline, pipe = time.monotonic() + seconds, subprocess.PIPE
-    with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, cwd=folder, env=environment
-    ) as process:
+    deadline, stdout, stderr = time.monotonic() + seconds, bytearray(), bytearray()
+    with selectors.PollSelector() as pipes:
+        pipes.register(process.stdout, selectors.EVENT_READ, stdout)
+        pipes.register(process.stderr, selectors.EVENT_READ, stderr)
         while not client.cancelled and (left := deadline - time.monotonic()) > 0:
-            with suppress(subprocess.TimeoutExpired):
-                stdout, stderr = process.communicate(timeout=min(left, _GLANCE))
-                return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
-        _kill_family(process.pid)
+            if not pipes.get_map():
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(min(left, _GLANCE))
+                    return bytes(stdout), bytes(stderr)
+                continue
+            ready = pipes.select(min(left, _GLANCE))
+            if not ready and process.poll() is not None:  # what it left running has the pipes
+                return bytes(stdout), bytes(stderr)
+            for pipe, _ in ready:
+                if data := os.read(pipe.fd, 1 << 16):
+                    pipe.data.extend(data)
+                else:
+                    pipes.unregister(pipe.fileobj)
+            if len(stdout) + len(stderr) > limits.EVALUATION_OUTPUT:
+                message = f"bmake printed more than the limit of {limits.EVALUATION_OUTPUT:,} bytes"
+                remedy = "look for a `!=` command that prints without end"
+                raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
     message = f"bmake ran past its limit of {seconds:g} seconds"
     remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"
     raise Problem(Code.E_EVALUATION_OVERTIME, message, remedy)

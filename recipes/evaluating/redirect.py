@@ -6,17 +6,19 @@ and not of a silent include that failed. No line moves.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from protocol import globs
+from protocol.messages import NewFile
+from recipes.references import EXPRESSION
+from recipes.relatives import is_makefile
 
 MODIFIERS = b"_DPORTS_REDIRECT"  # the variable that does the sending
 
-_MAKEFILE = globs.matcher(b"Makefile*", b"*.mk", b"*.common", b"*.inc").fullmatch
-_EXPRESSION = rb"\$\{(?:[^{}\n]|\{(?:[^{}\n]|\{[^{}\n]*\})*\})*\}|\$\([\w.]+\)"
-_PATH = rb"""(?=[/$])((?:[^\s(){}:$\\"<>]|%b)++)""" % _EXPRESSION
+_DIRECTIVE = re.compile(rb"\n\.[ \t]*(?:[-sd]?include[ \t]*[\"<]|(?:el)?if\b.*exists)")
+_PATH = rb"""(?=[/$])((?:[^\s(){}:$\\"<>]|%b)++)""" % EXPRESSION
 _EXISTS = re.compile(rb"\b(exists[ \t]*\([ \t]*)%b(?=[ \t]*\))" % _PATH)
 _INCLUDE = re.compile(rb"""(\n\.[ \t]*[-sd]?include[ \t]*["<])%b(?=[">])""" % _PATH)
+_BARE_INCLUDE = re.compile(rb"(\n[-s]?include[ \t]+)%b(?=[ \t]*\n)" % _PATH)
 _SENT = rb"${:U\2:${%b}}" % MODIFIERS
 _UNDO = re.compile(rb"\$\{:U(\S*?):\$\{%b\}\}" % MODIFIERS)
 
@@ -28,12 +30,20 @@ def modifiers(box: bytes, guesses: Iterable[bytes]) -> bytes:
     return b":".join(rules)
 
 
-def redirect(path: bytes, data: bytes) -> bytes:
-    if not _MAKEFILE(path.rpartition(b"/")[2]):
+def redirected(files: Mapping[bytes, NewFile]) -> dict[bytes, NewFile]:
+    return {path: NewFile(file.kind, _redirect(path, file.data)) for path, file in files.items()}
+
+
+def _redirect(path: bytes, data: bytes) -> bytes:
+    """A file of any name may be included, so one with such a directive counts as a makefile."""
+    text = b"\n" + data
+    if not (is_makefile(path) or _DIRECTIVE.search(text)):
         return data
-    if b"exists" in data:
-        data = _EXISTS.sub(rb"\1" + _SENT, data)
-    return _INCLUDE.sub(rb"\1${exists(%b):?:}%b" % (_SENT, _SENT), b"\n" + data)[1:]
+    if b"exists" in text:
+        text = _EXISTS.sub(rb"\1" + _SENT, text)
+    for include in (_INCLUDE, _BARE_INCLUDE):
+        text = include.sub(rb"\1${exists(%b):?:}%b" % (_SENT, _SENT), text)
+    return text[1:]
 
 
 def as_written(text: bytes) -> bytes:

@@ -2,10 +2,12 @@
 
 import posixpath
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
 
+from protocol.diagnostics import show
 from protocol.labels import Label
 
 RESULT, DESCRIPTIONS = b"variables.json", b".descriptions"
@@ -42,15 +44,24 @@ class Variables(msgspec.Struct):
     def dependencies(self, kind: str) -> list[Port]:
         """The ports that this one or any of its subpackages needs.
 
-        Each word has the form `what:origin[@flavor][~subpackage][:target]`. A subpackage is built
-        with its port, and so stands for it. A framework from before 2024 has no `_ALL` variables.
+        A framework from before 2024 has no `_ALL` variables.
         """
-        name, ports = f"{kind.upper()}_DEPENDS", set()
-        for word in f"{self.values[name]} {self.values[f'{name}_ALL']}".split():
-            place, _, flavor = _SUBPACKAGE.sub("", [*word.split(":"), ""][1]).partition("@")
-            if place:
-                ports.add(Port(posixpath.normpath(place).removeprefix(f"{self.portsdir}/"), flavor))
-        return sorted(ports)
+        name = f"{kind.upper()}_DEPENDS"
+        return needed_by(f"{self.values[name]} {self.values[f'{name}_ALL']}".split(), self.portsdir)
+
+
+def needed_by(words: Iterable[str], portsdir: str) -> list[Port]:
+    """The ports that some dependencies name.
+
+    Each word has the form `what:origin[@flavor][~subpackage][:target]`. A subpackage is built with
+    its port, and so stands for it.
+    """
+    ports = set()
+    for word in words:
+        place, _, flavor = _SUBPACKAGE.sub("", [*word.split(":"), ""][1]).partition("@")
+        if place:
+            ports.add(Port(posixpath.normpath(place).removeprefix(f"{portsdir}/"), flavor))
+    return sorted(ports)
 
 
 class Description(msgspec.Struct, array_like=True, gc=False):
@@ -79,10 +90,15 @@ def describe(label: Label, found: Variables, is_default: bool) -> Description:
         origin,
         label.flavor,
         is_default,
-        values["PKGNAME"],
-        "|".join(fields),
-        "".join(values["WWW"].split()[:1]),
+        _field(values["PKGNAME"]).replace(" ", "\\x20"),  # blanks part the names in a list
+        "|".join(map(_field, fields)),
+        _field("".join(values["WWW"].split()[:1])),
         [" ".join(map(str, found.dependencies(kind))) for kind in KINDS],
         [path for path in found.inputs if path != origin],
         found.missed,
     )
+
+
+def _field(text: str) -> str:
+    """As it may stand in INDEX, whose fields end at a bar and whose rows end at a newline."""
+    return show(text).replace("|", "\\x7c")

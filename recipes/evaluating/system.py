@@ -9,6 +9,7 @@ import msgspec
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, digest
+from recipes.evaluating.redirect import redirected
 from recipes.evaluating.tool import find_make
 from recipes.policy import policy
 
@@ -44,7 +45,8 @@ def system(overrides: bytes, make_conf: str) -> System:
     settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
     compiler = _program({b"--version": rules.compiler_version})
     files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
-    files |= {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
+    entrances = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
+    files |= redirected(entrances)
     files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
     files |= {BIN + b"/gcc": compiler} if BIN + b"/gcc" in files else {}
     files[BIN + b"/uname"] = _program(

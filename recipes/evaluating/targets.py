@@ -12,7 +12,8 @@ from protocol.labels import Label
 from protocol.messages import NewFile, Output
 from protocol.objects import Kind
 from recipes import keys
-from recipes.evaluating.evaluate import Evaluation, evaluate
+from recipes.blocked import blocked_by
+from recipes.evaluating.evaluate import Evaluation, blocker, evaluate
 from recipes.evaluating.results import KEPT, RESULT, Variables
 
 
@@ -41,6 +42,8 @@ async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> 
         return Output(failed=port.failed)
     flavor = os.fsencode(label.flavor)
     found = await evaluate(client, label.path, flavor, expressions([*names, "FLAVORS"]))
+    if culprit := await blocker(client, found):
+        return Output(failed=True, diagnostics=[blocked_by(culprit, Code.E_EVALUATION_BLOCKED)])
     if found.fault:
         which = f" with FLAVOR={show(flavor)}" * bool(flavor)
         message = f"bmake cannot evaluate {show(label.path)}{which}: {found.fault}"

@@ -19,6 +19,7 @@ FLAVOR?=	${FLAVORS:[1]}
 .include "${PORTSDIR}/Mk/Uses/${use}.mk"
 .    else
 IGNORE=		has no ${use}
+ERROR+=		"Unknown USES=${use}"
 .    endif
 .  endfor
 .endif

@@ -48,6 +48,7 @@ class WorkspaceFile:
             list(section(self.values, "recipe").values()),
             [hook for hook, _ in self._hooks],
             msgspec.json.encode(policy, order="sorted") if policy else b"",
+            sorted(self._read),
         )
 
     def _take(self, path: bytes, chain: list[bytes]) -> None:

@@ -1,5 +1,6 @@
 """A command's settings: flags, then the environment, the profile, the workspace, the defaults."""
 
+import copy
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -86,6 +87,14 @@ class Settings:
                 Code.E_WORKSPACE_INVALID, f"there is no workspace file {show(path)}", remedy
             )
         return WorkspaceFile(path)
+
+    def with_workspace(self, path: bytes) -> "Settings":
+        """The same flags and environment, over another workspace file."""
+        other = copy.copy(self)
+        other._named = os.fsdecode(path)
+        for cached in ("file", "entries", "_layers"):
+            vars(other).pop(cached, None)
+        return other
 
     def required_file(self, why: str) -> "WorkspaceFile":
         if self.file is None:

@@ -1,0 +1,36 @@
+"""Ports that cannot be evaluated because another's overlay has failed. That is told once."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
+
+_CODES = (Code.E_EVALUATION_BLOCKED, Code.W_ORACLE_BLOCKED)
+_MOST_NAMED = 5
+
+
+def blocked_by(culprit: bytes, code: Code) -> Diagnostic:
+    """`culprit` is an origin or a framework folder. Its overlay is the diagnostic's place."""
+    is_port = b"/" in culprit
+    home = show((b"ports/" if is_port else b"special/") + culprit)
+    remedy = f"mend that overlay. `dports build {show(culprit)}` shows its errors"
+    return diagnose(code, f"the overlay of {show(culprit)} fails", remedy).at(home)
+
+
+def told_once(diagnostics: Iterable[Diagnostic]) -> dict[Diagnostic, Diagnostic | None]:
+    """What to say in place of each of those: for the first of a culprit's, all that it blocks."""
+    groups: dict[tuple[str | None, Code, str], dict[Diagnostic, None]] = defaultdict(dict)
+    for found in diagnostics:
+        if found.code in _CODES:
+            groups[found.path, found.code, found.severity][found] = None
+    instead: dict[Diagnostic, Diagnostic | None] = {}
+    for group in groups.values():
+        first, origins = next(iter(group)), sorted({str(found.origin) for found in group})
+        named, more = ", ".join(origins[:_MOST_NAMED]), len(origins) - _MOST_NAMED
+        ports = f"{named} and {more:,} more" if more > 0 else named
+        message = f"{first.message}, so bmake cannot evaluate what reads its files: {ports}"
+        instead |= group
+        instead[first] = replace(first, message=message, origin=str(first.path).partition("/")[2])
+    return instead
