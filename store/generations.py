@@ -19,6 +19,10 @@ class Generations:
         """Empty for the first."""
         return self._database.get(Table.GENERATIONS, recipe) or b""
 
+    def all(self) -> dict[bytes, bytes]:
+        """The committed generation of each recipe that is past its first."""
+        return {key: value for _, key, value in self._database.rows(Table.GENERATIONS) if value}
+
     def advance(self, recipe: bytes) -> None:
         later = max(time.time_ns(), int.from_bytes(self.of(recipe)) + 1) % (1 << 8 * SIZE)
         self._database.put(Table.GENERATIONS, recipe, later.to_bytes(SIZE))

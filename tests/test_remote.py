@@ -9,7 +9,8 @@ import servers
 from world import commit, contents, finish, git, put, rounds
 
 from protocol.objects import Kind, Node, blob_id, encode_tree, tree_id
-from store.remote import packs, transfer
+from store import Store
+from store.remote import open_place, packs, transfer
 
 
 @pytest.fixture(autouse=True)
@@ -92,6 +93,100 @@ def test_a_damaged_remote_costs_a_warning_and_is_mended(world, suffix, damage):
     assert (run.codes, run.work["recipes_run"]) == ([], 0)
 
 
+def pushed_by(world, *flags, **options):
+    """Composes with the remote, and returns the files that it added there, by suffix."""
+    before = set((world.home / "remote").glob("*"))
+    world.compose("--remote-cache", "remote", *flags, **options)
+    return {path.suffix[1:]: path for path in set((world.home / "remote").iterdir()) - before}
+
+
+@pytest.mark.parametrize("lost", ["pack", "index"])
+def test_a_push_goes_with_the_damaged_one_that_it_builds_on(world, lost):
+    """The second push leaves out what the first has, and the mender has neither's content."""
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/dear": "in the first push alone"})
+    first = pushed_by(world)
+    world.overlay("net/ping", "mk add USES new")
+    pushed_by(world)
+    right = contents(world.out)
+    first[lost].unlink()
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/dear": "another text"})
+    assert anew(world, "--remote-cache", "remote").codes == ["W_REMOTE_CACHE"]
+    assert world.fsck() == []
+
+    put(world.home, {"store": None})
+    assert world.run("cache", "pull", "remote", "--json").report["ok"]
+    assert world.fsck() == []
+    put(world.delta, {"ports/devel/lib/dragonfly/@any/dear": "in the first push alone"})
+    assert (world.compose().codes, contents(world.out)) == ([], right)
+
+
+def test_a_runner_that_ran_nothing_still_mends_the_remote(world):
+    pushed_by(world)
+    world.overlay("net/ping", "mk add USES new")
+    pushed_by(world)["pack"].unlink()
+    put(world.delta, {"ports/net": None})
+    run = anew(world, "--remote-cache", "remote")
+    assert (run.codes, run.work["recipes_run"]) == (["W_REMOTE_CACHE"], 0)
+    assert anew(world, "--remote-cache", "remote").codes == []
+
+
+@pytest.fixture
+def unrepeatable(world):
+    """A hook that reads a file without asking, and a remote with a result that is out of date."""
+    hook = '[[hook]]\nrecipe = "//local:peek"\nafter = "net/ping"'
+    world.workspace(world.recipe("peek", f"cp {world.home}/unasked ."), hook)
+    put(world.home, {"unasked": "old"})
+    pushed_by(world)
+    put(world.home, {"unasked": "new"})
+    return world
+
+
+def what_a_new_runner_gets(world):
+    anew(world, "--remote-cache", "remote", "--remote-cache-read-only", status=None)
+    return world.read("net/ping/unasked")
+
+
+@pytest.mark.parametrize("flags", [["--verify"], ["--force", "//local:peek"]])
+def test_a_run_that_fails_still_voids_a_result_on_the_remote(unrepeatable, flags):
+    world = unrepeatable
+    assert what_a_new_runner_gets(world) == "old"
+    world.overlay("devel/tool", "mk unset ABSENT")
+    world.compose("--remote-cache", "remote", *flags, status=2)
+    assert what_a_new_runner_gets(world) == "new"
+
+
+def test_a_request_that_is_refused_still_sends_what_was_voided(unrepeatable):
+    world = unrepeatable
+    world.run("build", "net/ping", "--verify", status=2)
+    world.compose("--remote-cache", "remote", "--origin", "net/absent", status=1)
+    assert what_a_new_runner_gets(world) == "new"
+
+
+@pytest.mark.parametrize("flag", ["--remote-cache-read-only", "--dry-run"])
+def test_a_run_that_may_not_push_says_that_the_remote_keeps_what_was_caught(unrepeatable, flag):
+    world, before = unrepeatable, contents(unrepeatable.home / "remote")
+    run = world.compose("--remote-cache", "remote", "--verify", flag, status=2)
+    assert (run.codes, "dports cache push" in run.stderr) == (
+        ["E_VERIFY_DIFFERS", "W_REMOTE_CACHE"],
+        True,
+    )
+    assert contents(world.home / "remote") == before
+
+
+@pytest.mark.parametrize("damaged", ["an earlier pack", "its pack", "its index"])
+def test_damage_to_the_remote_brings_back_nothing_that_was_voided(unrepeatable, damaged):
+    world = unrepeatable
+    world.overlay("devel/lib", "mk add USES other")
+    earlier = pushed_by(world)
+    voiding = pushed_by(world, "--force", "//local:peek")
+    os.truncate((earlier if "earlier" in damaged else voiding)[damaged.split()[-1]], 10)
+    assert what_a_new_runner_gets(world) == "new"
+    put(world.home, {"store": None})
+    world.run("build", "devel/tool")
+    world.run("cache", "push", "remote")  # which mends it, though this store has pulled nothing
+    assert what_a_new_runner_gets(world) == "new"
+
+
 @pytest.mark.parametrize("name", [b"..", b"a/b", b".git"])
 def test_a_pack_with_a_name_that_escapes_is_refused(world, name):
     body = encode_tree({name: Node(Kind.FILE, blob_id(b""))})
@@ -102,9 +197,6 @@ def test_a_pack_with_a_name_that_escapes_is_refused(world, name):
 
 
 def test_many_pushes_are_folded_into_one(world, monkeypatch):
-    from store import Store
-    from store.remote import open_place
-
     monkeypatch.setattr(transfer, "_MOST_PUSHES", 2)
     for number in range(3):
         world.overlay("net/ping", f"mk add USES n{number}")
@@ -114,6 +206,18 @@ def test_many_pushes_are_folded_into_one(world, monkeypatch):
     assert len(list((world.home / "remote").iterdir())) == 2
     world.overlay("net/ping", "mk add USES n0")
     assert anew(world, "--remote-cache", "remote").work["recipes_run"] == 0
+
+
+def test_a_fold_takes_in_the_pushes_that_build_on_what_it_replaces(world, monkeypatch):
+    pushed_by(world)
+    world.overlay("net/ping", "mk add USES theirs")
+    pushed_by(world, "--store", "other")
+    monkeypatch.setattr(transfer, "_MOST_PUSHES", 1)
+    with Store(world.store) as store:
+        transfer.push(store, open_place(str(world.home / "remote"), 1), lambda _: None)
+    assert len(list((world.home / "remote").glob("*.index"))) == 1
+    run = anew(world, "--remote-cache", "remote")
+    assert (run.codes, run.work["recipes_run"], world.fsck()) == ([], 0, [])
 
 
 def test_a_remote_that_is_down_slow_or_closed_costs_a_warning_and_no_secret(

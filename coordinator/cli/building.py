@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -128,10 +129,12 @@ def compose(
         remote.before(request)
     if request.watch:
         return _watch(shared, request, output)
-    report = answer_to(shared, request).report
+    may_push = not (settings["remote_cache_read_only"] or request.dry_run)
+    with remote.around(may_push) if remote else nullcontext():
+        report = answer_to(shared, request).report
     assert report
     if remote:
-        remote.after(report, push=not (settings["remote_cache_read_only"] or request.dry_run))
+        remote.after(report, may_push)
     report.output_path = output and show(output)
     if shared.as_json:
         print_json(report)

@@ -1,7 +1,8 @@
 """`dports cache`, and `--remote-cache`. The client does this itself, so no credential leaves it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -25,28 +26,46 @@ class Remote:
         self.warnings: list[Diagnostic] = []
         self._store = Path(os.fsdecode(store))
         self._place = open_place(url, timeout)
-        self._was_empty = self._reachable = False
+        self._reachable = False
+        self._in_step = False  # whether the pull left the store with just what the remote has
 
     def before(self, request: api.Compose) -> None:
         from coordinator.app.service import check_request
 
         check_request(request, os.fsencode(self._store))
-        self._was_empty = not self._store.exists() or not any(self._store.iterdir())
-        self._reachable = self.move("pull").reachable
+        was_empty = not self._store.exists() or not any(self._store.iterdir())
+        pulled = self.move("pull")
+        self._reachable = pulled.reachable
+        self._in_step = was_empty and not pulled.fault
 
-    def after(self, report: api.Report, push: bool) -> None:
-        learnt = report.work.recipes_run or report.work.shallow_hits or not self._was_empty
-        if push and report.ok and self._reachable and learnt:
-            self.move("push")
+    @contextmanager
+    def around(self, may_push: bool) -> Iterator[None]:
+        """A request that is refused has no report, but may have voided results all the same."""
+        try:
+            yield
+        except Problem:
+            if may_push and self._reachable:
+                self.move("push", only_generations=True)
+            raise
+
+    def after(self, report: api.Report, may_push: bool) -> None:
+        """A run that failed shares no result, but does say which results it found to be wrong."""
+        if may_push and self._reachable:
+            if report.work.recipes_run or report.work.shallow_hits or not self._in_step:
+                self.move("push", only_generations=not report.ok)
+        elif report.verified and report.verified.different:
+            message = f"the remote cache {self._place.name} was not told what --verify caught"
+            self._warn(message, "run `dports cache push` on this store, with the right to write")
         for warning in self.warnings:
             report.add(warning)
 
-    def move(self, verb: Literal["pull", "push"]) -> "Transfer":
+    def move(self, verb: Literal["pull", "push"], only_generations: bool = False) -> "Transfer":
         """Whatever goes wrong with the remote is only a warning."""
         from coordinator.sync.lock import lease
         from store import Damage, Store, remote
 
-        work = remote.pull if verb == "pull" else remote.push
+        send = remote.push_generations if only_generations else remote.push
+        work = remote.pull if verb == "pull" else send
         with Display() as display, Store(self._store) as store, lease(store, display.progress):
             display.progress.begin(f"{verb}ing packs")
             try:
@@ -55,10 +74,12 @@ class Remote:
                 done = remote.Transfer(fault=f"the store here was damaged: {damage.what}")
         if done.fault:
             message = f"could not {verb} the remote cache {self._place.name}: {done.fault}"
-            remedy = "results are right without it, but slower to get"
-            self.warnings.append(diagnose(Code.W_REMOTE_CACHE, message, remedy))
-            print_diagnostics(self.warnings[-1:])
+            self._warn(message, "results are right without it, but slower to get")
         return done
+
+    def _warn(self, message: str, remedy: str) -> None:
+        self.warnings.append(diagnose(Code.W_REMOTE_CACHE, message, remedy))
+        print_diagnostics(self.warnings[-1:])
 
 
 @click.group(short_help="Share the store's work through a remote cache.")

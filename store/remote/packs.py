@@ -9,7 +9,8 @@ import msgspec
 
 from protocol import limits
 from protocol.objects import digest
-from store.database import Table
+from store.database import LONGEST_KEY, Table
+from store.objects import is_sound
 
 FORMAT = 1  # it is in every name, so releases of different formats can share a place
 LARGEST = limits.FILE_BYTES + (32 << 20)  # of any file, packed or not
@@ -32,6 +33,8 @@ class Index(msgspec.Struct):
     time: float
     packs: list[str]
     marks: bytes  # one `mark` for each thing in the packs, so that a pusher need not fetch them
+    bases: list[str] | None = None  # the pushes whose rows it left out
+    generations: Rows = {}  # all that the pusher knew, so that any one later index has them
 
 
 class Damaged(Exception):
@@ -65,9 +68,16 @@ def unseal(name: str, data: bytes | None, shape: Any) -> Any:
         value = msgspec.msgpack.decode(zlib.decompressobj().decompress(data, LARGEST), type=shape)
     except (zlib.error, msgspec.DecodeError):
         raise Damaged(name) from None
-    if isinstance(value, Index) and not all(re.fullmatch(_PACK, pack) for pack in value.packs):
+    if isinstance(value, Index) and not _is_proper(value):
         raise Damaged(name)
     return value
+
+
+def _is_proper(index: Index) -> bool:
+    return all(re.fullmatch(_PACK, pack) for pack in index.packs) and all(
+        0 < len(key) <= LONGEST_KEY and is_sound(Table.GENERATIONS, key, value)
+        for key, value in index.generations.items()
+    )
 
 
 def _name(data: bytes, suffix: str) -> str:

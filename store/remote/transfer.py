@@ -1,11 +1,8 @@
 """Pushing and pulling. Nothing on the remote is ever changed, so pushes cannot collide."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import msgspec
 
@@ -16,14 +13,12 @@ from store.home import Store
 from store.objects import is_sound
 from store.remote import packs
 from store.remote.packs import Damaged, Index, Pack, Rows
+from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
+from store.remote.pushes import Pushes
 from store.traces import RECENT
 
-T = TypeVar("T")
-R = TypeVar("R")
-
 _MOST_PUSHES = 32  # then one push replaces them all
-_AT_ONCE = 3
 _HAVE, _DAMAGED = b"have", b"damaged"
 _split_record = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
 
@@ -36,83 +31,115 @@ class Transfer(msgspec.Struct):
 
 
 def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
-    """Oldest push first, since each builds on those before; and so none after a damaged one."""
-    done, name = Transfer(), ""
-    try:
-        wanted = [name for name in _indexes(place) if _state(store, name) != _HAVE]
-        indexes = dict(zip(wanted, _ahead(wanted, lambda n: _index(place, n)), strict=True))
-        for name, index in sorted(indexes.items(), key=lambda row: row[1].time if row[1] else 0):
-            if index is None:
-                raise Damaged(name)
-            for size, pack in _ahead(index.packs, lambda pack: _fetch(place, pack)):
-                _store_pack(store, pack)
-                store.database.commit_if_large()
-                done.packs, done.bytes = done.packs + 1, done.bytes + size
-                advance(1)
-            store.database.put(Table.PULLED, name.encode(), _HAVE)
-    except Damaged:
-        store.database.put(Table.PULLED, name.encode(), _DAMAGED)
-        done.fault = f"the push {name[:20]} is damaged or incomplete; the next push replaces it"
-    except Unavailable as reason:
-        done.fault, done.reachable = str(reason), False
-    store.database.commit()
+    """Take in each push that the store lacks, unless it or one that it builds on is damaged."""
+    with _transferring(store) as done:
+        pushes = Pushes(place, lambda name: _state(store, name) != _HAVE)
+        _learn_generations(store, pushes)
+        faulty = sorted(pushes.unreadable)
+        for name, index in () if faulty else pushes.indexes.items():
+            if any(_state(store, base) != _HAVE for base in pushes.bases(name)):
+                faulty.append(name)
+                continue
+            try:
+                for size, pack in ahead(index.packs, lambda pack: _fetch(place, pack)):
+                    _store_pack(store, pack)
+                    store.database.commit_if_large()
+                    done.packs, done.bytes = done.packs + 1, done.bytes + size
+                    advance(1)
+                store.database.put(Table.PULLED, name.encode(), _HAVE)
+            except Damaged:
+                store.database.put(Table.PULLED, name.encode(), _DAMAGED)
+                faulty.append(name)
+        if faulty:
+            done.fault = (
+                f"the push {faulty[0][:20]} is damaged or incomplete; the next push replaces it"
+            )
     return done
 
 
 def push(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
-    done = Transfer()
-    store.database.commit()
-    try:
-        present = place.names()
-        names = sorted(filter(packs.is_index, present))
-        indexes = dict(zip(names, _ahead(names, lambda n: _index(place, n)), strict=True))
-        replaced = _to_replace(store, indexes, present)
-        theirs = {
-            index.marks[start : start + packs.MARK_SIZE]
-            for name, index in indexes.items()
-            if index and name not in replaced
-            for start in range(0, len(index.marks), packs.MARK_SIZE)
-        }
-        marks: list[bytes] = []
-        sent = []
-        for name, size in _ahead(
-            packs.split(_news(store, theirs, marks)), lambda p: _send(place, p)
-        ):
-            sent.append(name)
-            done.packs, done.bytes = done.packs + 1, done.bytes + size
-            advance(1)
-        if sent:
-            name, size = _send(place, Index(time.time(), sent, b"".join(marks)))
-            done.bytes += size
-            store.database.put(Table.PULLED, name.encode(), _HAVE)
-        used = {
-            pack for name, i in indexes.items() if i and name not in replaced for pack in i.packs
-        }
-        for name in replaced:
+    """Send the rows that the remote lacks, and delete the pushes that are no longer of use."""
+    with _transferring(store) as done:
+        pushes = Pushes(place)
+        kept = _whole(store, pushes)
+        if sum(_state(store, name) == _HAVE for name in kept) >= _MOST_PUSHES:
+            if not pull(store, place, advance).reachable:  # the rest build on those, and go too
+                raise Unavailable("it stopped answering")
+            kept = {}
+        _learn_generations(store, pushes)
+        sent = _send_push(store, place, packs.TABLES, kept, done, advance)
+        for name in pushes.files_to_delete(kept, sent):
             place.delete(name)
-            for pack in set(index.packs if (index := indexes[name]) else ()) - used - set(sent):
-                place.delete(pack)
-    except Unavailable as reason:
-        done.fault, done.reachable = str(reason), False
-    store.database.commit()
     return done
 
 
-def _to_replace(store: Store, indexes: dict[str, Index | None], present: set[str]) -> set[str]:
-    """The damaged pushes; and if there are many, also those that this store has taken in."""
-    had = {name for name in indexes if _state(store, name) == _HAVE}
-    return (had if len(had) >= _MOST_PUSHES else set()) | {
-        name
-        for name, index in indexes.items()
-        if index is None or _state(store, name) == _DAMAGED or not present.issuperset(index.packs)
+def push_generations(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
+    """Tell the remote which results are void, and send it no result."""
+    with _transferring(store) as done:
+        if store.generations.all():
+            bases = _whole(store, Pushes(place))
+            _send_push(store, place, [Table.GENERATIONS], bases, done, advance)
+    return done
+
+
+@contextmanager
+def _transferring(store: Store) -> Iterator[Transfer]:
+    done = Transfer()
+    store.database.commit()
+    try:
+        yield done
+    except Unavailable as reason:
+        done.fault, done.reachable = str(reason), False
+    store.database.commit()
+
+
+def _whole(store: Store, pushes: Pushes) -> dict[str, Index]:
+    return pushes.whole(lambda name: _state(store, name) == _DAMAGED)
+
+
+def _learn_generations(store: Store, pushes: Pushes) -> None:
+    """Take them from every index, so that results stay void even where the packs are damaged."""
+    for index in pushes.indexes.values():
+        _store_pack(store, {Table.GENERATIONS: index.generations})
+    store.database.commit()
+
+
+def _send_push(
+    store: Store,
+    place: Place,
+    tables: Iterable[Table],
+    bases: Mapping[str, Index],
+    done: Transfer,
+    advance: Callable[[int], None],
+) -> list[str]:
+    """Send the rows of these tables that no base has, and return the names of the packs."""
+    theirs = {
+        index.marks[start : start + packs.MARK_SIZE]
+        for index in bases.values()
+        for start in range(0, len(index.marks), packs.MARK_SIZE)
     }
+    marks: list[bytes] = []
+    sent = []
+    news = packs.split(_news(store, tables, theirs, marks))
+    for name, size in ahead(news, lambda pack: _send(place, pack)):
+        sent.append(name)
+        done.packs, done.bytes = done.packs + 1, done.bytes + size
+        advance(1)
+    if sent:
+        # A push must sort after its bases, even if they came from a machine whose clock is fast.
+        when = max([time.time(), *(index.time + 0.001 for index in bases.values())])
+        index = Index(when, sent, b"".join(marks), list(bases), store.generations.all())
+        name, size = _send(place, index)
+        done.bytes += size
+        store.database.put(Table.PULLED, name.encode(), _HAVE)
+    return sent
 
 
 def _news(
-    store: Store, theirs: set[bytes], marks: list[bytes]
+    store: Store, tables: Iterable[Table], theirs: set[bytes], marks: list[bytes]
 ) -> Iterator[tuple[Table, bytes, bytes]]:
     """The rows that the remote lacks. Each is added to `marks`."""
-    for table, key, value in store.database.rows(*packs.TABLES):
+    for table, key, value in store.database.rows(*tables):
         if value is None:
             continue
         if table in packs.RECORDS:
@@ -167,17 +194,6 @@ def _state(store: Store, name: str) -> bytes | None:
     return store.database.get(Table.PULLED, name.encode())
 
 
-def _indexes(place: Place) -> list[str]:
-    return sorted(filter(packs.is_index, place.names()))
-
-
-def _index(place: Place, name: str) -> Index | None:
-    with suppress(Damaged):
-        index: Index = packs.unseal(name, place.get(name, packs.LARGEST), Index)
-        return index
-    return None
-
-
 def _fetch(place: Place, name: str) -> tuple[int, Pack]:
     data = place.get(name, packs.LARGEST)
     return len(data or b""), packs.unseal(name, data, Pack)
@@ -187,15 +203,3 @@ def _send(place: Place, value: Pack | Index) -> tuple[str, int]:
     name, data = packs.seal(value)
     place.put(name, data)
     return name, len(data)
-
-
-def _ahead(items: Iterable[T], work: Callable[[T], R]) -> Iterator[R]:
-    """In order, with a few in progress at once."""
-    pending: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(_AT_ONCE) as threads:
-        for item in items:
-            pending.append(threads.submit(work, item))
-            if len(pending) >= _AT_ONCE:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
