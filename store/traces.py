@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Generic, NewType, TypeAlias, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from protocol.labels import Label
 from protocol.messages import Note, Outcome
@@ -35,6 +36,9 @@ class Input(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 Rows: TypeAlias = dict[Input, bytes]  # each input's fingerprint; empty for one that is absent
+
+# In the traces of a result that must not be reused, and so of all above it. It never holds.
+UNCACHED = Input(Reads.RECIPE, b"uncached")
 
 _KIND_BYTE = {kind: bytes([kind]) for kind in Kind}
 
@@ -113,6 +117,16 @@ class Cause(msgspec.Struct, array_like=True):
 Trace = TypeVar("Trace", Deep, Shallow, Cause)
 
 
+def storable(trace: Trace) -> Trace:
+    """Drop the notes of a trace that can never hold.
+
+    Nothing would read them again, and a failed recipe's output may have a secret in it.
+    """
+    if isinstance(trace, Cause) or UNCACHED not in trace.rows:
+        return trace
+    return replace(trace, notes=[]) if isinstance(trace, Deep) else replace(trace, note=None)
+
+
 class Records(Generic[Trace]):
     """Each target's most recently used traces of one kind.
 
@@ -135,6 +149,7 @@ class Records(Generic[Trace]):
 
     def remember(self, label: Label, trace: Trace, recent: list[Trace] | None = None) -> None:
         """`recent` spares a read, if the caller has it."""
+        trace = storable(trace)
         others: list[Trace] = self.recent(label) if recent is None else recent
         kept = [trace, *(other for other in others if other != trace)] if others else [trace]
         self._database.put(self._table, record_key(label), _encode(kept[:RECENT]))
@@ -145,22 +160,28 @@ def record_key(label: Label) -> bytes:
 
 
 class Notebook:
+    """Pages of notes. One that is not `lasting` is held in memory, and ends with this object."""
+
     def __init__(self, database: Database | Draft) -> None:
         self._database = database
+        self._unstored: dict[NotesId, bytes] = {}
         self._decoder = msgspec.msgpack.Decoder(Notes)
 
-    def bind(self, notes: Notes) -> Notes:
+    def bind(self, notes: Notes, lasting: bool = True) -> Notes:
         """The same notes, in a form that is short enough to copy into every ancestor."""
-        return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes)]
+        return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes, lasting)]
 
-    def keep(self, notes: Notes) -> NotesId:
+    def keep(self, notes: Notes, lasting: bool = True) -> NotesId:
         body = _encode(notes)
         name = NotesId(digest(b"notes", body))
-        self._database.put(Table.NOTES, name, body)
+        if lasting:
+            self._database.put(Table.NOTES, name, body)
+        else:
+            self._unstored[name] = body
         return name
 
     def page(self, name: NotesId) -> Notes:
-        body = self._database.get(Table.NOTES, name)
+        body = self._unstored.get(name) or self._database.get(Table.NOTES, name)
         if body is None or digest(b"notes", body) != name:
             raise MissingContent(name)
         return self._decoder.decode(body)

@@ -3,14 +3,21 @@
 import os
 import random
 import socket
+import zlib
 
+import msgspec
 import pytest
 import servers
-from world import commit, contents, finish, git, put, rounds
+from daemons import Daemon
+from world import commit, contents, finish, git, makefile, put, rounds
 
+from protocol.diagnostics import Code, diagnose
+from protocol.labels import Label
+from protocol.messages import Note, Outcome
 from protocol.objects import Kind, Node, blob_id, encode_tree, tree_id
-from store import Store
+from store import Store, Table
 from store.remote import open_place, packs, transfer
+from store.traces import Deep, Input, Reads, Shallow
 
 
 @pytest.fixture(autouse=True)
@@ -185,6 +192,46 @@ def test_damage_to_the_remote_brings_back_nothing_that_was_voided(unrepeatable, 
     world.run("build", "devel/tool")
     world.run("cache", "push", "remote")  # which mends it, though this store has pulled nothing
     assert what_a_new_runner_gets(world) == "new"
+
+
+def all_that_was_pushed(remote):
+    return b"".join(zlib.decompress(path.read_bytes()) for path in remote.iterdir())
+
+
+@pytest.mark.parametrize("how", ["echo $token >&2; exit 1", "dports-recipe fail $token"])
+def test_what_a_failed_recipe_said_is_shown_but_neither_stored_nor_pushed(world, how):
+    """There are enough failures for their notes to fill pages, both their own and borrowed."""
+    put(world.freebsd, {f"www/p{n}/Makefile": makefile(f"p{n}") for n in range(9)})
+    world.workspace(
+        world.recipe("leak", f"dports-recipe need Mk; token=secret-$((6 * 7)); {how}"),
+        world.recipe("top", "dports-recipe need local:leak www/..."),
+        '[[hook]]\nrecipe = "//local:leak"\nafter = "www/*"',
+    )
+    with Daemon(world):
+        for flags in ([], [], ["--no-daemon"]):
+            run = world.run("build", "--json", "//local:top", *flags, status=2)
+            assert sum("secret-42" in each["message"] for each in run.report["diagnostics"]) == 10
+    assert world.fsck() == []
+    world.run("cache", "push", "remote")
+    assert b"secret-42" not in (world.store / "store.mdb").read_bytes()
+    assert b"secret-42" not in all_that_was_pushed(world.home / "remote")
+
+
+def test_the_failures_that_an_earlier_release_stored_are_not_pushed(world):
+    said = [diagnose(Code.E_RECIPE_FAILED, "secret-42", "mend it")]
+    rows, failed = {Input(Reads.RECIPE, b"uncached"): b"never"}, Outcome(None, failed=True)
+    note = Note(Label(b"local", "leak"), True, said, b"")
+    with Store(world.store) as store:
+        page = store.traces.notebook.keep([note])
+        for table, key, trace in [
+            (Table.DEEP, b"inline", Deep(rows, failed, [note])),
+            (Table.DEEP, b"paged", Deep(rows, failed, [page])),
+            (Table.SHALLOW, b"inline", Shallow(rows, [], failed, note)),
+        ]:
+            store.database.put(table, key, msgspec.msgpack.encode([trace]))
+    world.compose("--remote-cache", "remote")
+    assert b"secret-42" not in all_that_was_pushed(world.home / "remote")
+    assert (anew(world, "--remote-cache", "remote").work["recipes_run"], world.fsck()) == (0, [])
 
 
 @pytest.mark.parametrize("name", [b"..", b"a/b", b".git"])

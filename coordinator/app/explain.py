@@ -8,7 +8,7 @@ from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.reporting import gather
 from coordinator.app.session import Session
-from coordinator.engine.catalog import BUILT_IN, SETTINGS, UNCACHED
+from coordinator.engine.catalog import BUILT_IN, SETTINGS
 from protocol import globs
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
@@ -19,7 +19,7 @@ from recipes.plan import PLAN, decode_plan
 from recipes.report import Findings, trace_steps
 from recipes.saved import plain_text
 from store import MissingContent
-from store.traces import Cause, Deep, Input, Reads, Rows, fingerprinted_node
+from store.traces import UNCACHED, Cause, Deep, Input, Reads, Rows, fingerprinted_node
 
 _KINDS: dict[Reads, api.InputKind] = {
     Reads.RECIPE: "recipe",

@@ -48,7 +48,7 @@ class Session:
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.caveats = InputCaveats(self.roots.on)
-        self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
+        self.traces = Traces(Draft(self.store.database) if rehearsal else self.store.database)
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         self.catalog.advice = setup.advice
         self._config = _config_of(setup)

@@ -20,8 +20,7 @@ from store.traces import Input, Reads
 BUILT_IN = b"built-in"
 # In every deep trace that speaks for other targets, since it decides which recipes those have.
 SETTINGS = Input(Reads.RECIPE, b"settings")
-# In the traces of a result that must not be reused, and so of all above it. It never holds.
-UNCACHED, NEVER = Input(Reads.RECIPE, b"uncached"), b"never"
+NEVER = b"never"  # what a trace has for `UNCACHED`, and no recipe's id is
 
 PYTHON = b"python3"  # in a sandbox, it is the one that runs us
 SEARCH_PATH = "/usr/local/bin:/usr/local/sbin:/usr/bin:/usr/sbin:/bin:/sbin"

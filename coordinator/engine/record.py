@@ -3,13 +3,13 @@
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
-from coordinator.engine.catalog import NEVER, UNCACHED
+from coordinator.engine.catalog import NEVER
 from coordinator.engine.inputs import Inputs
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.messages import Note, Outcome
 from protocol.objects import Node
-from store.traces import Input, Reads, Rows, Shallow, View, node_fingerprint
+from store.traces import UNCACHED, Input, Reads, Rows, Shallow, View, node_fingerprint
 
 Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[Outcome]]]
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import msgspec
 
-from coordinator.engine.catalog import SETTINGS, UNCACHED
+from coordinator.engine.catalog import SETTINGS
 from coordinator.engine.causes import cause_of
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Needs
@@ -20,7 +20,7 @@ from coordinator.tasks import map_each
 from protocol.diagnostics import Problem
 from protocol.labels import Label
 from protocol.messages import Outcome
-from store.traces import Borrowed, Deep, Input, Notes, Reads, Rows, Shallow, Traces
+from store.traces import UNCACHED, Borrowed, Deep, Input, Notes, Reads, Rows, Shallow, Traces
 
 # Of all the requests in a process, the one that is at work on each target, whatever the branch.
 Leaders: TypeAlias = dict[Label, Building]
@@ -233,10 +233,10 @@ class Resolver:
                     lent.setdefault(needed.branch, []).extend(deep.notes)
                 elif turn not in trace.quiet:
                     notes += deep.notes
-        notebook = self._traces.notebook
-        notes += [Borrowed(branch, notebook.keep(more)) for branch, more in lent.items() if more]
         rows = self._inputs(label.branch).closure(trace.rows, below) if below else trace.rows
-        return Deep(rows, trace.outcome, notebook.bind(notes), label.branch)
+        notebook, lasting = self._traces.notebook, UNCACHED not in rows
+        notes += [Borrowed(on, notebook.keep(more, lasting)) for on, more in lent.items() if more]
+        return Deep(rows, trace.outcome, notebook.bind(notes, lasting), label.branch)
 
 
 def _pinned(rows: Rows, branch: str) -> Rows:

@@ -16,6 +16,7 @@ from store.remote.packs import Damaged, Index, Pack, Rows
 from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
 from store.remote.pushes import Pushes
+from store.remote.withheld import shareable_traces, tells_of_a_failure
 from store.traces import RECENT
 
 _MOST_PUSHES = 32  # then one push replaces them all
@@ -140,10 +141,10 @@ def _news(
 ) -> Iterator[tuple[Table, bytes, bytes]]:
     """The rows that the remote lacks. Each is added to `marks`."""
     for table, key, value in store.database.rows(*tables):
-        if value is None:
+        if value is None or (table is Table.NOTES and tells_of_a_failure(value)):
             continue
         if table in packs.RECORDS:
-            traces = {packs.mark(table, key, bytes(t)): t for t in _split_record(value)}
+            traces = {packs.mark(table, key, bytes(t)): t for t in shareable_traces(table, value)}
             if new := [mark for mark in traces if mark not in theirs]:
                 marks += new
                 yield table, key, msgspec.msgpack.encode([traces[mark] for mark in new])
