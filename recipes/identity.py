@@ -1,4 +1,4 @@
-"""The id of the built-in recipes. When it changes, no trace holds."""
+"""The workers' part of the built-in recipes' id. When it changes, none of their traces holds."""
 
 import os
 

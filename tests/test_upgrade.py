@@ -134,6 +134,17 @@ def test_the_lock_file_still_pins(old):
     assert not (old.out / "net/newer").exists()
 
 
+@pytest.mark.parametrize("source", ["store", "remote"])
+def test_none_of_its_results_is_reused(old, source):
+    """Its engine had faults. One of the targets is a user's recipe, and the other has a hook."""
+    build = ("build", "--json", "//local:large", "net/ping")
+    if source == "remote":
+        put(old.home, {"store": None})
+        old.run("cache", "pull", "remote")
+    work, cold = old.run(*build).work, old.run(*build, "--store", "empty").work
+    assert (work["recipes_run"], work["shallow_hits"]) == (cold["recipes_run"], 0)
+
+
 def test_its_recipes_still_run(old):
     put(old.home, {"store": None})
     built = Path(old.run("build", "//local:large").stdout.strip(), "large")

@@ -6,6 +6,7 @@ from functools import cache
 import msgspec
 
 from coordinator import api
+from coordinator.app.identity import launcher_digest
 from coordinator.engine.catalog import Catalog
 from coordinator.engine.inputs import Inputs
 from protocol import globs
@@ -47,7 +48,7 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
     settings = overrides + b"".join(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
-    return Catalog(code, generations, workspace.commands, arguments, settings)
+    return Catalog(code, generations, workspace.commands, arguments, settings, launcher_digest())
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import anyio
 import anyio.abc
 
+from coordinator.app.identity import engine_digest
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.workers import Pool, Program, open_pool
 from coordinator.external.slots import Slots
@@ -18,6 +19,7 @@ from coordinator.progress import Progress
 from coordinator.sync.lock import lease
 from coordinator.tasks import in_thread, task_group
 from protocol.diagnostics import Code, diagnose
+from protocol.objects import digest
 from recipes.identity import code_digest
 from recipes.report import Unit
 from store import Damage, Store
@@ -97,7 +99,7 @@ async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))
         async with open_pool(program, jobs) as pool, task_group() as chores:
-            engine = Engine(store, pool, code, chores)
+            engine = Engine(store, pool, digest(b"code", code + engine_digest()), chores)
             try:
                 yield engine
             finally:

@@ -40,7 +40,10 @@ class Executable(NamedTuple):
 
 
 class Catalog:
-    """`code` is the workers' id. `settings` must differ whenever `arguments` would."""
+    """`code` is the built-in recipes' id, and `launcher` is part of each command's.
+
+    `settings` must differ whenever `arguments` would.
+    """
 
     def __init__(
         self,
@@ -49,11 +52,13 @@ class Catalog:
         commands: Sequence[Command] = (),
         arguments: Callable[[Label], bytes] = lambda label: b"",
         settings: bytes = b"",
+        launcher: bytes = b"",
     ) -> None:
         self.advice = Advice()  # for the workers' recipes, and no part of their id
         self.commands = {command.label: command for command in commands}
         self._generations = generations
         self._arguments = arguments
+        self._launcher = launcher
         self._built_in = cache(_built_in)
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
@@ -103,7 +108,8 @@ class Catalog:
             data = self.executable(command).data
         except OSError:
             return b""
-        parts = data, os.path.basename(command.program), command.arguments, command.no_cache
+        program = os.path.basename(command.program)
+        parts = self._launcher, data, program, command.arguments, command.no_cache
         return digest(b"recipe", msgspec.msgpack.encode(parts)) + self._generations.of(name)
 
 
