@@ -3,6 +3,8 @@
 import os
 import shutil
 import struct
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -24,7 +26,7 @@ from store.turns import LocksRetired, Turn, Turns
 T = TypeVar("T")
 
 GUARD = "opening"
-CRASHES = "crashes"  # a process that LMDB takes down says so here, and the next starts afresh
+CRASHES = "crashes"  # a process that LMDB takes down says so here, and the next checks the file
 
 _FIRST_MAP_SIZE = 1 << 30
 _LOCK_FILE_SIZE = 8192
@@ -82,6 +84,26 @@ def _sealed(rows: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
     return zip(keys, map(add, values, seals), strict=True)
 
 
+def unsealed(key: bytes, stored: bytes) -> bytes | None:
+    """Return the value of a stored row, or None if the row was altered."""
+    return stored[:-4] if crc32(stored, crc32(key)) == _SEALED else None
+
+
+def _salvage(old: Path, new: Path) -> bool:
+    """Copy a database's rows to a new file, and return whether they were all sound."""
+    new.unlink(missing_ok=True)
+    copied = subprocess.run(
+        [sys.executable, "-P", "-m", "store.salvage", old, new],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(os.path.isabs, sys.path))},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        process_group=0,  # or a Ctrl-C would pass for damage
+    )
+    if copied.returncode:
+        new.unlink(missing_ok=True)
+    return copied.returncode == 0
+
+
 def write_compact(path: Path, rows: Iterable[tuple[bytes, bytes]], room: int) -> None:
     """A new database with no space to spare, from whole keys in their order."""
     sealed = ((key, value + _CRC.pack(crc32(value, crc32(key)))) for key, value in rows)
@@ -135,6 +157,7 @@ class Database:
         self.was_unreadable = False
         self._lock_file = path.with_name(path.name + "-lock")
         self._turns_file = path.with_name(path.name + "-turns")
+        self._copy = path.with_name(path.name + "-copy")
         self._files = (self._turns_file, path, self._lock_file)
         self._map_size = map_size
         self._lock = threading.Lock()
@@ -170,7 +193,7 @@ class Database:
                 self._start_afresh()
             except lmdb.Error as error:
                 raise self._problem(error) from None
-        return stored[:-4] if stored and crc32(stored, crc32(key)) == _SEALED else None
+        return unsealed(key, stored) if stored else None
 
     def rows(self, *tables: Table) -> Iterator[tuple[Table, bytes, bytes | None]]:
         """What is committed, as of one moment. A damaged value is None.
@@ -186,8 +209,7 @@ class Database:
                     for key, stored in cursor if cursor.set_range(table.value) else ():
                         if key[:1] != table:
                             break
-                        sound = crc32(stored, crc32(key)) == _SEALED
-                        yield table, key[1:], stored[:-4] if sound else None
+                        yield table, key[1:], unsealed(key, stored)
         except _DAMAGE:
             raise Damage from None
         except lmdb.Error as error:
@@ -273,8 +295,10 @@ class Database:
         """False if the file is not a whole database."""
         crashes = self.path.parent / CRASHES
         if crashes.exists() and crashes.stat().st_size:
+            sound = not self.path.exists() or self._rewrite()
             os.truncate(crashes, 0)
-            return False
+            if not sound:
+                return False
         with self._turns.taken(Turn.READ):  # the binding reads as it opens
             try:
                 self._env = env = self._environment(self.path)
@@ -289,6 +313,19 @@ class Database:
         # Reading past the end of a truncated file would be a SIGBUS.
         size: int = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
         return self.path.stat().st_size >= size
+
+    def _rewrite(self) -> bool:
+        """Move the rows to a new file, since a crash may have been due to this one's pages.
+
+        Returns False if they cannot all be read. The caller holds the guard.
+        """
+        self._turns.retire()
+        if not _salvage(self.path, self._copy):
+            return False
+        self._install(self._copy)
+        self._turns.close()
+        self._turns = Turns(self._turns_file)
+        return True
 
     def _environment(self, path: Path) -> lmdb.Environment:
         # LMDB would make its lock file sparse and map it, which on a full disk is a SIGBUS.
@@ -350,17 +387,16 @@ class Database:
         with held(self.path.parent / GUARD, exclusive=True, create=True):
             if not self._in_place():  # another process has seen to it
                 return
-            copy = self.path.with_name(self.path.name + "-copy")
             try:
-                with open(copy, "wb") as file:
+                with open(self._copy, "wb") as file:
                     with suppress(FileNotFoundError), open(self.path, "rb") as original:
                         shutil.copyfileobj(original, file, 1 << 20)
                     file.flush()
                     os.fsync(file.fileno())
             except OSError as error:
-                copy.unlink(missing_ok=True)
+                self._copy.unlink(missing_ok=True)
                 raise self._problem(error) from None
-            self._install(copy)
+            self._install(self._copy)
 
     def _reopen(self, keep_pending: bool = False) -> None:
         """Pending rows may name committed ones, so only a copy of the file can take them."""

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
-from protocol.diagnostics import Code, Problem, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from store.blobs import Blobs
 from store.database import CRASHES, Database, Table
 from store.generations import Generations
@@ -61,6 +61,15 @@ class Store:
     def forget(self) -> None:
         """Drop every shortcut, so that the next build reads and stores all of its content anew."""
         self.database.clear(Table.DEEP, Table.SHALLOW, Table.GIT_TREES, Table.LISTINGS)
+
+    def take_warnings(self) -> list[Diagnostic]:
+        """Report, once, that opening the store has cost it its database."""
+        discarded, self.database.was_unreadable = self.database.was_unreadable, False
+        if not discarded:
+            return []
+        message = f"the database of {show(str(self.path))} was damaged, so a new one was started"
+        remedy = "all is built again as it is wanted; if this recurs, check the disk"
+        return [diagnose(Code.W_STORE_REPAIRED, message, remedy)]
 
     def expect_crashes(self) -> None:
         """LMDB trusts its pages, so altered ones can kill us. Let the next process know."""

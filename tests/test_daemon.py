@@ -6,6 +6,7 @@ import socket
 import stat
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -267,6 +268,44 @@ def test_one_daemon_serves_several_roots(world, daemon, tmp_path_factory):
         assert world.compose().report["daemon"]
     assert other.read("devel/lib/Makefile") == "other\n"
     assert world.read("devel/lib/Makefile") == makefile("lib", "USES= gmake ssl")
+
+
+@contextmanager
+def held_up_by_a_hook(world):
+    """While this lasts, the world's own workspace has a compose that waits in a hook."""
+    script = f"touch {world.home}/started; until [ -e {world.home}/go ]; do sleep 0.05; done"
+    hook = '[[hook]]\nrecipe = "//local:slow"\nafter = "net/ping"'
+    world.workspace(world.recipe("slow", script), hook)
+    process = world.start(*COMPOSE)
+    try:
+        eventually((world.home / "started").exists)
+        yield
+        assert process.poll() is None
+    finally:
+        (world.home / "go").touch()
+        run = finish(process)
+    assert run.report["daemon"]
+
+
+@pytest.mark.parametrize("command", [COMPOSE, ("build", "--json", "//local:quick")])
+def test_a_slow_hook_holds_up_no_other_workspace(world, command, tmp_path_factory):
+    """One wants the same targets, and the other wants a turn to run a recipe."""
+    other = World(tmp_path_factory.mktemp("other"))
+    other.port("net/ping")
+    other.workspace(other.recipe("quick", ""))
+    with Daemon(world, "--jobs", "1"), held_up_by_a_hook(world):
+        assert other.run(*command, "--store", world.store).report["daemon"]
+
+
+def test_a_collection_that_a_slow_hook_holds_up_holds_up_nobody_else(world):
+    with Daemon(world, "--max-size", "1M") as daemon:
+        with held_up_by_a_hook(world):
+            put(world.store, {"blobs/stray": bytes(range(256)) * 8000})
+            world.run("build", "devel/lib")
+            eventually(lambda: "put off" in daemon.log)
+            assert world.run("build", "--json", "devel/tool").report["daemon"]
+        eventually(lambda: "collected the store" in daemon.log)
+    assert not (world.store / "blobs/stray").exists()
 
 
 def test_requests_leave_no_descriptor_thread_or_process_behind(world, daemon):

@@ -4,6 +4,7 @@ import os
 import random
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -13,6 +14,8 @@ import psutil
 import pytest
 from daemons import Daemon
 from world import Stall, commit, contents, finish, git, makefile, put, rounds, stamps
+
+from coordinator.processes import CRASH_SIGNALS
 
 COMPOSE = ("compose", "--json", "--target", "@2025Q2")
 PATCH = "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"
@@ -104,8 +107,58 @@ def test_pages_that_kill_their_reader_cost_one_clear_error(world):
         stall.reached()
         os.truncate(world.store / "store.mdb", 0)  # its next read is a bus error
     assert "error[E_STORE]: this process crashed" in finish(process, 1).stderr
-    assert len(world.compose().work["recomposed"]) == 3
-    assert world.compose().work["recipes_run"] == 0
+    run = world.compose()
+    assert (run.codes, len(run.work["recomposed"])) == (["W_STORE_REPAIRED"], 3)
+    run = world.compose()
+    assert (run.codes, run.work["recipes_run"]) == ([], 0)
+
+
+@pytest.mark.parametrize("number", CRASH_SIGNALS, ids=lambda number: number.name)
+def test_a_crash_for_another_reason_costs_the_store_nothing(world, number):
+    with Daemon(world) as daemon:
+        daemon.compose()
+        daemon.process.send_signal(number)
+        assert daemon.process.wait(30) == 1
+    assert (world.store / "crashes").stat().st_size
+    run = world.compose()
+    assert (run.codes, run.work["recipes_run"], world.fsck()) == ([], 0, [])
+
+
+def test_a_daemon_goes_on_with_a_database_that_was_checked_after_another_s_crash(world, daemon):
+    daemon.compose()
+    with Stall(world) as stall:
+        process = world.start(*COMPOSE, "--no-daemon")
+        stall.reached()
+        process.send_signal(signal.SIGABRT)
+        process.wait(30)
+    finish(process, 1)
+    assert world.compose("--no-daemon").work["recomposed"] == ["net/ping"]
+    report = daemon.compose()
+    assert (report.diagnostics, report.work.recipes_run, world.fsck()) == ([], 0, [])
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        COMPOSE,
+        (*COMPOSE, "--remote-cache", "remote"),
+        ("cache", "pull", "remote"),
+        ("store", "stats"),
+        ("store", "gc"),
+        ("serve",),
+    ],
+    ids=" ".join,
+)
+def test_whoever_discards_the_database_says_so(world, command):
+    world.compose()
+    os.truncate(world.store / "store.mdb", 10_000)
+    if command == ("serve",):
+        with Daemon(world) as daemon:
+            said = daemon.log
+    else:
+        run = world.run(*command)
+        said = run.stderr
+    assert said.count("a new one was started") == 1
 
 
 def limited(which, value):

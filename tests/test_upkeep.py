@@ -89,6 +89,23 @@ def test_the_daemon_keeps_its_bound(plain_world):
         assert daemon.compose().work.recipes_run == 0
 
 
+def test_the_daemon_keeps_its_bound_while_a_client_watches(plain_world):
+    world = plain_world
+    with Daemon(world, "--max-size", "2M") as daemon:
+        watcher = world.start("compose", "--target", "@2025Q2", "--output", world.out, "--watch")
+        try:
+            eventually((world.out / "net/ping").exists)
+            for number in range(6):
+                put(world.freebsd, {f"net/ping/data{number}": noise(number, 400_000)})
+                eventually((world.out / f"net/ping/data{number}").exists)
+                put(world.freebsd, {f"net/ping/data{number}": None})
+            eventually(lambda: "collected the store" in daemon.log and size(world) <= 2_000_000)
+            assert daemon.status().active == 1
+        finally:
+            watcher.terminate()
+            finish(watcher, None)
+
+
 def test_fsck_names_damage_and_repair_removes_it(plain_world):
     world = plain_world
     put(world.freebsd, {"net/ping/data": noise(1, 300_000)})

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import anyio
 import anyio.abc
 
+from coordinator.api import Setup
 from coordinator.app.identity import engine_digest
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.workers import Pool, Program, open_pool
@@ -35,9 +36,20 @@ Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
 _CACHED_UNITS = 12_000
 _CRASHED = diagnose(
     Code.E_STORE,
-    "this process crashed, most likely on damaged pages of the store's database",
-    "run again: a new database will be started",
+    "this process crashed, perhaps on damaged pages of the store's database",
+    "run again: the database will be checked, and replaced if it is damaged",
 )
+
+
+class WorkspaceState:
+    """What the requests of one workspace share, and so wait for each other over.
+
+    Those of another share only the store and the workers, so a slow hook does not hold them up.
+    """
+
+    def __init__(self, jobs: int) -> None:
+        self.leaders: Leaders = {}
+        self.slots = Slots(jobs)
 
 
 class Engine:
@@ -45,13 +57,17 @@ class Engine:
         self.store = store
         self.pool = pool
         self.code = code  # the id of the built-in recipes
-        self.slots = Slots(pool.size)
         self.chores = chores  # work that no request waits for
-        self.leaders: Leaders = {}
         self.pages: Recent[tuple[NotesId, bool], Page] = Recent(_CACHED_UNITS)
         self.watches: Watches | None = None
         self._generation = store.database.generation
         self._turns: WeakValueDictionary[bytes, anyio.Semaphore] = WeakValueDictionary()
+        self._workspaces: WeakValueDictionary[object, WorkspaceState] = WeakValueDictionary()
+
+    def state_of(self, setup: Setup) -> WorkspaceState:
+        """Roots without a workspace file count as a workspace too."""
+        key = setup.workspace and setup.workspace.root, setup.freebsd_root, setup.delta_root
+        return self._workspaces.setdefault(key, WorkspaceState(self.pool.size))
 
     def keep_watch(self, refusal: str = "") -> "Watches":
         """For a process that will serve more than one request."""

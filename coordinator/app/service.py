@@ -92,6 +92,8 @@ async def _answer(engine: Engine, request: api.Request, progress: Progress) -> a
     started = time.monotonic()
     warnings = check_request(request, bytes(engine.store.path))
     async with engine.leased(progress):
+        warnings += (lost := engine.store.take_warnings())
+        progress.messages.extend(lost)  # even if the request is then refused
         try:
             answer = await _attempt(engine, request, progress, warnings)
         except Damage as damage:

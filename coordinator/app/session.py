@@ -54,7 +54,8 @@ class Session:
         self._config = _config_of(setup)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies
-        leaders = {} if rehearsal else engine.leaders
+        self._shared = engine.state_of(setup)
+        leaders = {} if rehearsal else self._shared.leaders
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)
         self._engine = engine
         self._inputs: dict[str, Inputs] = {}
@@ -105,7 +106,7 @@ class Session:
         from coordinator.external.run import Run, Site
 
         site = Site(
-            self.store, self.content, self.catalog, self._engine.slots, self.progress, self._read
+            self.store, self.content, self.catalog, self._shared.slots, self.progress, self._read
         )
         return await Run(site, command, record, given).outcome()
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,11 +17,16 @@ from coordinator.sync.tree_cache import is_unfinished
 from protocol.diagnostics import show
 from protocol.objects import EMPTY_TREE
 from store import Damage, Store
+from store.locks import Waiting
 from store.survey import Survey
 from store.upkeep import collect, measure
 
 _RESET = "the database could not be opened, and has been started afresh"
 _UNREADABLE = "the database's pages are corrupt"
+
+
+class StoreBusy(Exception):
+    """A collection has given up waiting for the runs that use the store."""
 
 
 class Findings(msgspec.Struct):
@@ -35,12 +41,21 @@ def fsck(path: Path, progress: Progress) -> Findings:
     return _unless_it_crashes(partial(_inspect, path), progress) or Findings(0, 0, [_UNREADABLE])
 
 
-def gc(path: Path, bound: int | None, progress: Progress, repair: bool = False) -> Findings:
-    """Whatever is damaged in the database goes too; with `repair`, also from the tree cache."""
-    work = partial(_collect, path, math.inf if bound is None else bound, repair)
+def gc(
+    path: Path,
+    bound: int | None,
+    progress: Progress,
+    repair: bool = False,
+    patience: float = math.inf,
+) -> Findings:
+    """Whatever is damaged in the database goes too; with `repair`, also from the tree cache.
+
+    Raises StoreBusy if others are still using the store after `patience` seconds.
+    """
+    work = partial(_collect, path, math.inf if bound is None else bound, repair, patience)
     if found := _unless_it_crashes(work, progress):
         return found
-    found = in_helpers([work], progress)[0]  # the crash was recorded, so this starts afresh
+    found = in_helpers([work], progress)[0]  # the crash was recorded, so this has a new file
     found.problems.append(_UNREADABLE)
     return found
 
@@ -67,10 +82,14 @@ def _inspect(path: Path, progress: Progress) -> Findings:
     return Findings(size, size, problems)
 
 
-def _collect(path: Path, bound: float, repair: bool, progress: Progress) -> Findings:
+def _collect(
+    path: Path, bound: float, repair: bool, patience: float, progress: Progress
+) -> Findings:
     with Store(path) as store:
         store.expect_crashes()
-        with store.alone(progress.waiting("waiting for other runs to finish with the store")):
+        progress.messages.extend(store.take_warnings())
+        progress.advance(0)
+        with store.alone(_waiting(patience, progress)):
             before = measure(store).total
             try:
                 spoilt = _spoilt(store, progress) if repair else {}
@@ -81,6 +100,18 @@ def _collect(path: Path, bound: float, repair: bool, progress: Progress) -> Find
                 store.database.replace_with(None)
                 survey, problems = collect(store, bound, progress.advance), [_UNREADABLE]
             return Findings(before, measure(store).total, survey.faults + problems, survey.trimmed)
+
+
+def _waiting(patience: float, progress: Progress) -> Waiting:
+    deadline = time.monotonic() + patience
+    tell = progress.waiting("waiting for other runs to finish with the store")
+
+    def wait() -> None:
+        if time.monotonic() > deadline:
+            raise StoreBusy
+        tell()
+
+    return wait
 
 
 def _spoilt(store: Store, progress: Progress) -> dict[str, str]:

@@ -67,6 +67,8 @@ class Remote:
         send = remote.push_generations if only_generations else remote.push
         work = remote.pull if verb == "pull" else send
         with Display() as display, Store(self._store) as store, lease(store, display.progress):
+            print_diagnostics(lost := store.take_warnings())
+            self.warnings += lost
             display.progress.begin(f"{verb}ing packs")
             try:
                 done = work(store, self._place, display.progress.advance)

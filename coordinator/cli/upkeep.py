@@ -8,7 +8,7 @@ import msgspec
 
 from coordinator.cli.display import Display
 from coordinator.cli.options import JSON, MAX_SIZE, STORE, with_settings
-from coordinator.cli.terminal import count, in_units, print_json, print_lines
+from coordinator.cli.terminal import count, in_units, print_diagnostics, print_json, print_lines
 from coordinator.cli.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
 
@@ -37,6 +37,7 @@ def stats(settings: Settings, as_json: bool) -> None:
     from store.upkeep import count_rows, measure
 
     with Store(path := _existing(settings)) as opened:
+        print_diagnostics(opened.take_warnings())
         sizes, counts = measure(opened), count_rows(opened)
     if as_json:
         print_json({"store": show(str(path)), "format": FORMAT, "bytes": sizes, "counts": counts})

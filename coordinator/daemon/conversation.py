@@ -2,6 +2,7 @@
 
 import logging
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 
@@ -24,8 +25,12 @@ _PATIENCE = 60  # seconds for a client to take a reply
 
 
 class Conversation:
-    def __init__(self, connection: socket.socket) -> None:
+    """`on_new_tree` is called for each report whose tree differs from that of the one before."""
+
+    def __init__(self, connection: socket.socket, on_new_tree: Callable[[], None]) -> None:
         self._connection = connection
+        self._on_new_tree = on_new_tree
+        self._tree: str | None = None
         self._sending = anyio.Lock(fast_acquire=True)
         self._progress = Progress()
         self._told: wire.Tick | None = None
@@ -64,6 +69,9 @@ class Conversation:
     async def _emit(self, answer: api.Answer) -> None:
         if report := answer.report:
             report.daemon = True
+            if report.tree != self._tree:
+                self._tree = report.tree
+                self._on_new_tree()
             work = report.work
             counts = work.recipes_run, work.files_written, report.summary.errors
             log.info(

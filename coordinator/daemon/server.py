@@ -44,8 +44,9 @@ class Options(NamedTuple):
 
 def run_daemon(store: bytes, options: Options) -> None:
     identity = wire.identity()
-    with Store(Path(os.fsdecode(store))):  # refuses a directory that is not one
-        pass
+    with Store(Path(os.fsdecode(store))) as opened:  # refuses a directory that is not one
+        for warning in opened.take_warnings():
+            log.warning("%s", warning)
     os.chdir("/")  # nothing is to depend on where it was started
     stoppers: list[socket.socket] = []
     with hold_post(store) as post:
@@ -72,7 +73,7 @@ async def _run(
             server = _Server(engine, identity, post, group, stoppers)
             group.start_soon(server.take_calls)
             group.start_soon(server.keep_house)
-            group.start_soon(keep_bound, engine.store, options.max_size, server.requests_done)
+            group.start_soon(keep_bound, engine.store, options.max_size, server.results)
             log.info("dports-coord %s, process %d, serves %s", VERSION, os.getpid(), show(store))
             server.stop(signal.Signals(await anext(signals)).name)
 
@@ -94,6 +95,7 @@ class _Server:
         self._started = time.monotonic()
         self._requests = 0
         self._active = 0
+        self._new_trees = 0
 
     def stop(self, reason: str) -> None:
         """Requests in progress are cancelled, and their clients finish them."""
@@ -101,8 +103,16 @@ class _Server:
         self._post.withdraw()
         self._group.cancel_scope.cancel()
 
-    def requests_done(self) -> int:
-        return self._requests - self._active
+    def results(self) -> int:
+        """Count the requests that have ended, and the trees that were made on the way.
+
+        A watch never ends. Its rounds count only if their tree is new, or a bound that is too small
+        for one tree would have it collected and built again for ever.
+        """
+        return self._requests - self._active + self._new_trees
+
+    def _count_new_tree(self) -> None:
+        self._new_trees += 1
 
     async def take_calls(self) -> None:
         while True:
@@ -158,7 +168,8 @@ class _Server:
                 log.exception("dropped a client: a bug")
 
     async def _answer(self, call: wire.Call, connection: socket.socket) -> None:
-        conversation, unusable = Conversation(connection), self._unusable(call.identity)
+        conversation = Conversation(connection, self._count_new_tree)
+        unusable = self._unusable(call.identity)
         if call.verb in ("status", "stop"):
             await conversation.send(self._status(unusable))
             if call.verb == "stop":
