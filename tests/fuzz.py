@@ -101,9 +101,22 @@ def fuzz_frames(chance):
     )
     body = mutate(chance, frame(message)[4:])
     data = len(body).to_bytes(4, "big") + body if chance.random() < 0.8 else body
-    frames, cut = Deframer(shape, 1 << 16), chance.randint(0, len(data))
-    with suppress(Problem):
-        assert len([*frames.feed(data[:cut]), *frames.feed(data[cut:])]) <= len(data)
+    data, cut = frame(message) + data, chance.randint(0, len(data) + len(frame(message)))
+    whole = deframed(shape, [data])
+    assert whole[0] == repr(message)  # what comes after a frame cannot spoil it
+    assert deframed(shape, [data[:cut], data[cut:]]) == whole
+
+
+def deframed(shape, pieces):
+    """The text of each message, and last that of the error, if there was one."""
+    frames, found = Deframer(shape, 1 << 16), []
+    try:
+        for piece in pieces:
+            for message in frames.feed(piece):
+                found.append(repr(message))
+    except Problem as problem:
+        found.append(str(problem))
+    return found
 
 
 TARGETS = [fuzz_dsl, fuzz_makefile, fuzz_patch, fuzz_frames]

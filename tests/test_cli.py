@@ -1,5 +1,6 @@
 """The command line: `build`, bad input, the terminal, the demo, and what the docs promise."""
 
+import errno
 import json
 import os
 import pty
@@ -115,6 +116,16 @@ def test_a_closed_pipe_is_quiet(world):
     assert (process.stderr.read(), process.wait()) == (b"", 1)
 
 
+def read_terminal(descriptor):
+    """Once the other end is closed, Linux fails with EIO where the BSDs read nothing."""
+    try:
+        return os.read(descriptor, 4096)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        return b""
+
+
 @pytest.mark.parametrize("no_colour", ["", "1"])
 def test_a_terminal_gets_a_bar_and_colour(world, no_colour):
     world.overlay("net/ping", "mk unset ABSENT")
@@ -123,10 +134,8 @@ def test_a_terminal_gets_a_bar_and_colour(world, no_colour):
     process = world.start("compose", "--target", "@2025Q2", stderr=theirs, env=env)
     os.close(theirs)
     screen = b""
-    with pytest.raises((OSError, EOFError)):
-        while chunk := os.read(ours, 4096):
-            screen += chunk
-        raise EOFError
+    while chunk := read_terminal(ours):
+        screen += chunk
     os.close(ours)
     assert "\x1b" not in finish(process, 2).stdout
     assert b"0:00:0" in screen

@@ -206,8 +206,12 @@ def test_serve_refuses_what_is_not_a_store(world):
 def test_only_the_owner_can_connect(world, daemon):
     home = world.store / "daemon"
     assert [stat.S_IMODE(path.stat().st_mode) for path in (home, home / "socket")] == [0o700, 0o600]
-    if os.geteuid() or not hasattr(socket, "SO_PEERCRED"):
-        return
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to connect as another user")
+@pytest.mark.skipif(not hasattr(socket, "SO_PEERCRED"), reason="needs SO_PEERCRED")
+def test_another_user_is_not_served_even_if_the_modes_let_them_in(world, daemon):
+    home = world.store / "daemon"
     for path in (home, home / "socket"):
         path.chmod(0o777)
     call = frame(wire.Call(wire.identity(), "stop"))

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import pytest
 from daemons import Daemon
-from world import Stall, commit, contents, finish, git, makefile, put, rounds, stamps
+from world import Stall, commit, contents, eventually, finish, git, makefile, put, rounds, stamps
 
 from coordinator.processes import CRASH_SIGNALS
 
@@ -41,32 +41,49 @@ def assert_recovers(world):
     assert contents(world.out) == world.right
 
 
-def kill_at_random(world, chance, victim):
-    """Moments are spread over what a whole run of that command takes on this machine."""
+NOTE_WORKERS = """import sys
+if "recipes.worker" in sys.orig_argv:
+    with open(%r, "a") as file:
+        file.write("started\\n")
+"""
+
+
+def kill_after(world, victim, seconds):
+    """Runs a command, kills one of its processes, and returns whether that cut any work short."""
     command = {"gc": ("store", "gc", "--max-size", "600k"), "pull": ("cache", "pull", "remote")}
-    arguments = command.get(victim, (*COMPOSE, "--output", world.out))
+    arguments = command.get(victim, (*COMPOSE, "--output", world.out, "--jobs", "1"))
+    workers = world.home / "workers"
     put(world.home, {"out": None} if victim == "gc" else {"store": None, "out": None})
+    put(world.home, {"workers": "", "startup/sitecustomize.py": NOTE_WORKERS % str(workers)})
     if victim == "sync":
         world.run(*COMPOSE)
     with ExitStack() as stack:
         daemon = stack.enter_context(Daemon(world)) if victim == "daemon" else None
-        process = world.start(*arguments)
-        time.sleep(world.pace * chance.uniform(0.25, 1 if victim in ("cli", "worker") else 0.7))
+        process = world.start(*arguments, env={"PYTHONPATH": str(world.home / "startup")})
+        if daemon or victim == "worker":
+            eventually(lambda: daemon.status().requests if daemon else workers.read_text())
+        time.sleep(seconds)
         with suppress(psutil.NoSuchProcess):
             top = psutil.Process(daemon.process.pid if daemon else process.pid)
             helpers = [child for child in top.children() if "-m" in child.cmdline()]
             for each in {"worker": helpers, "gc": [top, *helpers]}.get(victim, [top]):
                 each.kill()
-        finish(process, None if victim not in ("daemon", "worker") else 0)
+        run = finish(process, None if victim not in ("daemon", "worker") else 0)
+    if victim == "worker":
+        return workers.read_text().count("started") > 1
+    return "building without the daemon" in run.stderr if daemon else run.status == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("seed", range(rounds(1, 34)))
 def test_sigkill_at_random_moments(busy, seed):
+    """Moments are spread over what a whole run takes here. A kill that is late is made sooner."""
     started = time.monotonic()
     busy.compose()
-    busy.pace, chance = time.monotonic() - started, random.Random(seed)
+    pace, chance = time.monotonic() - started, random.Random(seed)
     for victim in ("gc", "cli", "sync", "worker", "daemon", "pull"):
-        kill_at_random(busy, chance, victim)
+        moment = pace * chance.uniform(0, 1)
+        landed = any(kill_after(busy, victim, moment / 2**attempt) for attempt in range(10))
+        assert landed, victim
         assert_recovers(busy)
         assert busy.fsck() == []
 
@@ -228,8 +245,14 @@ def test_a_store_of_a_newer_format_is_refused_untouched(world, command):
 
 
 def test_four_processes_on_one_store(busy):
-    processes = [busy.start(*COMPOSE, "--output", f"out{number}") for number in range(4)]
+    """None gets past its one patch until all four have come to theirs."""
+    (ready := busy.home / "ready").mkdir()
+    env = busy.before_patching(
+        f"open(f'{ready}/{{os.getppid()}}', 'w').close()\n"
+        f"while len(os.listdir('{ready}')) < 4: time.sleep(0.01)"
+    )
+    processes = [busy.start(*COMPOSE, "--output", f"out{number}", env=env) for number in range(4)]
     for number, process in enumerate(processes):
         assert finish(process).codes == []
         assert contents(busy.home / f"out{number}") == busy.right
-    assert busy.fsck() == []
+    assert (len(os.listdir(ready)), busy.fsck()) == (4, [])

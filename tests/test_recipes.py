@@ -11,7 +11,7 @@ import anyio
 import psutil
 import pytest
 from daemons import Daemon
-from world import Executable, Symlink, commit, contents, eventually, finish, git, put, rounds, texts
+from world import Executable, Symlink, commit, contents, eventually, finish, git, put, texts
 
 from coordinator.external.slots import Slots
 from protocol import limits
@@ -91,7 +91,8 @@ def test_a_cycle_is_reported_with_its_path(world):
 
 
 def test_a_chain_deeper_than_the_jobs_spends_no_time_limit_on_waiting(world):
-    limit, pause = rounds((60, 0), (3, 4))
+    """The last link takes longer than each of the others is allowed."""
+    limit, pause = 6, 7
     script = 'cp "$(dports-recipe need local:n{})/out" .'
     links = [world.recipe(f"n{n}", script.format(n + 1), f"timeout = {limit}") for n in range(4)]
     world.workspace(*links, world.recipe("n4", f"sleep {pause}; echo end >out"))

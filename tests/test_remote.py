@@ -3,6 +3,7 @@
 import os
 import random
 import socket
+import sys
 import zlib
 
 import msgspec
@@ -17,6 +18,7 @@ from protocol.messages import Note, Outcome
 from protocol.objects import Kind, Node, blob_id, encode_tree, tree_id
 from store import Store, Table
 from store.remote import open_place, packs, transfer
+from store.remote.pushes import Pushes
 from store.traces import Deep, Input, Reads, Shallow
 
 
@@ -69,6 +71,21 @@ def test_a_daemon_sees_what_was_pulled(world, daemon):
     assert (run.report["daemon"], run.work["recipes_run"]) == (True, 0)
 
 
+# The real program. Having read the remote, it writes nothing until another has read it too.
+PUSH_IN_STEP = """
+import glob, os, time
+from coordinator.cli import dports
+from store.remote import places
+def put(self, name, data, real=places._Directory.put):
+    open(f"ready/{os.getpid()}", "w").close()
+    while len(glob.glob("ready/*")) < 2:
+        time.sleep(0.01)
+    real(self, name, data)
+places._Directory.put = put
+dports()
+"""
+
+
 def test_two_pushes_at_once_both_survive(world):
     git(world.freebsd, "branch", "main")
     put(world.freebsd, {"net/ping/quarterly": ""})
@@ -76,8 +93,15 @@ def test_two_pushes_at_once_both_survive(world):
     targets = ("@main", "@2025Q2")
     for target in targets:
         world.run("compose", "--target", target, "--store", target)
-    for process in [world.start("cache", "push", "remote", "--store", name) for name in targets]:
+    put(world.home, {"ready/.keep": ""})
+    program = [sys.executable, "-P", "-c", PUSH_IN_STEP]
+    pushes = [
+        world.start("cache", "push", "remote", "--store", n, program=program) for n in targets
+    ]
+    for process in pushes:
         finish(process)
+    indexes = Pushes(open_place(str(world.home / "remote"), 1)).indexes.values()
+    assert [index.bases for index in indexes] == [[], []]  # neither saw the other
     world.run("cache", "pull", "remote")
     assert [world.compose(target=name).work["recipes_run"] for name in targets] == [0, 0]
 

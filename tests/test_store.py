@@ -129,12 +129,14 @@ def test_a_directory_that_is_not_ours_to_read_is_refused_untouched(tmp_path, nam
 
 
 @pytest.mark.parametrize("field", [20, 38, 142], ids=["version", "map size", "last page"])
-def test_an_altered_header_starts_afresh(tmp_path, field):
+def test_an_altered_header_is_harmless_or_starts_afresh(tmp_path, field):
     with Store(tmp_path) as store:
-        store.blobs.put(b"old")
+        old = store.blobs.put(b"old")
     data = bytearray((tmp_path / "store.mdb").read_bytes())
     for page in (0, mmap.PAGESIZE):
         data[page + field] ^= 0x40
     (tmp_path / "store.mdb").write_bytes(data)
     with Store(tmp_path) as store:
+        assert store.blobs.get(old) == (None if store.database.was_unreadable else b"old")
+        assert store.database.was_unreadable or field == 38  # LMDB may prefer our map size
         assert store.blobs.get(store.blobs.put(b"new")) == b"new"
