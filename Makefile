@@ -13,6 +13,10 @@ OLDEST_TESTS = tests/test_cli.py tests/test_engine.py tests/test_faults.py tests
 	tests/test_locking.py tests/test_protocol.py tests/test_store.py tests/test_upgrade.py \
 	tests/test_upkeep.py tests/test_workspace.py
 
+MEASURED = .venv/coverage
+# For a part of the suite: make coverage COVERAGE_TESTS=tests/test_store.py
+COVERAGE_TESTS = tests
+
 test: .venv/test
 	$(BIN)/python -m pytest -q -n auto
 
@@ -27,6 +31,13 @@ oldest: $(OLDEST)/ready
 # Fifty writers of each kind, killed while they hold the semaphores of that LMDB.
 kills: $(OLDEST)/ready
 	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q tests/test_locking.py
+
+# Branch coverage, of the workers, helpers and daemons too. It reports even if a test fails.
+coverage: $(MEASURED)/ready
+	rm -rf $(MEASURED)/data
+	$(MEASURED)/bin/python -m pytest -q -n auto $(COVERAGE_TESTS); status=$$?; \
+		$(MEASURED)/bin/python -m coverage combine -q $(MEASURED)/data && \
+		$(MEASURED)/bin/python -m coverage report && exit $$status
 
 # Ten minutes on each parser.
 fuzz: .venv/test
@@ -77,4 +88,12 @@ $(OLDEST)/ready: $(OLDEST)/libraries
 	$(OLDEST)/bin/python $(EDITABLE) '.[test]' -c $(OLDEST)/pins
 	touch $@
 
-.PHONY: test thorough oldest kills fuzz bench demo lint clean
+$(MEASURED)/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(MEASURED)
+	$(MEASURED)/bin/python $(EDITABLE) '.[dev]'
+	site=$$(echo $(MEASURED)/lib/python*/site-packages) && \
+		ln -s "$$(pwd)/tests/measuring.py" $$site && \
+		echo 'import measuring; measuring.start()' >$$site/measuring.pth
+	touch $@
+
+.PHONY: test thorough oldest kills coverage fuzz bench demo lint clean
