@@ -4,6 +4,7 @@ import os
 import random
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -12,7 +13,9 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import pytest
 from daemons import Daemon
-from world import Stall, commit, contents, finish, git, makefile, put, rounds, stamps
+from world import Stall, commit, contents, eventually, finish, git, makefile, put, rounds, stamps
+
+from coordinator.processes import CRASH_SIGNALS
 
 COMPOSE = ("compose", "--json", "--target", "@2025Q2")
 PATCH = "--- /dev/null\n+++ a\n@@ -0,0 +1 @@\n+a\n"
@@ -38,32 +41,49 @@ def assert_recovers(world):
     assert contents(world.out) == world.right
 
 
-def kill_at_random(world, chance, victim):
-    """Moments are spread over what a whole run of that command takes on this machine."""
+NOTE_WORKERS = """import sys
+if "recipes.worker" in sys.orig_argv:
+    with open(%r, "a") as file:
+        file.write("started\\n")
+"""
+
+
+def kill_after(world, victim, seconds):
+    """Runs a command, kills one of its processes, and returns whether that cut any work short."""
     command = {"gc": ("store", "gc", "--max-size", "600k"), "pull": ("cache", "pull", "remote")}
-    arguments = command.get(victim, (*COMPOSE, "--output", world.out))
+    arguments = command.get(victim, (*COMPOSE, "--output", world.out, "--jobs", "1"))
+    workers = world.home / "workers"
     put(world.home, {"out": None} if victim == "gc" else {"store": None, "out": None})
+    put(world.home, {"workers": "", "startup/sitecustomize.py": NOTE_WORKERS % str(workers)})
     if victim == "sync":
         world.run(*COMPOSE)
     with ExitStack() as stack:
         daemon = stack.enter_context(Daemon(world)) if victim == "daemon" else None
-        process = world.start(*arguments)
-        time.sleep(world.pace * chance.uniform(0.25, 1 if victim in ("cli", "worker") else 0.7))
+        process = world.start(*arguments, env={"PYTHONPATH": str(world.home / "startup")})
+        if daemon or victim == "worker":
+            eventually(lambda: daemon.status().requests if daemon else workers.read_text())
+        time.sleep(seconds)
         with suppress(psutil.NoSuchProcess):
             top = psutil.Process(daemon.process.pid if daemon else process.pid)
             helpers = [child for child in top.children() if "-m" in child.cmdline()]
             for each in {"worker": helpers, "gc": [top, *helpers]}.get(victim, [top]):
                 each.kill()
-        finish(process, None if victim not in ("daemon", "worker") else 0)
+        run = finish(process, None if victim not in ("daemon", "worker") else 0)
+    if victim == "worker":
+        return workers.read_text().count("started") > 1
+    return "building without the daemon" in run.stderr if daemon else run.status == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("seed", range(rounds(1, 34)))
 def test_sigkill_at_random_moments(busy, seed):
+    """Moments are spread over what a whole run takes here. A kill that is late is made sooner."""
     started = time.monotonic()
     busy.compose()
-    busy.pace, chance = time.monotonic() - started, random.Random(seed)
+    pace, chance = time.monotonic() - started, random.Random(seed)
     for victim in ("gc", "cli", "sync", "worker", "daemon", "pull"):
-        kill_at_random(busy, chance, victim)
+        moment = pace * chance.uniform(0, 1)
+        landed = any(kill_after(busy, victim, moment / 2**attempt) for attempt in range(10))
+        assert landed, victim
         assert_recovers(busy)
         assert busy.fsck() == []
 
@@ -104,8 +124,58 @@ def test_pages_that_kill_their_reader_cost_one_clear_error(world):
         stall.reached()
         os.truncate(world.store / "store.mdb", 0)  # its next read is a bus error
     assert "error[E_STORE]: this process crashed" in finish(process, 1).stderr
-    assert len(world.compose().work["recomposed"]) == 3
-    assert world.compose().work["recipes_run"] == 0
+    run = world.compose()
+    assert (run.codes, len(run.work["recomposed"])) == (["W_STORE_REPAIRED"], 3)
+    run = world.compose()
+    assert (run.codes, run.work["recipes_run"]) == ([], 0)
+
+
+@pytest.mark.parametrize("number", CRASH_SIGNALS, ids=lambda number: number.name)
+def test_a_crash_for_another_reason_costs_the_store_nothing(world, number):
+    with Daemon(world) as daemon:
+        daemon.compose()
+        daemon.process.send_signal(number)
+        assert daemon.process.wait(30) == 1
+    assert (world.store / "crashes").stat().st_size
+    run = world.compose()
+    assert (run.codes, run.work["recipes_run"], world.fsck()) == ([], 0, [])
+
+
+def test_a_daemon_goes_on_with_a_database_that_was_checked_after_another_s_crash(world, daemon):
+    daemon.compose()
+    with Stall(world) as stall:
+        process = world.start(*COMPOSE, "--no-daemon")
+        stall.reached()
+        process.send_signal(signal.SIGABRT)
+        process.wait(30)
+    finish(process, 1)
+    assert world.compose("--no-daemon").work["recomposed"] == ["net/ping"]
+    report = daemon.compose()
+    assert (report.diagnostics, report.work.recipes_run, world.fsck()) == ([], 0, [])
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        COMPOSE,
+        (*COMPOSE, "--remote-cache", "remote"),
+        ("cache", "pull", "remote"),
+        ("store", "stats"),
+        ("store", "gc"),
+        ("serve",),
+    ],
+    ids=" ".join,
+)
+def test_whoever_discards_the_database_says_so(world, command):
+    world.compose()
+    os.truncate(world.store / "store.mdb", 10_000)
+    if command == ("serve",):
+        with Daemon(world) as daemon:
+            said = daemon.log
+    else:
+        run = world.run(*command)
+        said = run.stderr
+    assert said.count("a new one was started") == 1
 
 
 def limited(which, value):
@@ -175,8 +245,14 @@ def test_a_store_of_a_newer_format_is_refused_untouched(world, command):
 
 
 def test_four_processes_on_one_store(busy):
-    processes = [busy.start(*COMPOSE, "--output", f"out{number}") for number in range(4)]
+    """None gets past its one patch until all four have come to theirs."""
+    (ready := busy.home / "ready").mkdir()
+    env = busy.before_patching(
+        f"open(f'{ready}/{{os.getppid()}}', 'w').close()\n"
+        f"while len(os.listdir('{ready}')) < 4: time.sleep(0.01)"
+    )
+    processes = [busy.start(*COMPOSE, "--output", f"out{number}", env=env) for number in range(4)]
     for number, process in enumerate(processes):
         assert finish(process).codes == []
         assert contents(busy.home / f"out{number}") == busy.right
-    assert busy.fsck() == []
+    assert (len(os.listdir(ready)), busy.fsck()) == (4, [])

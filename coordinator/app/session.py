@@ -48,13 +48,14 @@ class Session:
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.caveats = InputCaveats(self.roots.on)
-        self.traces = Traces(Draft(self.store.database)) if rehearsal else self.store.traces
+        self.traces = Traces(Draft(self.store.database) if rehearsal else self.store.database)
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         self.catalog.advice = setup.advice
         self._config = _config_of(setup)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies
-        leaders = {} if rehearsal else engine.leaders
+        self._shared = engine.state_of(setup)
+        leaders = {} if rehearsal else self._shared.leaders
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)
         self._engine = engine
         self._inputs: dict[str, Inputs] = {}
@@ -112,7 +113,7 @@ class Session:
         from coordinator.external.run import Run, Site
 
         site = Site(
-            self.store, self.content, self.catalog, self._engine.slots, self.progress, self._read
+            self.store, self.content, self.catalog, self._shared.slots, self.progress, self._read
         )
         return await Run(site, command, record, given).outcome()
 
