@@ -24,9 +24,11 @@ thorough: .venv/test
 oldest: $(OLDEST)/ready
 	$(OLDEST)/bin/python -m pytest -q -n auto $(OLDEST_TESTS)
 
-# Fifty writers of each kind, killed while they hold the semaphores of that LMDB.
+# Fifty writers of each kind, killed while they hold the semaphores of that LMDB. Then a hundred
+# kills of each command that writes a user's files.
 kills: $(OLDEST)/ready
 	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q tests/test_locking.py
+	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q -s tests/test_writing.py -k kills
 
 # Ten minutes on each parser.
 fuzz: .venv/test

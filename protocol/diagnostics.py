@@ -89,6 +89,8 @@ class Code(StrEnum):
     E_EXTRACT_FAILED = auto()
     E_FETCH_FAILED = auto()
     E_MIGRATE = auto()
+    E_EDIT_UNFINISHED = auto()
+    W_EDIT_UNDONE = auto()
     E_PATCH_ALREADY_APPLIED = auto()
     E_PATCH_REJECTED = auto()
     W_EXTRACT_SKIPPED = auto()

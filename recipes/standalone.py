@@ -2,22 +2,34 @@
 
 import os
 import re
-import shutil
 import stat
-import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import msgspec
 
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
+from protocol.messages import NewFile
 from protocol.objects import Kind, Node
 from recipes import dsl, ir
 from recipes.manifest import read_manifest
 from recipes.ops import Folder, apply_steps
 from recipes.ops.folder import Entry
 from recipes.unified import unified
+
+
+class Home(NamedTuple):
+    root: bytes
+    origin: bytes
+
+
+def home_of(file: str) -> Home | None:
+    """Return the overlay root and the origin, if `file` lies in some ports/CATEGORY/PORT."""
+    names = os.fsencode(os.path.abspath(file)).split(b"/")
+    if names[-4:-3] != [b"ports"]:
+        return None
+    return Home(b"/".join(names[:-4]) or b"/", b"/".join(names[-3:-1]))
 
 
 def load(file: str) -> dsl.Parsed:
@@ -27,8 +39,8 @@ def load(file: str) -> dsl.Parsed:
         manifest = read_manifest(data)
         parsed = dsl.Parsed(manifest.overlay, manifest.positions, manifest.diagnostics)
     else:
-        above = os.fsencode(os.path.abspath(file)).split(b"/")[-4:-1]
-        parsed = dsl.parse(data, b"/".join(above[1:]) if above[:1] == [b"ports"] else None)
+        home = home_of(file)
+        parsed = dsl.parse(data, home.origin if home else None)
     placed = [found.at(show(file), found.line, found.column) for found in parsed.diagnostics]
     return parsed._replace(diagnostics=placed)
 
@@ -65,7 +77,7 @@ class FileDiff(NamedTuple):
 
 
 class Trial:
-    """The ops are applied in memory. Nothing reaches the disk before `write`."""
+    """The ops are applied in memory, and it is for the caller to write the `changes`."""
 
     def __init__(self, file: str, parsed: dsl.Parsed, port: str, branch: str, strict: bool) -> None:
         if not os.path.isdir(port):
@@ -105,27 +117,12 @@ class Trial:
     def diffs(self) -> list[FileDiff]:
         return [self._diff(path, self._before.get(path), new) for path, new in self.edits.items()]
 
-    def write(self) -> None:
-        """Every new file is staged first, so a full disk leaves the port as it was."""
-        staging = tempfile.mkdtemp(prefix=b".dports-", dir=self._root)
-        try:
-            staged = {}
-            for number, (path, new) in enumerate(self.edits.items()):
-                if new:
-                    staged[path] = os.path.join(staging, b"%d" % number)
-                    _create(staged[path], new.kind, self._port.data(new))
-            for path in self.edits.keys() - staged.keys():
-                os.unlink(os.path.join(self._root, path))
-                with suppress(OSError):
-                    os.removedirs(os.path.dirname(os.path.join(self._root, path)))
-            for path, temporary in staged.items():
-                destination = os.path.join(self._root, path)
-                os.makedirs(os.path.dirname(destination), exist_ok=True)
-                if os.path.isdir(destination) and not os.path.islink(destination):
-                    os.rmdir(destination)  # empty, or the op would have failed
-                os.rename(temporary, destination)
-        finally:
-            shutil.rmtree(staging)
+    def changes(self) -> list[tuple[bytes, NewFile | None, NewFile | None]]:
+        """Return each changed path, with the file as the ops found it and as they left it."""
+        return [
+            (path, self._state(self._before.get(path)), self._state(new))
+            for path, new in self.edits.items()
+        ]
 
     def _run(self, file: str, parsed: dsl.Parsed, branch: str, strict: bool) -> None:
         ops = parsed.overlay.ops
@@ -146,8 +143,8 @@ class Trial:
             if strict and result.status == "failed":
                 break
 
-    def _state(self, entry: Entry | None) -> tuple[Kind, bytes] | None:
-        return (entry.kind, self._port.data(entry)) if entry else None
+    def _state(self, entry: Entry | None) -> NewFile | None:
+        return NewFile(entry.kind, self._port.data(entry)) if entry else None
 
     def _diff(self, path: bytes, old: Entry | None, new: Entry | None) -> FileDiff:
         before, after = (self._port.data(entry) if entry else None for entry in (old, new))
@@ -169,7 +166,8 @@ def _folder(what: str, root: bytes, near: set[bytes] | None = None) -> Folder:
                 nodes[os.path.normpath(os.path.join(inside, name))] = node
         if near is not None:
             subfolders[:] = {*subfolders} & {name for path in near for name in path.split(b"/")}
-    return Folder(what, nodes, _fetch)
+    # Each file is read once, so that the writer can tell whether it has changed since.
+    return Folder(what, nodes, cache(_fetch))
 
 
 def _fetch(node: Node) -> bytes:
@@ -177,11 +175,3 @@ def _fetch(node: Node) -> bytes:
         return os.readlink(node.id)
     with open(node.id, "rb") as file:
         return file.read()
-
-
-def _create(path: bytes, kind: Kind, data: bytes) -> None:
-    if kind is Kind.SYMLINK:
-        return os.symlink(data, path)
-    with open(path, "xb") as file:
-        file.write(data)
-    return os.chmod(path, 0o755 if kind is Kind.EXECUTABLE else 0o644)

@@ -26,7 +26,7 @@ def values(file):
 
 
 def test_after_init_no_command_needs_a_flag_from_any_subdirectory(world):
-    assert "wrote" in world.run("init", "--output", "out/{target}").stdout
+    assert "wrote" in world.run("init", "--output", "out/{target}", "--store", "store").stdout
     assert tomllib.loads((world.home / "dports.workspace.toml").read_text()) == {
         "format": 1,
         "default_target": "@2025Q2",

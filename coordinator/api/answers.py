@@ -272,7 +272,7 @@ class Proposal(Result, kw_only=True):
 
 
 class Edit(msgspec.Struct):
-    """Of a file of the overlay root."""
+    """A change to one of the user's files. `path` starts at a root, and None is no file."""
 
     path: bytes
     old: NewFile | None

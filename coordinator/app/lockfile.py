@@ -6,9 +6,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from coordinator.app.tables import Table
+from coordinator.sync.editing import update_file
 from protocol.diagnostics import Code, Problem
 from protocol.labels import is_branch
-from store.locks import held
 
 NAME = b"dports.lock"
 FORMAT = 1
@@ -49,22 +49,20 @@ def read_pins(folder: bytes) -> dict[str, Pin]:
 
 def write_pin(folder: bytes, branch: str, pin: Pin, replace: bool) -> Pin:
     """The pin that the file then has. Its others are kept, whoever else is writing."""
-    with held(folder, exclusive=True):
-        pins = read_pins(folder)
+    pins: dict[str, Pin] = {}
+
+    def with_pin(_old: bytes | None) -> bytes | None:
+        pins.update(read_pins(folder))
         if branch in pins and (pins[branch] == pin or not replace):
-            return pins[branch]
-        text = _HEAD + "".join(
-            f'\n[target."{name}"]\ncommit = "{commit}"\n' + f'tree = "{tree}"\n' * bool(tree)
-            for name, (commit, tree) in sorted((pins | {branch: pin}).items())
-        )
-        path = os.path.realpath(os.path.join(folder, NAME))
-        try:
-            with open(part := path + b".part", "wb") as file:
-                file.write(text.encode())
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(part, path)
-        finally:
-            if os.path.lexists(part):
-                os.unlink(part)
-    return pin
+            return None
+        pins[branch] = pin
+        tables = (_table(name, pins[name]) for name in sorted(pins))
+        return (_HEAD + "".join(tables)).encode()
+
+    update_file(os.path.join(folder, NAME), with_pin)
+    return pins[branch]
+
+
+def _table(branch: str, pin: Pin) -> str:
+    tree = f'tree = "{pin.tree}"\n' if pin.tree else ""
+    return f'\n[target."{branch}"]\ncommit = "{pin.commit}"\n{tree}'

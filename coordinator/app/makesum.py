@@ -9,8 +9,7 @@ from coordinator.app.reporting import gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
-from protocol.messages import NewFile
-from protocol.objects import Kind, directory
+from protocol.objects import directory
 from recipes import keys
 from recipes.spelling import NEWPORT
 
@@ -33,6 +32,6 @@ async def makesum(session: Session, request: api.Makesum, warnings: list[Diagnos
         place = b"ports/%b/%b%b" % (origin, NEWPORT, path[len(origin) :])
         old = draft.present(place)
         if old is None or old.data.partition(b"\n")[2] != file.data:
-            draft.files[place] = NewFile(Kind.FILE, b"TIMESTAMP = %d\n" % time.time() + file.data)
+            draft.rewrite(place, b"TIMESTAMP = %d\n" % time.time() + file.data)
             draft.result.origins.append(show(origin))
     return draft.answer([*warnings, *said(session, labels, built)])

@@ -9,7 +9,7 @@ from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
-from protocol.objects import Node
+from protocol.objects import Kind, Node
 from recipes.unified import file_diff
 from store.trees import Change
 
@@ -41,6 +41,11 @@ class Draft:
             if node and not node.is_tree
             else None
         )
+
+    def rewrite(self, path: bytes, data: bytes) -> None:
+        """Propose this text for a file, which stays executable if it is."""
+        old = self.overlay.node(path)
+        self.files[path] = NewFile(old.kind if old and old.kind.is_regular else Kind.FILE, data)
 
     def tried(self, **changes: object) -> "closing[Session]":
         """A session that reads the overlays as if these files had been written."""

@@ -9,7 +9,7 @@ from coordinator.app.session import Session
 from coordinator.app.sides import Side, compose_side
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.messages import NewFile
-from protocol.objects import Kind, Node
+from protocol.objects import Node
 from recipes.composed import origin_of
 from recipes.migrating.quarters import Quarter, with_removed_in
 from recipes.policy import layout
@@ -22,9 +22,7 @@ async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]
     draft.result.origins = sorted(before.stale)
     for path in (homes[origin] + b"/" + TOML for origin in before.stale):
         old = draft.present(path)
-        draft.files[path] = NewFile(
-            Kind.FILE, with_removed_in(old.data if old else b"", request.target)
-        )
+        draft.rewrite(path, with_removed_in(old.data if old else b"", request.target))
     if not draft.files:
         return draft.answer(warnings)
     with draft.tried() as trial:

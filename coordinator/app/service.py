@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from coordinator import api
 from coordinator.app import commands
 from coordinator.app.engine import Engine
+from coordinator.app.recovery import recover_roots
 from coordinator.app.roots import check_roots
 from coordinator.app.session import Session
 from coordinator.progress import Progress
@@ -91,6 +92,7 @@ async def serve(engine: Engine, request: api.Request, progress: Progress, emit: 
 async def _answer(engine: Engine, request: api.Request, progress: Progress) -> api.Answer:
     started = time.monotonic()
     warnings = check_request(request, bytes(engine.store.path))
+    await recover_roots(request.setup, progress)
     async with engine.leased(progress):
         try:
             answer = await _attempt(engine, request, progress, warnings)

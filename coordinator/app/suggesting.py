@@ -16,8 +16,7 @@ from coordinator.sources.scan import Scanner
 from coordinator.tasks import in_thread
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
 from protocol.labels import Label
-from protocol.messages import NewFile
-from protocol.objects import Kind, directory
+from protocol.objects import directory
 from recipes import ir
 from recipes.dsl.printer import statement_of, word
 from recipes.migrating.quarters import Quarter
@@ -53,7 +52,7 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
         for scope in (label.branch,) if is_scoped else (ir.ANY, label.branch):
             made = Suggestion(before, wanted, Home(files, installs), request.respace, whole, scope)
             draft.files = {home + path: file for path, file in made.files.items()}
-            draft.files[home + DOPS] = NewFile(Kind.FILE, made.appended_to(head))
+            draft.rewrite(home + DOPS, made.appended_to(head))
             with draft.tried() as trial:
                 result, _ = await _compose(trial, label)
                 if wrong := differing(result, wanted, request.respace):

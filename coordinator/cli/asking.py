@@ -12,7 +12,7 @@ from coordinator.cli.completion import complete_label
 from coordinator.cli.options import Shared, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import count, print_json, print_lines, write
-from coordinator.sync.files import replace_file
+from coordinator.sync.editing import replace_file
 from protocol import diagnostics
 from protocol.diagnostics import Code, Problem
 from recipes.evaluating.results import KINDS

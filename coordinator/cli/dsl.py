@@ -1,12 +1,15 @@
 """`dports dsl`: one overlay file, with no store and no tree."""
 
+import os
 import sys
 from collections.abc import Callable
+from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from coordinator import api
+from coordinator.cli.display import Display
 from coordinator.cli.options import DIRECTORY, JSON, ORACLE_PROFILE
 from coordinator.cli.terminal import (
     count,
@@ -16,6 +19,7 @@ from coordinator.cli.terminal import (
     refusals_as_json,
     write,
 )
+from coordinator.sync.editing import make_edits, recover
 from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
 
@@ -31,10 +35,17 @@ def dsl() -> None:
 
 
 def _load(file: str, as_json: bool) -> "Parsed":
-    from recipes.standalone import load
+    from recipes.standalone import home_of, load
 
     with refusals_as_json(as_json):
+        if home := home_of(file):
+            _recover(home.root)
         return load(file)
+
+
+def _recover(root: bytes) -> None:
+    with Display() as display:
+        recover(root, display.progress)
 
 
 def _verdict(diagnostics: list[Diagnostic], as_json: bool, **more: object) -> int:
@@ -105,13 +116,15 @@ def apply(
     as_json, dry_run = flags["as_json"], flags["dry_run"]
     parsed = _load(file, as_json)
     with refusals_as_json(as_json):
+        _recover(root := os.fsencode(port_root))
         trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
         if trial.ok and oracle_profile != "off":
             from coordinator.cli.lone_oracle import judge
 
             trial.diagnostics += judge(file, parsed.overlay, port_root, branch, oracle_profile)
-        if trial.ok and not dry_run:
-            trial.write()
+        if trial.ok and trial.edits and not dry_run:
+            with Display() as display:
+                make_edits(root, list(starmap(api.Edit, trial.changes())), display.progress)
     diffs, totals = trial.diffs() if flags["diff"] else [], trial.totals()
     status = _verdict(
         trial.diagnostics,

@@ -9,6 +9,7 @@ from coordinator import api
 from coordinator.app.roots import is_bare
 from coordinator.cli import options
 from coordinator.cli.completion import complete_label
+from coordinator.cli.display import Display
 from coordinator.cli.options import Shared, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import count, print_json, print_lines, write
@@ -16,7 +17,6 @@ from coordinator.cli.workspace.keys import absolute
 from coordinator.sync.editing import make_edits
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-from recipes.spelling import DOPS
 
 _WRITE = click.option(
     "--write", "writes", is_flag=True, help="Make the changes that the diff shows."
@@ -32,7 +32,8 @@ def _propose(shared: Shared, request: api.Request, writes: bool, deed: str) -> a
     result = answer.proposal
     assert result
     if writes and answer.edits:
-        make_edits(root, answer.edits, last=DOPS)
+        with Display() as display:
+            make_edits(root, answer.edits, display.progress)
         result.written = True
     if shared.as_json:
         result.diff = answer.text.decode(errors="backslashreplace")

@@ -4,8 +4,10 @@ import json
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 
 import click
+from click.core import ParameterSource
 
 from coordinator.app.roots import check_overlay_root
 from coordinator.cli.options import DELTA_ROOT, DIRECTORY, FREEBSD_ROOT, LOCK_ROOT, STORE, TARGET
@@ -13,7 +15,9 @@ from coordinator.cli.terminal import print_lines
 from coordinator.cli.workspace.keys import absolute
 from coordinator.cli.workspace.reader import FORMAT
 from coordinator.cli.workspace.settings import NAME, upward
+from coordinator.progress import Progress
 from coordinator.sources.git import Repository, is_repository
+from coordinator.sync.editing import recover, update_file
 from coordinator.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import is_branch, parse_branch
@@ -47,10 +51,14 @@ def init(
     """Write dports.workspace.toml in DIR, by default the current directory.
 
     Run it in a DeltaPorts checkout. Without --freebsd-root, upstream is to be ../freebsd-ports.
+    A store is written to the file only if --store names it.
     """
     home = absolute(directory)
+    recover(home, Progress())
     if os.path.lexists(path := os.path.join(home, NAME)):
-        raise Problem(Code.E_USAGE, f"{show(path)} exists", "edit it; `dports config` shows it")
+        raise _exists(path)
+    if click.get_current_context().get_parameter_source("store") is ParameterSource.ENVIRONMENT:
+        del places["store"]  # it is this machine's, and the file is for every clone
     given = {name: absolute(text) for name, text in places.items() if text}
     upstream = given.setdefault("freebsd_root", absolute("../freebsd-ports", home))
     if upstream_url and not is_url(os.fsencode(upstream_url)):
@@ -74,13 +82,35 @@ def init(
     except UnicodeEncodeError:
         message = "a path is not UTF-8, and a TOML file can hold no other"
         raise Problem(Code.E_USAGE, message, "name it through a symlink") from None
-    os.makedirs(home, exist_ok=True)
-    with open(path, "xb") as file:
-        file.write(data)
+    _create(path, data)
     step = "`dports compose` composes" if present else "`dports sync` clones upstream and pins"
     print_lines([f"wrote {show(path)}", f"next: {step} {values['default_target']}"])
     print_lines(_doubts(home, given.get("delta_root", home)), sys.stderr)
     return 0
+
+
+def _create(path: bytes, data: bytes) -> None:
+    """Write the file and the directories that lead to it, or none of them."""
+
+    def unless_present(old: bytes | None) -> bytes:
+        if old is not None:
+            raise _exists(path)
+        return data
+
+    above = map(os.path.dirname, upward(os.path.dirname(path)))
+    missing = [folder for folder in above if not os.path.lexists(folder)]
+    try:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        update_file(path, unless_present)
+    except BaseException:
+        for folder in missing:
+            with suppress(OSError):
+                os.rmdir(folder)
+        raise
+
+
+def _exists(path: bytes) -> Problem:
+    return Problem(Code.E_USAGE, f"{show(path)} exists", "edit it; `dports config` shows it")
 
 
 def _doubts(home: bytes, overlays: bytes) -> Iterator[str]:

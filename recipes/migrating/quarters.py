@@ -7,7 +7,6 @@ from functools import partial
 from msgspec.structs import replace
 
 from protocol.messages import NewFile
-from protocol.objects import Kind
 from recipes import dsl, ir
 from recipes.dsl.grammar import STATEMENTS
 from recipes.dsl.lexer import Lexer
@@ -79,13 +78,15 @@ class Quarter:
         changed = toml
         if own and DOPS in self._paths:
             text = edited_text(self._read(DOPS).data, partial(_with_blocks, old=old, new=new))
-            made[DOPS] = NewFile(Kind.FILE, text)
+            made[DOPS] = NewFile(self._read(DOPS).kind, text)
         elif own:
             tables = ops_to_toml(_rescoped(op, old, new) for op in own).encode()
             changed = edited_text(changed, lambda text: text + b"\n" + tables)
         if self.is_removed_in(old) and not self.is_removed_in(new):
             changed = with_removed_in(changed, new)
-        return made | ({TOML: NewFile(Kind.FILE, changed)} if changed != toml else {})
+        if changed != toml:
+            made[TOML] = NewFile(self._read(TOML).kind, changed)
+        return made
 
 
 def _rescoped(op: ir.Op, old: str, new: str) -> ir.Op:
