@@ -4,12 +4,16 @@ The texts of its logical lines, joined, are the file, whatever the file holds.
 """
 
 import re
+from bisect import bisect_right
 from enum import Enum, auto
 from functools import lru_cache
 from itertools import starmap
+from operator import attrgetter
 from typing import TypeAlias
 
 import msgspec
+
+from recipes.overlap import common_start
 
 
 class Form(Enum):
@@ -35,6 +39,7 @@ class Line(msgspec.Struct, gc=False):
     operator: bytes = b""  # an assignment's
     value: bytes = b""  # all that follows the operator or keyword, as written
     number: int = 0  # of its first physical line
+    offset: int = 0  # of its first byte
     outermost: int | None = None  # the index of the line that opens its outermost block
     closer: int = 0  # for a line that opens or divides a block, the index of its last line
 
@@ -51,6 +56,7 @@ _Parts: TypeAlias = tuple[Form, bytes, bytes, bytes, bytes]  # the first fields 
 
 # As in make, a backslash escapes the next byte, so two at the end of a line do not continue it.
 _LOGICAL_LINE = re.compile(rb"(?:[^\\\n]++|\\\r\n|\\.?)*+\n?", re.DOTALL)
+_COLON = ord(":")
 _DIRECTIVE = re.compile(rb"\.[ \t]*([a-z]+)(?![\w.-])")
 _DIRECTIVES = {
     **{b"if" + test: Form.IF for test in (b"", b"def", b"ndef", b"make", b"nmake")},
@@ -70,29 +76,46 @@ _WORD = re.compile(rb"""(?:"[^"]*+"|'[^']*+'|\S)++""")
 
 
 class Makefile:
-    def __init__(self, data: bytes) -> None:
-        self.lines = list(starmap(Line, map(_classify, _LOGICAL_LINE.findall(data)[:-1])))
+    """`earlier` is another version of the file, whose lines above the first change are reused.
+
+    Each op parses its file again, and most add their lines just below those of the op before.
+    """
+
+    def __init__(self, data: bytes, earlier: "Makefile | None" = None) -> None:
+        self._data = data
         self.fault: tuple[int, str] | None = None  # the first unbalanced line, and what is wrong
-        self._nest()
+        self.lines: list[Line] = []
+        number, offset = 1, 0
+        if earlier and earlier.lines and not earlier.fault:
+            shared = common_start(data, earlier._data)
+            changed = bisect_right(earlier.lines, shared, key=attrgetter("offset")) - 1
+            first = earlier.lines[kept := earlier._hoist(changed)]
+            self.lines, number, offset = earlier.lines[:kept], first.number, first.offset
+        start = len(self.lines)
+        self.lines += starmap(Line, map(_classify, _LOGICAL_LINE.findall(data, offset)[:-1]))
+        self._nest(start, number, offset)
 
     def __bytes__(self) -> bytes:
-        return self.text(0, len(self.lines))
+        return b"".join([line.text for line in self.lines])
+
+    def offset(self, index: int) -> int:
+        """Return where a line begins, or the file's size for the index after the last."""
+        return self.lines[index].offset if index < len(self.lines) else len(self._data)
 
     def text(self, start: int, stop: int) -> bytes:
-        return b"".join([line.text for line in self.lines[start:stop]])
+        return self._data[self.offset(start) : self.offset(stop)]
 
     def find(self, form: Form, name: bytes | None = None) -> list[int]:
-        return [
-            index
-            for index, line in enumerate(self.lines)
-            if line.form is form and (name is None or line.name == name)
-        ]
+        if name is None:
+            return [index for index, line in enumerate(self.lines) if line.form is form]
+        lines = enumerate(self.lines)
+        return [index for index, line in lines if line.name == name and line.form is form]
 
     def head_point(self) -> int:
         """Before anything that may read a variable as it stands then."""
+        assignment, readers = Form.ASSIGNMENT, (Form.RULE, Form.INCLUDE)  # an enum is slow to read
         for index, line in enumerate(self.lines):
-            computed = line.form is Form.ASSIGNMENT and b":" in line.name
-            if computed or line.form is Form.RULE or line.form is Form.INCLUDE:
+            if _COLON in line.name if line.form is assignment else line.form in readers:
                 return self._hoist(index)
         return len(self.lines)
 
@@ -121,18 +144,20 @@ class Makefile:
 
     def branch_of(self, index: int) -> Line | None:
         """The nearest `.if`, `.elif`, `.else` or `.for` that a line stands under."""
-        return next((line for line in reversed(self.lines[:index]) if line.closer > index), None)
+        above = self.lines[self._hoist(index) : index]
+        return next((line for line in reversed(above) if line.closer > index), None)
 
     def _hoist(self, index: int) -> int:
         outermost = self.lines[index].outermost
         return index if outermost is None else outermost
 
-    def _nest(self) -> None:
+    def _nest(self, start: int, number: int, offset: int) -> None:
+        """Place the lines from `start` on. No block is open there."""
         blocks: list[list[int]] = []  # of each open block, the lines that open and divide it
-        number = 1
-        for index, line in enumerate(self.lines):
-            line.number = number
+        for index, line in enumerate(self.lines[start:], start):
+            line.number, line.offset = number, offset
             number += line.text.count(b"\n")
+            offset += len(line.text)
             if blocks:
                 line.outermost = blocks[0][0]
             if line.name not in _DIRECTIVES:
@@ -198,6 +223,12 @@ def _joined(text: bytes) -> bytes:
 def fold(text: bytes) -> bytes:
     """With continuations joined, and each run of whitespace one space."""
     return b" ".join(_joined(text).split())
+
+
+@lru_cache(maxsize=1 << 12)  # each op on a block looks at every condition
+def fold_condition(text: bytes) -> bytes:
+    """Return `fold(text)`, for a text that is short and often asked about."""
+    return fold(text)
 
 
 def split_value(value: bytes) -> tuple[list[bytes], bytes]:

@@ -63,3 +63,17 @@ def test_an_escaped_backslash_does_not_continue_a_line():
 )
 def test_words(value, words, comment):
     assert split_value(value) == (words, comment)
+
+
+def test_an_earlier_version_changes_nothing_but_the_cost():
+    chance, reused = random.Random(1), 0
+    for _ in range(3000):
+        old = random_makefile(chance)
+        at, noise = chance.randint(0, len(old)), chance.choices(PIECES, k=chance.randrange(3))
+        new = old[:at] + b"".join(noise) + old[at + chance.choice([0, 1, 9, 999]) :]
+        earlier = Makefile(old)
+        model, fresh = Makefile(new, earlier), Makefile(new)
+        assert (model.lines, model.fault) == (fresh.lines, fresh.fault)
+        assert earlier.lines == Makefile(old).lines
+        reused += any(a is b for a, b in zip(model.lines, earlier.lines, strict=False))
+    assert reused > 500

@@ -27,10 +27,9 @@ class Claim(NamedTuple):
 def claims_of(steps: Sequence[ir.Step]) -> Iterator[Claim]:
     """Less those that a later op on the same variable may mean to undo."""
     undoing = ir.VarSet | ir.VarEval | ir.VarShell | ir.VarUnset | ir.TokenRemove
+    last = {op.name: index for index, op in enumerate(steps) if isinstance(op, undoing)}
     for index, op in enumerate(steps):
-        if isinstance(op, ir.VarSet | ir.TokenAdd) and not any(
-            isinstance(later, undoing) and later.name == op.name for later in steps[index + 1 :]
-        ):
+        if isinstance(op, ir.VarSet | ir.TokenAdd) and last.get(op.name, index) <= index:
             yield Claim(index, op)
 
 

@@ -1,12 +1,12 @@
 """Ops that apply, and yet are unlikely to do what their author meant."""
 
-from collections import Counter
 from collections.abc import Callable, Container, Iterator
 
 from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, quote, show
 from recipes import ir
 from recipes.checking.replay import Replay
-from recipes.makefile import Form, Line, Makefile, fold
+from recipes.checking.undoing import find_undone
+from recipes.makefile import Form, Line, Makefile, fold, fold_condition
 from recipes.ops import Remark
 from recipes.port import MAKEFILE
 
@@ -21,9 +21,9 @@ def lint_steps(
     played: Replay, name_of: Callable[[int], str], scoped: Container[int] = ()
 ) -> list[Remark]:
     """`name_of` tells where a step was written. `scoped` has those for this branch alone."""
-    remarks = []
+    remarks, undone = [], find_undone(played)
     for index in range(len(played.steps)):
-        step = _Step(played, index, name_of, scoped)
+        step = _Step(played, index, name_of, scoped, undone.get(index))
         found = [*_of_patch(step), *_pattern(step)]
         for lint in _LINTS if played.applied(index) else ():
             found += lint(step)
@@ -33,8 +33,14 @@ def lint_steps(
 
 class _Step:
     def __init__(
-        self, played: Replay, index: int, name_of: Callable[[int], str], scoped: Container[int]
+        self,
+        played: Replay,
+        index: int,
+        name_of: Callable[[int], str],
+        scoped: Container[int],
+        undone_by: int | None,
     ) -> None:
+        self.undone_by = undone_by
         self.played, self.index, self.name_of, self.scoped = played, index, name_of, scoped
         self.op = played.steps[index]
         self.file = self.op.file if isinstance(self.op, ir.MkOp) else MAKEFILE
@@ -56,10 +62,9 @@ class _Step:
         return self.played.makefile(self.index + 1, self.file)
 
     def new_assignments(self) -> list[Line]:
-        if self.file not in self.changed:
-            return []
         old = {line.text for line in self.before.lines}
-        return [x for x in self.after.lines if x.form is Form.ASSIGNMENT and x.text not in old]
+        new = [line for line in self.after.lines if line.text not in old]
+        return [line for line in new if line.form is Form.ASSIGNMENT]
 
 
 def _of_patch(step: _Step) -> Findings:
@@ -77,8 +82,8 @@ def _pattern(step: _Step) -> Findings:
 def _no_effect(step: _Step) -> Findings:
     op = step.op
     if isinstance(op, ir.VarSet) and step.changed:  # it may only have respaced the line
-        old, new = ([fold(line.text) for line in mk.lines] for mk in (step.before, step.after))
-        if old != new:
+        old, new, _ = step.played.difference(step.index, step.file)
+        if fold(old) != fold(new):
             return
     elif step.changed or step.played.remarks[step.index]:
         return
@@ -87,28 +92,13 @@ def _no_effect(step: _Step) -> Findings:
 
 
 def _dead(step: _Step) -> Findings:
-    played, index = step.played, step.index
-    if not step.changed or isinstance(step.op, ir.BlockSet):  # blocks have a lint of their own
+    later = step.undone_by
+    if later is None or isinstance(step.op, ir.BlockSet):  # blocks have a lint of their own
         return
-    for later in range(index + 1, len(played.steps)):
-        if step.changed & played.changed[later] and not _shows(step, later + 1):
-            serves_other_branches = later in step.scoped and index not in step.scoped
-            if not serves_other_branches and played.ends_alike_without(index):
-                message = f"this {step.noun} is undone by {step.name_of(later)}"
-                yield diagnose(Code.W_LINT_DEAD_OP, message, "delete one of the two, or merge them")
-            return
-
-
-def _shows(step: _Step, state: int) -> bool:
-    """Whether a line that the step wrote is still there in that state. It spares most replays."""
-    for path in step.changed:
-        before, after, then = (
-            Counter(step.played.text(at, path).splitlines())
-            for at in (step.index, step.index + 1, state)
-        )
-        if any(then[line] > before[line] for line in after - before):
-            return True
-    return False
+    serves_other_branches = later in step.scoped and step.index not in step.scoped
+    if not serves_other_branches:
+        message = f"this {step.noun} is undone by {step.name_of(later)}"
+        yield diagnose(Code.W_LINT_DEAD_OP, message, "delete one of the two, or merge them")
 
 
 def _conditional_set(step: _Step) -> Findings:
@@ -137,11 +127,11 @@ def _block(step: _Step) -> Findings:
     op, lines = step.op, step.before.lines if isinstance(step.op, ir.BlockSet) else []
     if not (isinstance(op, ir.BlockSet) and step.changed):
         return
-    kept = {fold(text) for text in op.recipe}
-    for start in step.before.find(Form.IF, b"if"):
+    kept, wanted, before = {fold(text) for text in op.recipe}, fold(op.condition), step.before
+    blocks = (at for at in before.find(Form.IF, b"if") if fold_condition(lines[at].value) == wanted)
+    for start in blocks:
         end = lines[start].closer
-        text = step.before.text(start, end + 1)
-        if fold(lines[start].value) != fold(op.condition) or (op.contains or b"") not in text:
+        if (op.contains or b"") not in (text := before.text(start, end + 1)):
             continue
         if (earlier := _author(step, text)) is not None:
             message = f"this replaces the block that {step.name_of(earlier)} wrote"
@@ -164,6 +154,8 @@ def _author(step: _Step, block: bytes) -> int | None:
 
 
 def _too_late(step: _Step) -> Findings:
+    if step.file not in step.changed or not _may_be_too_late(step):
+        return
     for line in step.new_assignments():
         is_option = line.name.startswith(b"OPTIONS_")
         if not (is_option or line.name == b"USES"):
@@ -177,6 +169,12 @@ def _too_late(step: _Step) -> Findings:
                 remedy = "use `mk add`, `mk remove` or a `text` op, to change it above that line"
                 yield diagnose(Code.W_LINT_TOO_LATE, message, remedy)
                 return
+
+
+def _may_be_too_late(step: _Step) -> bool:
+    """Return whether such a name stands below an include. It spares most steps two parses."""
+    below = step.played.text(step.index + 1, step.file).partition(b"<bsd.port.")[2]
+    return b"OPTIONS_" in below or b"USES" in below
 
 
 def _backslash(step: _Step) -> Findings:

@@ -80,7 +80,7 @@ async def _blame(
     assert played
 
     async def evaluates(state: int) -> bool:
-        files = {origin: await finished(client, played.states[state])}
+        files = {origin: await finished(client, played.state(state))}
         asked = [b"", *(text for c in claims if c.step < state for text in c.expressions)]
         return not (await evaluate(client, origin, flavor, asked, files)).fault
 

@@ -80,7 +80,7 @@ async def _convert(
             raise Disproof("a file differs", "nothing uses its dragonfly/: delete that first")
         return Conversion(head)
     played = await replay(client, origin, plan, carried)
-    if played is None or MAKEFILE not in played.states[0]:
+    if played is None or MAKEFILE not in played.state(0):
         raise Disproof("it does not compose", "it is stale")
     for remark in (each for some in played.remarks for each in some if each.status == "failed"):
         raise Disproof(
@@ -113,13 +113,13 @@ class _Attempts:
     async def best(self, head: bytes) -> Conversion:
         client, played = self._client, self._played
         base, before = (
-            await self._loaded(played.states[0]),
-            await finished(client, played.states[-1]),
+            await self._loaded(played.state(0)),
+            await finished(client, played.port.entries),
         )
         proofs: list[Proof] | None = None
         failure = Disproof("its Makefile.DragonFly has no form as ops")
         tried: set[bytes] = set()
-        for draft in self._drafts(head, await self._loaded(played.states[-1])):
+        for draft in self._drafts(head, await self._loaded(played.port.entries)):
             if isinstance(draft, Untranslatable):
                 failure = Disproof(failure.cause, str(draft)) if not tried else failure
             elif draft.text not in tried:
@@ -200,14 +200,13 @@ class _Attempts:
         paths = [DOPS, *(self._files.entries.keys() - {*draft.replaced, *TYPED_FILES})]
         overlay = OverlayDirectory(self._origin, paths, {DOPS: draft.text})
         overlay.lower(await current_branch(self._client) if overlay.scoped else "")
-        port = Folder("the port", {}, self._client.loaded)
-        port.entries = dict(base)
+        port = Folder("the port", base, self._client.loaded)
         played = Replay(tuple(overlay.steps), port, self._files)
         said = [remark.diagnostic for some in played.remarks for remark in some]
         said += [*overlay.diagnostics, *(each.diagnostic for each in lint_steps(played, str))]
         for found in (d for d in said if d and (d.is_error or d.code in _FRAGILE)):
             raise Disproof("the ops do not apply cleanly", found.message)
-        return await finished(self._client, played.states[-1])
+        return await finished(self._client, played.port.entries)
 
 
 def _require_equal_files(before: Files, after: Files) -> None:

@@ -89,7 +89,7 @@ def paths_read(steps: Sequence[ir.Step], overlay: Folder) -> Iterator[bytes]:
 def _apply(step: ir.Step, port: Folder, overlay: Folder) -> list[Diagnostic]:
     match step:
         case ir.MkOp():
-            port.edit(step.file, lambda data: _MK[type(step)](Editor(data), step))
+            port.edit(step.file, lambda data: _MK[type(step)](_editor(port, data), step))
         case ir.TextOp():
             port.edit(step.file, lambda data: _TEXT[type(step)](data, step))
         case ir.FileCopy() | ir.FileMaterialize():
@@ -107,6 +107,11 @@ def _apply(step: ir.Step, port: Folder, overlay: Folder) -> list[Diagnostic]:
 
             return apply_patch(port, overlay.read(step.path))
     return []
+
+
+def _editor(port: Folder, data: bytes) -> Editor:
+    port.parsed = editor = Editor(data, port.parsed)
+    return editor
 
 
 def _forgive(index: int, step: ir.Step, failure: Missing) -> Remark:

@@ -2,7 +2,7 @@
 
 from protocol.diagnostics import quote
 from recipes import ir
-from recipes.makefile import Form, fold
+from recipes.makefile import Form, fold, fold_condition
 from recipes.ops.editor import Editor
 from recipes.ops.matching import Missing
 
@@ -42,10 +42,11 @@ def _recondition(mk: Editor, old: bytes, new: bytes, contains: bytes | None) -> 
 
 
 def _conditions(mk: Editor, *keywords: bytes) -> dict[int, bytes]:
+    forms = (Form.IF, Form.ELIF)
     return {
-        index: fold(line.value)
+        index: fold_condition(line.value)
         for index, line in enumerate(mk.lines)
-        if line.name in keywords and line.form in (Form.IF, Form.ELIF)
+        if line.name in keywords and line.form in forms
     }
 
 

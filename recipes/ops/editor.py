@@ -9,10 +9,10 @@ from recipes.ops.matching import at_most_one
 
 
 class Editor(Makefile):
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, earlier: Makefile | None = None) -> None:
         self.unchanged = data
         self._text = Text(data)
-        super().__init__(self._text.data)
+        super().__init__(self._text.data, earlier)
         if self.fault:
             number, reason = self.fault
             raise Problem(
@@ -27,17 +27,13 @@ class Editor(Makefile):
     def holds(self, lines: Sequence[bytes], start: int, stop: int = 0) -> bool:
         """Whether `lines` stand at `start`, and reach `stop` at least."""
         text = self._text.render(lines)
-        found = self._text.data.startswith(text, len(self.text(0, start)))
+        found = self._text.data.startswith(text, self.offset(start))
         runs_on = text.rstrip(b"\r\n").endswith(b"\\")  # into a line that is not ours to replace
         return found and (runs_on or len(text) >= len(self.text(start, stop)))
 
     def holds_anywhere(self, lines: Sequence[bytes]) -> bool:
-        text, offset = self._text.render(lines), 0
-        for line in self.lines:
-            if self._text.data.startswith(text, offset):
-                return True
-            offset += len(line.text)
-        return False
+        text, data = self._text.render(lines), self._text.data
+        return text in data and any(data.startswith(text, line.offset) for line in self.lines)
 
     def replace(self, start: int, stop: int, lines: Sequence[bytes]) -> bytes:
         """Does nothing if the result is in place, which is what makes ops repeatable."""

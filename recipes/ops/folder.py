@@ -10,6 +10,7 @@ from protocol.diagnostics import Code, Problem, quote
 from protocol.messages import Edits, NewFile
 from protocol.objects import Kind, Node, is_entry_name, within
 from recipes import ir
+from recipes.makefile import Makefile
 from recipes.ops.matching import Missing
 
 Entry: TypeAlias = Node | NewFile
@@ -39,14 +40,22 @@ class Change(NamedTuple):
 class Folder:
     """Files by path. Bytes are fetched only to be read, so a copy costs nothing."""
 
-    def __init__(self, what: str, nodes: Mapping[bytes, Node], fetch: Callable[[Node], bytes]):
+    def __init__(self, what: str, nodes: Mapping[bytes, Entry], fetch: Callable[[Node], bytes]):
         self.what = what
         self._original = nodes
         self._fetch = fetch
         self.entries: dict[bytes, Entry] = dict(nodes)
         self.takes_ops = True  # false for a framework folder, so that no remedy speaks of ops
         self.step: ir.Step | None = None  # the one that is being applied
-        self._changes: list[Change] = []
+        self.parsed: Makefile | None = None  # the last one, which speeds up the next parse
+        self.changes: list[Change] = []  # the oldest first
+        self._folders: set[bytes] | None = None  # those that have ever held a file, once asked
+
+    def holding(self, entries: Mapping[bytes, Entry]) -> "Folder":
+        """Return a folder that fetches bytes as this one does, but has these files."""
+        other = Folder(self.what, entries, self._fetch)
+        other.parsed = self.parsed
+        return other
 
     def edits(self) -> Edits:
         edits: Edits = dict.fromkeys(self._original.keys() - self.entries.keys())
@@ -100,26 +109,31 @@ class Folder:
         self._change(self.resolve(path), None)
 
     def below(self, path: bytes) -> list[bytes]:
+        """Return the file at `path`, or those in the directory of that name."""
+        if self._folders is None:
+            self._folders = {folder for found in self.entries for folder in _folders_of(found)}
+        if path not in self._folders:  # most calls, which must not cost a look at every file
+            return [path] if path in self.entries else []
         return [found for found in self.entries if within(found, path)]
 
     def changes_of(self, path: bytes) -> list[Change]:
         """The oldest first."""
-        return [change for change in self._changes if change.path == path]
+        return [change for change in self.changes if change.path == path]
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
         """A `Problem` inside the block undoes the block's changes."""
-        kept = len(self._changes)
+        kept = len(self.changes)
         try:
             yield
         except Problem:
-            while len(self._changes) > kept:
-                _, path, before = self._changes.pop()
+            while len(self.changes) > kept:
+                _, path, before = self.changes.pop()
                 self._set(path, before)
             raise
 
     def _change(self, path: bytes, entry: Entry | None) -> None:
-        self._changes.append(Change(self.step, path, self.entries.get(path)))
+        self.changes.append(Change(self.step, path, self.entries.get(path)))
         self._set(path, entry)
 
     def _set(self, path: bytes, entry: Entry | None) -> None:
@@ -127,6 +141,13 @@ class Folder:
             del self.entries[path]
         else:
             self.entries[path] = entry
+            if self._folders is not None:
+                self._folders.update(_folders_of(path))
+
+
+def _folders_of(path: bytes) -> Iterator[bytes]:
+    while path:
+        yield (path := path.rpartition(b"/")[0])
 
 
 def _invalid(message: str, remedy: str) -> Problem:

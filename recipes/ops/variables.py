@@ -94,7 +94,8 @@ def _insert_once(mk: Editor, point: int, line: bytes) -> bytes:
 
 def _has_run(line: Line, value: bytes) -> bool:
     words, run = split_value(line.value)[0], split_value(value)[0]
-    if any(words[at : at + len(run)] == run for at in range(len(words) - len(run) + 1)):
+    starts = range(len(words) - len(run) + 1) if all(word in words for word in run) else ()
+    if any(words[at : at + len(run)] == run for at in starts):
         return True
     # A stray quote pairs up differently inside a line than alone, so try the plain ending too.
     return (b" " + b" ".join(words)).endswith(b" " + b" ".join(run))

@@ -15,7 +15,10 @@ from protocol import messages as m
 from protocol.framing import Deframer, frame_batch
 from protocol.labels import Label
 from protocol.objects import Kind, Node, blob_id, directory
-from recipes import dsl
+from recipes import dsl, ir
+from recipes.checking.claims import claims_of
+from recipes.checking.lints import lint_steps
+from recipes.checking.replay import Replay
 from recipes.makefile import Makefile
 from recipes.ops import Folder, apply_steps
 from recipes.patch.parse import parse
@@ -124,6 +127,47 @@ def test_parsing_grows_linearly(benchmark, shape, times):
     benchmark.group = shape
     overlay, makefile = (piece * times for piece in SHAPES[shape])
     assert benchmark(lambda: (dsl.parse(overlay), bytes(Makefile(makefile))))[1] == makefile
+
+
+def _checked(steps, port, overlay):
+    """Do what `check` does with a plan, but for running bmake, and return the findings."""
+    list(claims_of(steps))
+    played = Replay(tuple(steps), Folder("the port", port, bytes), Folder("ours", overlay, bytes))
+    assert all(played.changed)
+    return lint_steps(played, str)
+
+
+OP_SHAPES = {
+    "new variables": b'mk set V%d "x"',
+    "one variable, set again": b'mk set V "%d"',
+    "one variable, added to": b"mk add V word%d",
+    "rules": b"mk target set rule%d <<'MK'\n\ttrue\nMK",
+    "blocks": b"mk block set condition \"defined(V%d)\" <<'MK'\nA= 1\nMK",
+    "variables unset": b"mk unset U%d",
+    "lines removed": b'text line-remove file pkg-plist exact "lib/%d"',
+}
+
+
+@pytest.mark.parametrize("count", [60, 600])
+@pytest.mark.parametrize("shape", OP_SHAPES)
+def test_checking_many_ops(benchmark, shape, count):
+    benchmark.group = shape
+    text = b"".join(OP_SHAPES[shape] % number + b"\n" for number in range(count))
+    makefile = b"".join(b"U%d= 1\n" % n for n in range(600 if "unset" in shape else 20))
+    port = {
+        b"Makefile": m.NewFile(Kind.FILE, makefile + b".include <bsd.port.mk>\n"),
+        b"pkg-plist": m.NewFile(Kind.FILE, b"".join(b"lib/%d\n" % n for n in range(600))),
+    }
+    findings = benchmark(_checked, dsl.parse(b"port a/b\n" + text).overlay.ops, port, {})
+    assert len(findings) == (count - 1 if "again" in shape else 0)
+
+
+@pytest.mark.parametrize("count", [800, 8000])
+def test_checking_many_payload_files(benchmark, count):
+    benchmark.group = "payload"
+    files = {b"dragonfly/patch-%d" % n: m.NewFile(Kind.FILE, b"x") for n in range(count)}
+    steps = [ir.FileMaterialize(src=path, dst=path) for path in files]
+    assert benchmark(_checked, steps, {}, files) == []
 
 
 def _hunks(count, body):
