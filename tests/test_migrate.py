@@ -107,6 +107,52 @@ def test_convert_keeps_only_what_is_proven(ports):
     )
 
 
+def test_convert_is_proven_on_every_pinned_target(ports):
+    def values():
+        return [
+            ports.run("show", origin, "A", "B", "--target", target).stdout
+            for origin in ("www/hidden", "www/master", "www/slave")
+            for target in ("@main", "@2025Q2")
+        ]
+
+    for name in ("alike", "hidden", "master", "gone"):
+        ports.port(f"www/{name}")
+        legacy(ports, f"www/{name}", "A= 2\n")
+    ports.port("www/slave")
+    ports.port("www/rejects", "A=\t1", "OPTIONS_DEFAULT= A B")
+    put(ports.delta, {"ports/www/rejects/diffs/Makefile.diff": DIFF})
+    ports.use_git()
+    git(ports.freebsd, "switch", "--quiet", "--create", "main")
+    ports.port("www/hidden", ".if 0", "A= 1", ".endif")
+    ports.port("www/master", "A= 1", ".if defined(SLAVE)", "B:= ${A}", ".endif")
+    ports.slave("www/slave", "www/master", "SLAVE= yes")
+    ports.port("www/rejects", "A=\t3")
+    put(ports.freebsd, {"www/gone": None})
+    commit(ports.freebsd)
+    ports.workspace()
+    ports.compose(target="@main", status=2)  # which pins it
+    alone = ports.ask("migrate", "convert", "--lock-policy", "off").report
+    assert (len(alone["origins"]), alone["declined"]) == (5, [])
+
+    before = values()
+    report = ports.ask("migrate", "convert", "--write").report
+    assert values() == before
+    assert report["origins"] == ["www/alike", "www/gone", "www/hidden", "www/master"]
+    (declined,) = report["declined"]
+    assert declined["origin"] == "www/rejects"
+    assert declined["detail"].startswith("on @main, it does not compose: ")
+    assert 'mk set A "2"' in texts(ports.delta)["ports/www/alike/overlay.dops"]
+
+
+def test_convert_needs_every_pinned_commit(ports):
+    legacy(ports, "net/ping", "A= 1\n")
+    ports.use_git()
+    ports.workspace()
+    put(ports.home, {"dports.lock": f'[target."@main"]\ncommit = "{"a" * 40}"\n'})
+    run = ports.ask("migrate", "convert", "--write", status=1)
+    assert (run.codes, git(ports.delta, "status", "--short")) == (["E_REVISION_MISSING"], "")
+
+
 def suggest(world, edits, *flags, **options):
     world.compose()
     shutil.rmtree(world.home / "copy", ignore_errors=True)

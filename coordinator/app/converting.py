@@ -1,12 +1,16 @@
-"""`migrate convert`."""
+"""`migrate convert`: each overlay is converted on the target, and proven on every pinned one."""
 
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from functools import partial
+from itertools import cycle
 
 import msgspec
 
 from coordinator import api
 from coordinator.app.affected import Includers, source_makefiles
 from coordinator.app.evaluations import said
+from coordinator.app.lockfile import read_pins
 from coordinator.app.proposing import Draft
 from coordinator.app.reporting import work_of
 from coordinator.app.session import Session
@@ -16,39 +20,123 @@ from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, directory, within
 from recipes import keys
-from recipes.migrating.conversion import RESULT, Conversion
+from recipes.migrating.conversion import PROPOSED, RESULT, Conversion, to_config
 from recipes.plan import is_plain
 from recipes.spelling import DOPS, STATUS
+from store.traces import Deep
+
+_UNPROVEN = "it is not proven on every pinned target"
 
 
 async def convert(first: Session, request: api.Convert, warnings: list[Diagnostic]) -> api.Answer:
-    branch = request.target
-    await first.read([Label(b"", SUBTREE, branch=branch)])
-    draft = Draft(first, branch)
+    await first.read([Label(b"", SUBTREE, branch=request.target)])
+    draft = Draft(first, request.target)
     origins = _legacy(first, draft, request.labels)
-    users = await in_thread(
-        first.progress, partial(Includers, first, source_makefiles(first, branch))
-    )
-    slaves = {
-        keys.SLAVES + show(o): "\n".join(sorted(map(show, users.of([o]) - {o}))) for o in origins
-    }
-    labels = [Label(origin, keys.CONVERT, branch=branch) for origin in origins]
-    with first.varied(
-        config=first.setup.config | {k: v for k, v in slaves.items() if v}
-    ) as session:
-        await session.read([Label(b"", SUBTREE, branch=branch)])
-        built = await session.build([*labels, framework := Label(b"Mk", branch=branch)])
-        for label, deep in zip(labels, built, strict=False):
-            result = Conversion()
-            if node := session.store.trees.lookup(directory(deep.outcome.tree), RESULT):
-                result = msgspec.msgpack.decode(session.content.get(node.blob), type=Conversion)
-            elif deep.outcome.failed:
-                detail = "; ".join(found.message for found in said(session, [label], [deep]))
-                result = Conversion(cause="bmake cannot evaluate it", detail=detail)
-            _take(draft, label.path, result)
-        answer = draft.answer([*warnings, *said(session, [framework], built[-1:])])
-        draft.result.work = work_of(session)
+    own = _Prover(first, request.target, first.setup.upstream_rev)
+    results = await own.convert(origins, {})
+    others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.target)]
+    await _agree([own, *others], results)
+    for origin, result in results.items():
+        _take(draft, origin, result)
+    answer = draft.answer([*warnings, *own.framework_faults])
+    draft.result.work = _total([work for prover in (own, *others) for work in prover.work])
     return answer
+
+
+def _pinned(setup: api.Setup, target: str) -> list[str]:
+    """Return the pinned targets, less the one that the request reads at its pin anyway."""
+    if setup.workspace is None or setup.lock_policy == "off":
+        return []
+    pins = sorted(read_pins(setup.workspace.root))
+    return [branch for branch in pins if branch != target or setup.upstream_rev]
+
+
+class _Prover:
+    """Converts overlays on one branch, at `revision` or else at its pin."""
+
+    def __init__(self, first: Session, branch: str, revision: bytes | None) -> None:
+        self.branch = branch
+        self.work: list[api.Work] = []
+        self.framework_faults: list[Diagnostic] = []
+        self._first = first
+        self._revision = revision
+        self._users: Includers | None = None
+
+    async def convert(
+        self, origins: list[bytes], proposed: Mapping[bytes, Conversion]
+    ) -> dict[bytes, Conversion]:
+        """Return each origin's proposed conversion if it holds here, or else this branch's own."""
+        config = await self._slaves(origins)
+        config |= {PROPOSED + show(o): to_config(proposed[o]) for o in origins if o in proposed}
+        labels = [Label(origin, keys.CONVERT, branch=self.branch) for origin in origins]
+        with self._session(config) as session:
+            await session.read([Label(b"", SUBTREE, branch=self.branch)])
+            built = await session.build([*labels, framework := Label(b"Mk", branch=self.branch)])
+            self.framework_faults = said(session, [framework], built[-1:])
+            self.work.append(work_of(session))
+            pairs = zip(labels, built, strict=False)
+            return {label.path: _result(session, label, deep) for label, deep in pairs}
+
+    async def _slaves(self, origins: list[bytes]) -> dict[str, str]:
+        if self._users is None:
+            is_first = self._revision == self._first.setup.upstream_rev
+            with nullcontext(self._first) if is_first else self._session({}) as session:
+                await session.read([Label(b"", SUBTREE, branch=self.branch)])
+                find = partial(Includers, session, source_makefiles(session, self.branch))
+                self._users = await in_thread(session.progress, find)
+        slaves = {origin: self._users.of([origin]) - {origin} for origin in origins}
+        return {
+            keys.SLAVES + show(origin): "\n".join(sorted(map(show, found)))
+            for origin, found in slaves.items()
+            if found
+        }
+
+    def _session(self, config: dict[str, str]) -> "closing[Session]":
+        config = self._first.setup.config | config
+        return self._first.varied(config=config, upstream_rev=self._revision)
+
+
+def _result(session: Session, label: Label, deep: Deep) -> Conversion:
+    if node := session.store.trees.lookup(directory(deep.outcome.tree), RESULT):
+        return msgspec.msgpack.decode(session.content.get(node.blob), type=Conversion)
+    if deep.outcome.failed:
+        detail = "; ".join(found.message for found in said(session, [label], [deep]))
+        return Conversion(cause="bmake cannot evaluate it", detail=detail)
+    return Conversion()
+
+
+async def _agree(provers: list[_Prover], results: dict[bytes, Conversion]) -> None:
+    """Turn the first prover's results into conversions that all have proven, or into refusals.
+
+    Each goes round the branches. One that cannot prove it puts its own in its place, and the round
+    starts again. There are few ways to write an overlay, so that soon ends or repeats itself.
+    """
+    tried = {origin: [result] for origin, result in results.items() if result.text}
+    owed = dict.fromkeys(tried, len(provers) - 1)  # how many branches have yet to prove each
+    for prover in cycle([*provers[1:], provers[0]]):
+        if not (origins := [origin for origin, count in owed.items() if count]):
+            return
+        for origin, result in (await prover.convert(origins, results)).items():
+            if result in (results[origin], Conversion()) or result.is_absent:
+                owed[origin] -= 1
+            elif result.text and result not in tried[origin]:
+                tried[origin].append(result)
+                results[origin], owed[origin] = result, len(provers) - 1
+            else:
+                why = ": ".join(filter(None, (result.cause, result.detail))) or "it needs other ops"
+                detail = f"on {prover.branch}, {why}"
+                results[origin] = Conversion(cause=_UNPROVEN, detail=detail)
+                owed[origin] = 0
+
+
+def _total(works: list[api.Work]) -> api.Work:
+    """Add up the counts of several sessions, and join their lists of origins."""
+    total = api.Work()
+    for name in total.__struct_fields__:
+        values = [getattr(work, name) for work in works]
+        is_list = isinstance(values[0], list)
+        setattr(total, name, sorted(set().union(*values)) if is_list else sum(values))
+    return total
 
 
 def _take(draft: Draft, origin: bytes, result: Conversion) -> None:

@@ -1,12 +1,14 @@
 """`//category/port:convert`: a legacy overlay as `overlay.dops`, if it is proven to mean the same.
 
-It has no output for an overlay that is not legacy, or that does nothing.
+It has no output for an overlay that is not legacy, or that does nothing. A conversion that
+another branch has proposed is tried first, and is the result if it is proven here too.
 """
 
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import msgspec
 
@@ -22,7 +24,7 @@ from recipes.dsl.printer import comments, statement_of, string, word
 from recipes.evaluating.evaluate import Files
 from recipes.evaluating.targets import uncertain
 from recipes.folders import load, open_folder
-from recipes.migrating.conversion import RESULT, Conversion
+from recipes.migrating.conversion import PROPOSED, RESULT, Conversion, from_config
 from recipes.migrating.derive import edit_ops
 from recipes.migrating.fragment import Translator, Untranslatable
 from recipes.migrating.proof import Disproof, Proof
@@ -35,6 +37,7 @@ from recipes.scopes import current_branch
 from recipes.spelling import DOPS, FRAGMENT, REMOVE, STATUS
 from recipes.tree import OVERLAYS
 
+_NO_PORT = "it does not compose"
 _DIFF_HEADER = re.compile(rb"(?m)^(?:--- |\*\*\* |diff |Index: )")
 # Right with today's options, and wrong with others.
 _FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BACKSLASH)
@@ -69,8 +72,10 @@ async def _convert(
     ):
         raise Disproof("it has files for single branches", "one branch cannot prove the others")
     (planned,) = await client.need([Label(origin, "plan")], quiet=True)
+    if planned.failed:
+        raise Disproof(_NO_PORT, "it has an error")
     if planned.tree is None:
-        raise Disproof("it does not compose", "it has an error, or is removed in this branch")
+        return Conversion(cause=_NO_PORT, detail="it is removed in this branch", is_absent=True)
     plan, carried = await read_plan(client, planned.tree)
     if plan.type == "port" and not plan.steps:
         return None
@@ -81,11 +86,9 @@ async def _convert(
         return Conversion(head)
     played = await replay(client, origin, plan, carried)
     if played is None or MAKEFILE not in played.state(0):
-        raise Disproof("it does not compose", "it is stale")
+        return Conversion(cause=_NO_PORT, detail="it is stale", is_absent=True)
     for remark in (each for some in played.remarks for each in some if each.status == "failed"):
-        raise Disproof(
-            "it does not compose", remark.diagnostic.message if remark.diagnostic else ""
-        )
+        raise Disproof(_NO_PORT, remark.diagnostic.message if remark.diagnostic else "")
     return await _Attempts(client, origin, played, files, overlay.payload_ops()).best(head)
 
 
@@ -119,7 +122,10 @@ class _Attempts:
         proofs: list[Proof] | None = None
         failure = Disproof("its Makefile.DragonFly has no form as ops")
         tried: set[bytes] = set()
-        for draft in self._drafts(head, await self._loaded(played.port.entries)):
+        drafts = self._drafts(head, await self._loaded(played.port.entries))
+        if proposed := await client.config_get(PROPOSED + show(self._origin)):
+            drafts = chain([from_config(proposed)], drafts)
+        for draft in drafts:
             if isinstance(draft, Untranslatable):
                 failure = Disproof(failure.cause, str(draft)) if not tried else failure
             elif draft.text not in tried:
