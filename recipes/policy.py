@@ -70,6 +70,12 @@ class Layout(msgspec.Struct, frozen=True):
         """Of a top-level directory."""
         return not (self.is_local(name) or name in self.framework or name == b"Makefile")
 
+    def in_build(self, path: bytes) -> bool:
+        """Whether a path lies in a port's `work/` or `work-FLAVOR/`, where make builds it."""
+        names = path.split(b"/", 3)
+        in_work = len(names) == 4 and names[2].partition(b"-")[0] == b"work"
+        return in_work and self.is_category(names[0])
+
     def is_local(self, name: bytes) -> bool:
         """Whether a top-level name belongs to whoever uses a tree, and is never composed."""
         return name.startswith(self.local_prefixes) or name in self.local

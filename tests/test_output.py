@@ -113,6 +113,45 @@ def test_changes_by_hand_are_saved_and_put_right(any_world):
     assert texts(any_world.home / "elsewhere") == {"Makefile": "not ours"}
 
 
+def test_a_port_s_work_directory_is_neither_saved_nor_touched(world):
+    put(world.freebsd, {"devel/lib/work/upstream-s": ""})
+    world.compose()
+    built = {"net/ping/work/a.o": "1", "devel/tool/work-lite/src/a.c": "2", "devel/lib/work/b": "3"}
+    put(world.out, built)
+    (world.out / "net/ping/work/a.o").chmod(0o600)
+    (world.out / "net/ping/work/stage").mkdir()
+    before = contents(world.out / "net/ping/work")
+    for run in (world.compose(), world.compose("--origin", "net/ping")):
+        assert (run.codes, run.work["files_removed"]) == ([], 0)
+    assert not (world.store / "saved").exists()
+
+    by_hand = {"net/ping/workshop/a": "4", "Mk/Uses/work/a": "5"}
+    put(world.out, by_hand)
+    put(world.freebsd, {"devel/tool": None, "devel/lib/work": None})
+    assert saved(world.compose()) == by_hand
+    assert {name: text for name, text in texts(world.out).items() if name in built} == built
+    assert contents(world.out / "net/ping/work") == before
+    assert os.listdir(world.out / "devel/lib/work") == ["b"]
+    assert os.listdir(world.out / "devel/tool") == ["work-lite"]
+
+
+def test_what_was_saved_can_be_cleared(world):
+    def clear(*flags):
+        report = world.run("store", "clear-saved", "--json", *flags).report
+        return report["removed"], report["kept"]
+
+    world.compose()
+    assert clear() == (0, 0)
+    put(world.out, {"MOVED": "older"})
+    world.compose()
+    os.utime(next((world.store / "saved").iterdir()), (time.time() - 3 * 86400,) * 2)
+    put(world.out, {"MOVED": "newer"})
+    world.compose()
+    assert (clear("--older-than", "4"), clear("--older-than", "2")) == ((0, 2), (1, 1))
+    assert list(texts(world.store / "saved").values()) == ["newer"]
+    assert (clear(), texts(world.store / "saved")) == ((1, 0), {})
+
+
 def test_an_edit_made_while_recipes_run_is_saved_too(world):
     world.compose()
     put(world.delta, PATCH)

@@ -80,7 +80,7 @@ class Session:
     def output(self, path: bytes) -> OutputDirectory:
         is_local = layout().is_local
         watch = self.roots.watch("output", path, lambda name: not is_local(name))
-        return OutputDirectory(self.store, path, is_local, self.progress, watch)
+        return OutputDirectory(self.store, path, is_local, layout().in_build, self.progress, watch)
 
     async def read(self, labels: Sequence[Label], *beside: Callable[[], object]) -> None:
         """Read the roots side by side, and alongside any other slow work."""

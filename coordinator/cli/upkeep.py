@@ -65,6 +65,25 @@ def gc(settings: Settings, as_json: bool) -> None:
         )
 
 
+@store.command("clear-saved")
+@click.option(
+    "--older-than", type=click.FloatRange(0), default=0, metavar="DAYS", help="Keep what is newer."
+)
+@with_settings(STORE, JSON)
+def clear_saved(settings: Settings, older_than: float, as_json: bool) -> None:
+    """Delete the hand edits that were saved from outputs. They cannot be built again."""
+    from coordinator.sync.saved import clear
+    from store import Store
+
+    with Store(_existing(settings)) as opened, Display() as display:
+        done = clear(opened, older_than, display.progress)
+    if as_json:
+        print_json(done)
+    else:
+        folders = count(done.removed, "saved folder")
+        print_lines([f"removed {folders} ({in_units(done.freed)}), and kept {done.kept:,}"])
+
+
 @store.command()
 @click.option(
     "--repair", is_flag=True, help="Remove what is damaged. It is built again when wanted."

@@ -2,9 +2,6 @@
 
 import errno
 import os
-import shutil
-import tempfile
-import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +12,7 @@ from coordinator.sync import marker
 from coordinator.sync.files import open_up
 from coordinator.sync.lock import lock_directory
 from coordinator.sync.planting import plant, set_aside
+from coordinator.sync.saved import save
 from coordinator.sync.writer import Writer
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
 from protocol.objects import EMPTY_TREE, Node, Tree, TreeId, directory
@@ -43,13 +41,17 @@ class Synced(NamedTuple):
 
 
 class OutputDirectory:
-    """`users_own` picks the top-level names that are neither looked at nor touched."""
+    """`users_own` picks the top-level names that are neither looked at nor touched.
+
+    `in_build` picks the paths at which a builder works. What it has added there is left alone.
+    """
 
     def __init__(
         self,
         store: Store,
         path: bytes,
         users_own: Callable[[bytes], bool],
+        in_build: Callable[[bytes], bool],
         progress: Progress,
         watch: "Watch | None",
     ) -> None:
@@ -57,6 +59,7 @@ class OutputDirectory:
         self._store = store
         self._trees = store.trees
         self._users_own = users_own
+        self._in_build = in_build
         self._progress = progress
         self._scanner = Scanner(store, path, progress, keep=False, skips=users_own)
         self._watch = watch
@@ -139,6 +142,7 @@ class OutputDirectory:
             change
             for path, node in sorted(piecemeal.items())
             for change in self._trees.diff(self.look(path), node, path)
+            if not self._is_a_builders(change)
         ]
         if self._seen.get(b"", True):  # the look may be minutes old, and an edit since is as dear
             changes = [self._as_of_now(change) for change in changes]
@@ -146,7 +150,7 @@ class OutputDirectory:
         by_hand = [change for change in changes if not self._vouched(change.path, change.old)]
         losses = [change.path for change in by_hand if change.old]
         deleted = [change.path for change in by_hand if not change.old]
-        saved = self._save(losses) if losses and not dry_run else None
+        saved = save(self._store, self.path, losses) if losses and not dry_run else None
         warnings = list(_warnings(losses, deleted, saved))
         if dry_run:
             return Synced(changes, warnings)
@@ -155,6 +159,7 @@ class OutputDirectory:
             if changes or new_folders or self._marked is None:
                 self._mark([*(marked or [EMPTY_TREE]), *after])
             temporary = os.path.join(self.path, marker.TEMPORARY)
+            self._overlook_builds()
             Writer(self._scanner, content, temporary, self._progress).apply(changes, wanted)
             assert self._lock is not None
             planted = plant(
@@ -165,6 +170,18 @@ class OutputDirectory:
             self._progress.messages.extend(warnings)  # there will be no report to say it
             raise
         return Synced(changes, warnings, planted)
+
+    def _is_a_builders(self, change: Change) -> bool:
+        is_extra = change.new is None and self._in_build(change.path)
+        return is_extra and not self._vouched(change.path, change.old)
+
+    def _overlook_builds(self) -> None:
+        """Keep the writer from mending the modes and the empty directories of a build."""
+        scanner = self._scanner
+        for flaw in [*scanner.misfits, *scanner.hollow]:
+            if self._in_build(flaw[len(scanner.root) :]):
+                scanner.misfits.pop(flaw, None)
+                scanner.hollow.discard(flaw)
 
     def _as_of_now(self, change: Change) -> Change:
         found = self._scanner.node(change.path)
@@ -204,18 +221,6 @@ class OutputDirectory:
             self._store.database.commit()  # the marker is of use only with its trees
             marker.write_marker(self.path, trees)
             self._marked = trees
-
-    def _save(self, paths: list[bytes]) -> bytes:
-        # Not in the output, where a builder could take a saved Makefile for a port.
-        self._store.saved.mkdir(exist_ok=True)
-        prefix = time.strftime("%Y%m%d-%H%M%S-").encode()
-        folder = tempfile.mkdtemp(prefix=prefix, dir=os.fsencode(self._store.saved))
-        for path in paths:
-            copy = os.path.join(folder, path)
-            os.makedirs(os.path.dirname(copy), exist_ok=True)
-            source = os.path.join(self.path, path)
-            shutil.copy2(os.fsdecode(source), os.fsdecode(copy), follow_symlinks=False)
-        return folder
 
 
 def _warnings(
