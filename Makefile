@@ -35,7 +35,7 @@ kills: $(OLDEST)/ready
 # Branch coverage, of the workers, helpers and daemons too. It reports even if a test fails.
 coverage: $(MEASURED)/ready
 	rm -rf $(MEASURED)/data
-	$(MEASURED)/bin/python -m pytest -q -n auto $(COVERAGE_TESTS); status=$$?; \
+	status=0; $(MEASURED)/bin/python -m pytest -q -n auto $(COVERAGE_TESTS) || status=$$?; \
 		$(MEASURED)/bin/python -m coverage combine -q $(MEASURED)/data && \
 		$(MEASURED)/bin/python -m coverage report && exit $$status
 
