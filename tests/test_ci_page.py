@@ -152,6 +152,7 @@ def test_a_pull_request_that_moves_the_pin_has_both_commits_to_compare(forge):
     assert job.passed, job.log
     assert git(world.home / "runner/clone", "cat-file", "-t", old) == "commit\n"
     assert new in (world.home / "runner/checkout/dports.lock").read_text()
+    assert "net/new" in job.summary
 
 
 def test_the_pull_request_that_brings_the_lock_file_passes(forge):
