@@ -181,6 +181,11 @@ def test_a_reader_waits_for_a_writer_that_is_alive(world):
     assert texts(finish(reader).stdout.strip()) == texts(world.home / "copy")
 
 
+def test_init_says_that_it_undid_an_edit(world):
+    world.run(*suggest(world), program=signalled(signal.SIGKILL, 2), status=-signal.SIGKILL)
+    assert "W_EDIT_UNDONE" in world.run(*init(world)).stderr
+
+
 def test_a_reader_that_cannot_undo_stops(world):
     arguments = suggest(world)
     world.run(*arguments, program=signalled(signal.SIGKILL, 2), status=-signal.SIGKILL)

@@ -12,7 +12,6 @@ from coordinator.cli.completion import complete_label
 from coordinator.cli.options import Shared, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import count, print_json, print_lines, write
-from coordinator.sync.editing import replace_file
 from protocol import diagnostics
 from protocol.diagnostics import Code, Problem
 from recipes.evaluating.results import KINDS
@@ -115,6 +114,8 @@ def index(shared: Shared, output: str | None) -> int:
     result = answer.indexed
     assert result
     if path:
+        from coordinator.sync.editing import replace_file  # it loads the store, which is slow
+
         result.path = diagnostics.show(path)
         result.work.files_written = int(replace_file(path, answer.text))
     if shared.as_json:

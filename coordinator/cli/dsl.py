@@ -19,7 +19,7 @@ from coordinator.cli.terminal import (
     refusals_as_json,
     write,
 )
-from coordinator.sync.editing import make_edits, recover
+from coordinator.sync import edit_journal
 from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
 
@@ -44,8 +44,11 @@ def _load(file: str, as_json: bool) -> "Parsed":
 
 
 def _recover(root: bytes) -> None:
-    with Display() as display:
-        recover(root, display.progress)
+    if edit_journal.is_present(root):
+        from coordinator.sync.editing import recover  # it loads the store, which is slow
+
+        with Display() as display:
+            recover(root, display.progress)
 
 
 def _verdict(diagnostics: list[Diagnostic], as_json: bool, **more: object) -> int:
@@ -111,6 +114,7 @@ def apply(
     file: str, port_root: str, target: str, oracle_profile: api.OracleProfile, **flags: bool
 ) -> int:
     """Apply FILE's ops to a port's directory: all of them, or none if one fails."""
+    from coordinator.sync.editing import make_edits
     from recipes.standalone import Trial
 
     as_json, dry_run = flags["as_json"], flags["dry_run"]

@@ -10,12 +10,12 @@ import click
 from click.core import ParameterSource
 
 from coordinator.app.roots import check_overlay_root
+from coordinator.cli.display import Display
 from coordinator.cli.options import DELTA_ROOT, DIRECTORY, FREEBSD_ROOT, LOCK_ROOT, STORE, TARGET
 from coordinator.cli.terminal import print_lines
 from coordinator.cli.workspace.keys import absolute
 from coordinator.cli.workspace.reader import FORMAT
 from coordinator.cli.workspace.settings import NAME, upward
-from coordinator.progress import Progress
 from coordinator.sources.git import Repository, is_repository
 from coordinator.sync.editing import recover, update_file
 from coordinator.urls import is_url
@@ -54,7 +54,8 @@ def init(
     A store is written to the file only if --store names it.
     """
     home = absolute(directory)
-    recover(home, Progress())
+    with Display() as display:
+        recover(home, display.progress)
     if os.path.lexists(path := os.path.join(home, NAME)):
         raise _exists(path)
     if click.get_current_context().get_parameter_source("store") is ParameterSource.ENVIRONMENT:
