@@ -269,8 +269,9 @@ def test_saved_forms_of_the_small_files(plain_world, save):
 
 def test_odd_file_names(any_world):
     names = ["a b", "new\nline", "-dash", "caf\udce9", "star*", "a:b@c,d", "..."]
-    files = {f"net/{name}/{name}": name for name in names}
+    ports = ["-dash", "caf\udce9", "star*", "a@c,d", "..."]  # which a SUBDIR list can hold
+    files = {f"net/{port}/{name}": name for port in ports for name in names}
     put(any_world.freebsd, files)
     run = any_world.compose(env={"LC_ALL": "C"})
     assert {name: any_world.read(name) for name in files} == files
-    assert {"net/caf\\xe9", "net/new\\nline"} <= set(run.work["recomposed"])
+    assert {"net/caf\\xe9", "net/star*"} <= set(run.work["recomposed"])

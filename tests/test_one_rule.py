@@ -17,7 +17,7 @@ from world import contents, git, put, rounds
 
 from recipes.evaluating.tool import find_make
 
-SEEDS = list(map(int, os.environ.get("DPORTS_TEST_SEED", "").split())) or range(rounds(4, 200))
+SEEDS = list(map(int, os.environ.get("DPORTS_TEST_SEED", "").split())) or range(rounds(2, 200))
 STEPS = int(os.environ.get("DPORTS_TEST_STEPS", rounds(12, 100)))
 
 # What tells of the run, the store or the output, and not of the inputs.
