@@ -16,8 +16,9 @@ _FROM_A_ROOT = re.compile(
     rb"\$[{(](?:\.CURDIR|\.PARSEDIR|PORTSDIR|MASTERDIR)(?::[^{}()\n]*)?[})]" + _REST
 )
 _RELATIVE = re.compile(rb"""(?<![^\s"(])\.\./""" + _REST)
-_READS = re.compile(rb"(?m)^(?:\.[ \t]*[-sd]?include|.*(?:exists[ \t]*\(|!=|:!)).*")
-_MAY_LEAVE = re.compile(rb"\.\./|PORTSDIR|DIR:H")
+_READS = re.compile(rb"(?m)^(?![\t#])(?:\.[ \t]*[-sd]?include|.*(?:exists[ \t]*\(|!=|:!)).*")
+_ASSIGNED = re.compile(rb"([\w.]+)[ \t]*[?:+]?=")
+_MAY_LEAVE = re.compile(rb"\.\./|PORTSDIR|DIR:")
 
 
 class Reference(NamedTuple):
@@ -32,17 +33,26 @@ def references(origin: bytes, text: bytes) -> Iterator[Reference]:
     if not _MAY_LEAVE.search(text):
         return
     here = globs.escape(_TOP + b"/" + origin)
-    words = _FROM_A_ROOT.findall(text)
-    words += [word for line in _READS.findall(text) for word in _RELATIVE.findall(line)]
-    for word in dict.fromkeys(words):
-        path = posixpath.normpath(posixpath.join(here, _expanded(word, here, text)))
-        _, top, *names = path.split(b"/") if path.count(b"/") > 1 else (b"", b"")
-        if names[-1:] == [b"*"] and len(names) == 1:  # one variable may hold a whole origin
-            names = [b"*", b"*"]
-        elif names[:1] == [b"*"] and len(names) == 2:
-            yield Reference(b"*/*", names[1])
-        if b"/" + top == _TOP and len(names) > 1 and (other := b"/".join(names[:2])) != origin:
-            yield Reference(other, b"/".join(names[2:]))
+    text = text.replace(b"\\\n", b" ")
+    reading = b"\n".join(_READS.findall(text))
+    for line in filter(_MAY_LEAVE.search, text.split(b"\n")):
+        assigned = _ASSIGNED.match(line)
+        is_read = _READS.match(line) or (assigned and b"{" + assigned[1] in reading)
+        for word in _FROM_A_ROOT.findall(line) + (_RELATIVE.findall(line) if is_read else []):
+            for found in _named_by(posixpath.join(here, _expanded(word, here, text))):
+                # One that fits any port counts only if make itself may follow it.
+                if found.origin != origin and (is_read or not found.origin.endswith(b"/*")):
+                    yield found
+
+
+def _named_by(path: bytes) -> Iterator[Reference]:
+    if not (path := posixpath.normpath(path)).startswith(_TOP + b"/"):
+        return
+    first, *rest = path.removeprefix(_TOP + b"/").split(b"/")
+    if first == b"*":  # one variable may hold a whole origin
+        yield Reference(b"*/*", b"/".join(rest))
+    if rest:
+        yield Reference(first + b"/" + rest[0], b"/".join(rest[1:]))
 
 
 def _expanded(word: bytes, here: bytes, text: bytes) -> bytes:

@@ -66,6 +66,7 @@ def test_a_changed_hook_policy_or_platform(pinned):
         'DIR= ${.CURDIR:H:H}/devel/tool\n.include "${DIR}/v.mk"',
         'NAME?= tool\n.include "${PORTSDIR}/devel/${NAME}/v.mk"',
         '.for o in devel/tool\n.include "${PORTSDIR}/${o}/v.mk"\n.endfor',
+        'O?= devel/tool\nDIR?= ${PORTSDIR}/${O}\n.include "${DIR}/v.mk"',
         "USES+= reader",
     ],
 )
@@ -84,3 +85,11 @@ def test_a_dependency_that_is_masked_now(pinned):
     commit(pinned.delta)
     pinned.overlay("devel/tool", "type mask")
     assert newly(pinned, 0) == [("W_ORACLE_DEPENDENCY_MISSING", "net/ping", 1)]
+
+
+def test_a_path_that_could_be_any_port_s_counts_only_where_make_reads_it(pinned):
+    fragment = "BASE?= ${PORTSDIR}/${A}/${B}\nlist:\n\tls ${PORTSDIR}/*/$$name\n"
+    put(pinned.delta, {"ports/net/ping/Makefile.DragonFly": fragment})
+    commit(pinned.delta)
+    pinned.overlay("devel/tool", "file remove v.mk")
+    assert (since(pinned)["changed"], since(pinned)["affected"]) == (["devel/tool"], [])
