@@ -10,8 +10,9 @@ from world import World, makefile, put  # noqa: E402
 
 from recipes.evaluating.tool import find_make  # noqa: E402
 
-# If our own caller ignores Ctrl-C, so would the programs that we interrupt.
+# If our own caller ignores Ctrl-C or hang-ups, so would the programs that we interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture
