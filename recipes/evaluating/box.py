@@ -116,12 +116,18 @@ def borrowed(parts: Mapping[bytes, Shared], new: bool = False) -> Iterator[Loan]
         remove_tree(box.path)
         raise
     loan.is_spoilt = not box.clear()
+    if loan.is_spoilt:
+        remove_tree(box.path)
+    else:
+        _give_back(box)
+
+
+def _give_back(box: Box) -> None:
     with _lock:
         _idle.append(box)
-        surplus = _idle.pop() if loan.is_spoilt else None
-        surplus = surplus or (_idle.pop(0) if len(_idle) > _MOST_IDLE else None)
-    if surplus:
-        remove_tree(surplus.path)
+        oldest = _idle.pop(0) if len(_idle) > _MOST_IDLE else None
+    if oldest:
+        remove_tree(oldest.path)
 
 
 def _take(parts: Mapping[bytes, Shared], new: bool) -> Box:
