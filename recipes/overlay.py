@@ -12,7 +12,7 @@ from recipes import dsl, ir
 from recipes.dsl.printer import statement_of
 from recipes.facts import PlanFacts, Site
 from recipes.manifest import Manifest, read_manifest
-from recipes.ops.folder import clean_path
+from recipes.ops.folder import overlay_files
 from recipes.saved import plain_text
 from recipes.scopes import Lane
 from recipes.spelling import (
@@ -61,8 +61,7 @@ class OverlayDirectory:
             self._take_ops(TOML, manifest.overlay, manifest.positions)
         else:
             self.facts.type, self.facts.file = self._legacy_type(manifest)
-        sources = (ir.overlay_source(op) for op, _ in self._ops)
-        self._read = set(filter(None, map(clean_path, filter(None, sources))))  # on any branch
+        self._read = overlay_files(op for op, _ in self._ops)  # on any branch
         self._check_names()
 
     @property

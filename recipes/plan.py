@@ -16,7 +16,7 @@ from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, join
 from recipes import facts, ir, ir_data
 from recipes.arguments import arguments_of
-from recipes.ops.folder import clean_path
+from recipes.ops.folder import overlay_files
 from recipes.overlay import TYPED_FILES, OverlayDirectory
 from recipes.scopes import current_branch
 from recipes.spelling import NEWPORT, STATUS, TOML
@@ -86,9 +86,8 @@ def _warnings_on(path: bytes, diagnostics: list[Diagnostic]) -> list[Diagnostic]
 
 def _contents(plan: Plan, files: dict[bytes, Node]) -> Edits:
     edits: Edits = {PLAN: NewFile(Kind.FILE, encode_plan(plan))}
-    for source in filter(None, map(ir.overlay_source, plan.steps)):
-        if (path := clean_path(source)) and path in files:
-            edits[join(FILES, path)] = files[path]
+    for path in sorted(overlay_files(plan.steps) & files.keys()):
+        edits[join(FILES, path)] = files[path]
     if plan.type == "dport":
         edits.update(
             (path, node) for path, node in files.items() if path.startswith(NEWPORT + b"/")

@@ -16,7 +16,7 @@ from coordinator.cli.local import run_locally
 from coordinator.progress import Progress
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from recipes import ir
-from recipes.ops.folder import clean_path
+from recipes.ops.folder import overlay_files
 
 _VERDICTS = ("E_APPLY_ORACLE_", "W_APPLY_ORACLE_", "W_ORACLE_", "E_EVALUATION_")
 
@@ -52,8 +52,7 @@ def judge(
 
 def _copy_overlay(file: Path, overlay: ir.Overlay, folder: Path) -> None:
     """Only the files that ops read, since `dsl apply` installs no payload."""
-    sources = filter(None, map(clean_path, filter(None, map(ir.overlay_source, overlay.ops))))
-    copies = {name: file.parent / name for name in map(os.fsdecode, sources)}
+    copies = {name: file.parent / name for name in map(os.fsdecode, overlay_files(overlay.ops))}
     copies["overlay.toml" if file.suffix == ".toml" else "overlay.dops"] = file.resolve()
     for name, original in copies.items():
         if original.is_file() or original.is_symlink():

@@ -1,7 +1,7 @@
 """A directory in memory, which ops edit without touching a disk."""
 
 import posixpath
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
@@ -27,6 +27,12 @@ def clean_path(path: bytes) -> bytes | None:
     fits = len(path) <= _LONGEST_PATH and max(map(len, names)) <= _LONGEST_NAME
     fits &= len(names) <= _DEEPEST
     return path if fits and all(map(is_entry_name, names)) else None
+
+
+def overlay_files(steps: Iterable[ir.Step]) -> set[bytes]:
+    """The paths of the overlay directory that these steps read, each in its one spelling."""
+    sources = filter(None, map(ir.overlay_source, steps))
+    return set(filter(None, map(clean_path, sources)))
 
 
 class Change(NamedTuple):
