@@ -55,6 +55,8 @@ def explain_crashes(cause: Diagnostic) -> object:
     """End with a message and status 1 on a memory fault. Call it before `faulthandler.enable`.
 
     A handler set with `signal.signal` would never run: Python defers it, and the fault recurs.
+    This one needs the interpreter's lock, so it can hang if another process sends the signal just
+    as that lock changes hands. The daemon, which service managers abort, therefore does without.
     """
     import ctypes
 

@@ -135,7 +135,7 @@ def test_a_crash_for_another_reason_costs_the_store_nothing(world, number):
     with Daemon(world) as daemon:
         daemon.compose()
         daemon.process.send_signal(number)
-        assert daemon.process.wait(30) == 1
+        assert daemon.process.wait(30) == -number
     assert (world.store / "crashes").stat().st_size
     run = world.compose()
     assert (run.codes, run.work["recipes_run"], world.fsck()) == ([], 0, [])

@@ -15,11 +15,10 @@ from coordinator.app.identity import engine_digest
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.workers import Pool, Program, open_pool
 from coordinator.external.slots import Slots
-from coordinator.processes import explain_crashes, usable_cores
+from coordinator.processes import usable_cores
 from coordinator.progress import Progress
 from coordinator.sync.lock import lease
 from coordinator.tasks import in_thread, task_group
-from protocol.diagnostics import Code, diagnose
 from protocol.objects import digest
 from recipes.identity import code_digest
 from recipes.report import Unit
@@ -34,11 +33,6 @@ if TYPE_CHECKING:
 Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
 
 _CACHED_UNITS = 12_000
-_CRASHED = diagnose(
-    Code.E_STORE,
-    "this process crashed, perhaps on damaged pages of the store's database",
-    "run again: the database will be checked, and replaced if it is damaged",
-)
 
 
 class WorkspaceState:
@@ -110,7 +104,6 @@ def _threads(jobs: int) -> int:
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     code = code_digest()
-    explain_crashes(_CRASHED)
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))

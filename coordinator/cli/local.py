@@ -8,9 +8,16 @@ import anyio
 from coordinator import api
 from coordinator.app import service
 from coordinator.app.engine import open_engine
-from coordinator.processes import end_waits_on_signals, ending_signals
+from coordinator.processes import end_waits_on_signals, ending_signals, explain_crashes
 from coordinator.progress import Progress
 from coordinator.tasks import task_group
+from protocol.diagnostics import Code, diagnose
+
+_CRASHED = diagnose(
+    Code.E_STORE,
+    "this process crashed, perhaps on damaged pages of the store's database",
+    "run again: the database will be checked, and replaced if it is damaged",
+)
 
 
 def run_locally(
@@ -22,6 +29,7 @@ def run_locally(
 ) -> None:
     """A signal ends it, and what was built until then is kept."""
     service.check_request(request, store)
+    explain_crashes(_CRASHED)
     if not api.watches(request):
         gc.disable()  # it would walk a whole tree's objects many times, and find next to none
 
