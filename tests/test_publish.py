@@ -151,6 +151,17 @@ def test_ctrl_c_during_a_fetch_leaves_no_lock(site):
     assert publish(site, *flags).report["published"]["new_commit"]
 
 
+def test_ctrl_c_between_two_git_commands_ends_the_second(site):
+    flags = ("--git", f"file://{site.home}/dports.git", "--branch", "b")
+    publish(site, *flags, "--store", "another")
+    script = f"""case "$*" in
+        *update-ref*) trap '' TERM; kill -INT $PPID; sleep 0.3;;
+        *fetch*) sleep 5; touch {site.home}/fetched;;
+    esac"""
+    site.run("publish", "--target", "@2025Q2", *flags, env=site.wrap("git", script), status=130)
+    assert not (site.home / "fetched").exists()
+
+
 @pytest.mark.parametrize(
     "leftovers",
     [

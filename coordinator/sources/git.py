@@ -191,6 +191,8 @@ class Repository:
             message = f"{show(self.root)} is a git repository, and there is no `git` on PATH"
             raise Problem(Code.E_TOOL_MISSING, message, "install git") from None
         self._started.append(process)
+        if self._interrupted:  # between two commands, when there was none to end
+            self.interrupt()
         return process
 
     def finish(
