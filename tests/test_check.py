@@ -54,6 +54,20 @@ def test_whose_fault_a_failure_is(ports):
     assert "with FLAVOR=tiny" in run.stderr
 
 
+def test_a_special_that_breaks_the_whole_framework_is_one_error(ports):
+    ports.overlay("net/ping", "mk add USES ssl")
+    put(ports.delta, {"special/Mk/replacements/bsd.port.mk": ".error no port\n"})
+    for run in (ports.ask("check", status=2), ports.compose("--oracle-profile", "ci", status=2)):
+        (found,) = run.report["diagnostics"]
+        assert (found["code"], found["path"]) == ("E_EVALUATION_BLOCKED", "special/Mk")
+        assert '/Mk/bsd.port.mk" line 1: no port' in found["message"]
+        assert found["message"].endswith("devel/lib, net/ping")
+    put(ports.delta, {"special": None})
+    put(ports.delta, {"special/Mk/replacements/extra.mk": ""})
+    ports.port("net/ping", ".error upstream")
+    assert ports.ask("check").codes == ["W_ORACLE_UPSTREAM_FAILS"]
+
+
 def test_a_value_that_does_not_survive_gets_its_reason(ports):
     ports.port("net/ping", ".if 1", ".if 0", "A= 1", ".endif", ".endif", "USES= no")
     put(ports.freebsd, {"Mk/Uses/no.mk": "IGNORE= not here\n"})

@@ -102,7 +102,6 @@ def _due(step, event):
 
 @pytest.fixture
 def forge(ports):
-    ports.port("ports-mgmt/pkg")
     ports.use_git()
     del ports.environment["DPORTS_FREEBSD_ROOT"]
     settings = f'freebsd_root = "../clone"\nupstream_url = "{ports.freebsd.as_uri()}"\n'

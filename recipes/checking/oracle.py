@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
-from protocol.messages import Output
-from protocol.objects import Tree
+from protocol.messages import NewFile, Output
+from protocol.objects import Kind, Tree
 from recipes import facts
 from recipes.arguments import arguments_of
 from recipes.blocked import blocked_by
@@ -19,9 +19,11 @@ from recipes.evaluating.targets import uncertain
 from recipes.makefile import fold
 from recipes.ops import Remark
 from recipes.plan import Plan
-from recipes.port import read_plan
+from recipes.port import MAKEFILE, read_plan
+from recipes.special import read_special
 
 FRAMEWORK = b"Mk/bsd.port.mk"
+_SIMPLEST_PORT = b"PORTNAME= a\nPORTVERSION= 1\nCATEGORIES= misc\n.include <bsd.port.mk>\n"
 
 
 async def judge_port(client: Client, label: Label) -> Output:
@@ -113,6 +115,8 @@ async def _blame(
         return not (await judged(client, origin, flavor, asked, files)).fault
 
     if not await evaluates(0):
+        if found := await _broken_framework(client, origin):
+            return Output(diagnostics=[found])
         if plan.type == "dport":
             return _failure(f"bmake cannot evaluate the port{which}: {fault}", "mend newport/")
         message = f"bmake cannot evaluate the port{which}, even without its overlay: {fault}"
@@ -130,6 +134,18 @@ async def _blame(
     output = _said([Remark(step, "failed", _error(message, remedy))])
     output.failed = True
     return output
+
+
+async def _broken_framework(client: Client, origin: bytes) -> Diagnostic | None:
+    """Blame `special/Mk` if even the simplest port, put at `origin`, does not evaluate."""
+    if not (await read_special(client, b"Mk")).steps:
+        return None
+    simplest = {origin: {MAKEFILE: NewFile(Kind.FILE, _SIMPLEST_PORT)}}
+    if not (fault := (await evaluate(client, origin, b"", [b""], simplest)).fault):
+        return None
+    message = f"the overlay of Mk breaks the framework ({fault})"
+    remedy = "mend the diff or replacement of that file. `dports build //Mk` shows what it made"
+    return diagnose(Code.E_EVALUATION_BLOCKED, message, remedy).at("special/Mk")
 
 
 def _said(remarks: list[Remark]) -> Output:
