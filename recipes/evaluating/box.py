@@ -80,17 +80,21 @@ class Box:
         remove_tree(self.path + b"/" + place)
 
 
-def _record(folder: bytes) -> object:
-    """It differs after any change below the folder."""
-    found: dict[bytes, object] = {b"": os.lstat(folder).st_mode}
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
-                found[entry.name] = _record(entry.path)
-            else:
-                it = entry.stat(follow_symlinks=False)
-                found[entry.name] = it.st_mode, it.st_size, it.st_mtime_ns, it.st_ctime_ns
-    return found
+def _record(folder: bytes | str, parent: int | None = None) -> object:
+    """It differs after any change below the folder. Descriptors spare the kernel long paths."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+    try:
+        found: dict[str, object] = {"": os.fstat(descriptor).st_mode}
+        with os.scandir(descriptor) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    found[entry.name] = _record(entry.name, descriptor)
+                else:
+                    it = entry.stat(follow_symlinks=False)
+                    found[entry.name] = it.st_mode, it.st_size, it.st_mtime_ns, it.st_ctime_ns
+        return found
+    finally:
+        os.close(descriptor)
 
 
 class Loan:
