@@ -243,14 +243,25 @@ def test_origin_removes_nothing_by_mistake(world):
     assert (run.codes, stamps(world.out)) == (["E_ROOT_INVALID"], before)
 
 
+def interrupted_compose(world, how, path):
+    """Signal a first compose once it has written `path`. If it ends before that, try again."""
+    for _ in range(10):
+        put(world.home, {"out": None})
+        process = world.start("compose", "--target", "@2025Q2", "--output", world.out)
+        eventually((world.out / path).exists)
+        process.send_signal(how)
+        if process.wait(120):
+            break
+        finish(process)
+    assert process.returncode in (-how, 128 + how)
+    return process
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, *rounds([], [signal.SIGKILL])])
 def test_the_run_after_an_interrupted_one_ends_with_the_right_tree(world, how):
     put(world.freebsd, {f"www/big/{number:04}": str(number) for number in range(3000)})
     commit(world.freebsd)
-    process = world.start("compose", "--target", "@2025Q2", "--output", world.out)
-    eventually((world.out / "www/big/0010").exists)
-    process.send_signal(how)
-    finish(process, None)
+    finish(interrupted_compose(world, how, "www/big/0010"), None)
     world.compose()
     world.compose("--output", "fresh")
     assert contents(world.out) == contents(world.home / "fresh")
@@ -280,10 +291,7 @@ def test_a_large_new_tree_is_written_like_any_other(large_world):
 @pytest.mark.parametrize("how", [signal.SIGKILL, *rounds([], [signal.SIGINT])])
 def test_helpers_do_not_race_the_run_after_an_interrupted_one(large_world, how):
     world = large_world
-    process = world.start("compose", "--target", "@2025Q2", "--output", world.out)
-    eventually((world.out / "c0").exists)
-    process.send_signal(how)
-    process.wait()
+    process = interrupted_compose(world, how, "c0")
     world.compose()
     finish(process, None)
     world.compose("--output", "fresh")
