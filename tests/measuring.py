@@ -42,6 +42,7 @@ def _is_worker(pid):
     import psutil
 
     try:
-        return "recipes.worker" in psutil.Process(pid).cmdline()
+        command = psutil.Process(pid).cmdline()
+        return "recipes.worker" in command or command == psutil.Process().cmdline()  # a fork
     except psutil.Error:  # it has ended
         return False

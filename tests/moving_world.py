@@ -26,7 +26,8 @@ FRAMEWORK_INCLUDES = """
 .include "${PORTSDIR}/Mk/absolute.mk"
 .include "relative.mk"
 .sinclude "optional.mk"
-MARK+= ${:!cat ${PORTSDIR}/Mk/Scripts/word!}
+WORD!= read word <${PORTSDIR}/Mk/Scripts/word; echo $$word
+MARK+= ${WORD}
 COMMENT= ${MARK} ${RUN_DEPENDS}
 .endif
 """
@@ -47,6 +48,7 @@ class MovingWorld:
 
     def __init__(self, world, chance):
         self.world, self.chance, self.pick = world, chance, chance.choice
+        world.may_fork = True  # or its long run would take many hours
         world.environment = {k: v for k, v in world.environment.items() if "DPORTS_" not in k}
         put(world.home, {"startup/sitecustomize.py": NARROW_SPANS})
         world.environment |= {"PYTHONPATH": str(world.home / "startup")}

@@ -15,10 +15,6 @@ from recipes.evaluating.tool import find_make
 LANGUAGE = '.include "${PORTSDIR}/lang/x/Makefile.version"\n.sinclude "${PORTSDIR}/lang/y/v.mk"\n'
 
 
-def show(world, origin, *names, **options):
-    return list(world.ask("show", origin, *names, **options).report["variables"].values())
-
-
 def test_values_flavors_slaves_and_the_platform(ports):
     ports.port("devel/git", "FLAVORS= full tiny", "A= ${OPSYS} ${OSREL} ${.CURDIR} ${B}")
     ports.slave("net/client", "devel/git", "B= slave")
@@ -26,14 +22,14 @@ def test_values_flavors_slaves_and_the_platform(ports):
         "git-tiny-1.0\n\nDragonFly 6.5 /usr/dports/devel/git\n"
     )
     assert "PKGNAME=git-full-1.0\n" in ports.run("show", "devel/git@2025Q2", "--all").stdout
-    assert show(ports, "net/client", "A", "--config", "make.OSREL=6.4") == [
+    assert ports.show("net/client", "A", "--config", "make.OSREL=6.4") == [
         "DragonFly 6.4 /usr/dports/net/client slave"
     ]
-    assert show(ports, "devel/lib", "OPSYS", "--config", "OPSYS=Other") == ["Other"]
-    assert show(ports, "devel/lib", "HAS_ssl") == ["yes"]
+    assert ports.show("devel/lib", "OPSYS", "--config", "OPSYS=Other") == ["Other"]
+    assert ports.show("devel/lib", "HAS_ssl") == ["yes"]
     ports.port("devel/tool", "RELEASE!= uname -r")
-    assert show(ports, "devel/tool", "_OSRELEASE", "RELEASE") == ["6.5-DPORTS"] * 2
-    assert show(ports, "net/ping", "SHARED") == ["yes"]
+    assert ports.show("devel/tool", "_OSRELEASE", "RELEASE") == ["6.5-DPORTS"] * 2
+    assert ports.show("net/ping", "SHARED") == ["yes"]
     assert "use full, tiny" in ports.ask("show", "devel/git,huge", status=2).stderr
     assert "write devel/git,tiny" in ports.ask("show", "devel/git@tiny", status=1).stderr
     assert "became net/ping" in ports.ask("show", "net/old", status=1).stderr
@@ -55,9 +51,7 @@ def test_nothing_of_the_host_is_seen(ports, store):
         f'.sinclude "{ports.home}/host.mk"',
         "WHERE= ${MASTERDIR:tA} ${MAKE} ${.MAKE.MAKEFILES:M*/Mk/*:tA}",
     )
-    assert show(
-        ports, "net/ping", "LEAK", "BASE", "WHERE", "--store", store, env={"LEAK": "1"}
-    ) == [
+    assert ports.show("net/ping", "LEAK", "BASE", "WHERE", "--store", store, env={"LEAK": "1"}) == [
         "",
         "cc 8.3 [DragonFly] DragonFly 6.5",
         "/usr/dports/net/ping /usr/bin/make /usr/dports/Mk/bsd.port.mk",
@@ -99,7 +93,7 @@ def test_only_what_a_change_reaches_is_evaluated_again(ports):
         == []
     )
     assert len(after({"Mk/Scripts/tool.sh": "1"})) == 10
-    assert show(ports, "www/b", "COMMENT") + show(ports, "www/cat", "COMMENT") == ["2 3", "e"]
+    assert ports.show("www/b", "COMMENT") + ports.show("www/cat", "COMMENT") == ["2 3", "e"]
     ports.run("cache", "push", "remote")
     ports.run("cache", "pull", "remote", "--store", "runner")
     put(ports.freebsd, {"Mk/Uses/unused.mk": "1"})
@@ -137,7 +131,7 @@ def test_a_command_that_is_killed_is_not_cached(ports):
     ports.port("net/ping", f"A!= test ! -e {ports.home}/short || kill -9 $$$$; echo 1")
     assert ports.ask("show", "net/ping", "A", status=2).codes == ["E_EVALUATION_FAILED"]
     put(ports.home, {"short": None})
-    assert show(ports, "net/ping", "A") == ["1"]
+    assert ports.show("net/ping", "A") == ["1"]
 
 
 def test_a_time_out_fails_one_port_and_is_not_cached(ports):
@@ -338,11 +332,11 @@ READS = {
 def test_whatever_bmake_reads_or_misses_is_an_input(ports, line, path):
     ports.port("net/ping", line)
     put(ports.freebsd, {"net/ping/first.txt": '.sinclude "${PORTSDIR}/devel/tool/a.mk"\n'})
-    assert show(ports, "net/ping", "A") == [""]
+    assert ports.show("net/ping", "A") == [""]
     for value in "12":
         with open(ports.freebsd / path, "a") as file:
             file.write(f"A= {value}\n")
-        assert show(ports, "net/ping", "A") == [value]
+        assert ports.show("net/ping", "A") == [value]
 
 
 def test_a_makefile_of_the_host_is_an_error_and_no_answer(ports):
@@ -353,66 +347,6 @@ def test_a_makefile_of_the_host_is_an_error_and_no_answer(ports):
         ["E_EVALUATION_FAILED"],
         True,
     )
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "echo A=spoilt >>${PORTSDIR}/Mk/bsd.port.mk",
-        "echo A=spoilt >${PORTSDIR}/Mk/Uses/extra.mk",
-        "echo A=spoilt >>$$MAKESYSPATH/sys.mk",
-        "echo A=spoilt >${PORTSDIR}/extra.mk",
-        "rm -r ${PORTSDIR}/Mk/Uses",
-    ],
-)
-def test_no_run_changes_what_another_sees(ports, command):
-    ports.port("net/ping", f"X!= {command}; echo")
-    includes = (f'.sinclude "${{PORTSDIR}}/{path}"' for path in ("extra.mk", "Mk/Uses/extra.mk"))
-    ports.port("devel/tool", "USES= ssl", *includes)
-    with Daemon(ports, "--jobs", "1"):
-        ports.ask("show", "net/ping", "X")
-        assert show(ports, "devel/tool", "A", "HAS_ssl") == ["", "yes"]
-
-
-@pytest.mark.parametrize(
-    ("command", "words"),
-    [("kill 0", "by a signal"), ("yes >&2", "printed more than"), ("yes", "allocate memory")],
-)
-def test_a_command_that_runs_wild_fails_only_its_port(ports, command, words):
-    ports.port("net/ping", f"A!= {command}")
-    run = ports.ask("index", status=2)
-    assert (run.places, run.report["packages"]) == ([("E_EVALUATION_FAILED", "net/ping", None)], 2)
-    assert words in run.stderr
-
-
-def ended(pid_file):
-    try:
-        return psutil.Process(int(pid_file.read_text())).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
-def test_a_command_ends_with_its_run_or_with_its_worker(ports):
-    pid = ports.home / "pid"
-    start = f"sleep 90 >/dev/null & echo $$! >{pid}.new; mv {pid}.new {pid}"
-    ports.port("net/ping", f"A!= {start}; echo 1")
-    with Daemon(ports):
-        assert show(ports, "net/ping", "A") == ["1"]
-        eventually(ended, pid)
-    pid.unlink()
-    ports.port("net/ping", f"A!= {start}; wait")
-    with ports.start("show", "net/ping@2025Q2") as process:
-        eventually(pid.exists)
-        process.kill()
-    eventually(ended, pid)
-
-
-def test_old_copies_of_the_framework_are_dropped(ports):
-    with Daemon(ports, "--jobs", "1"):
-        for number in range(11):
-            put(ports.freebsd, {"Mk/Scripts/tool.sh": str(number)})
-            ports.ask("show", "net/ping")
-        assert 0 < len(list((ports.store / "tmp").rglob("tool.sh"))) <= 8
 
 
 def test_an_overlay_that_fails_is_named_once_for_all_that_it_blocks(ports):

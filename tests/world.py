@@ -156,6 +156,7 @@ class World:
         self.home = home
         self.freebsd, self.delta = home / "freebsd", home / "delta"
         self.store, self.out = home / "store", home / "out"
+        self.may_fork = rounds(True, False)
         self.freebsd.mkdir()
         (self.delta / "ports").mkdir(parents=True)
         kept = {key: value for key, value in os.environ.items() if not key.startswith("DPORTS_")}
@@ -209,7 +210,7 @@ class World:
         return subprocess.Popen(command, env=self.environment | (env or {}), **options)
 
     def run(self, *arguments, status=0, **options):
-        if rounds(options.keys() - {"cwd"}, True):
+        if options.keys() - {"cwd"} or not self.may_fork:
             return finish(self.start(*arguments, **options), status)
         folder = options.get("cwd", self.home)
         return _checked(*run_forked(list(map(str, arguments)), self.environment, folder), status)
@@ -221,6 +222,9 @@ class World:
 
     def ask(self, *arguments, **options):
         return self.run(*arguments, "--json", "--target", "@2025Q2", **options)
+
+    def show(self, origin, *names, **options):
+        return list(self.ask("show", origin, *names, **options).report["variables"].values())
 
     def port(self, origin, *lines):
         put(self.freebsd, {f"{origin}/Makefile": makefile(origin.partition("/")[2], *lines)})
