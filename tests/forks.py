@@ -4,22 +4,21 @@ Its first worker is a fork too. Tests that signal the program, or set up its int
 limits, start it afresh. `make thorough` starts every run afresh, but for the state machine's.
 """
 
-import gc
+import json
 import multiprocessing
 import os
 import pkgutil
 import runpy
-import signal
+import socket
 import sys
 import tempfile
-import threading
 import traceback
-from contextlib import suppress
 from pathlib import Path
 
 _PROJECT = Path(__file__).parent.parent
 _PACKAGES = ["protocol", "store", "recipes", "coordinator"]
-_LIBRARIES = ["anyio._backends._asyncio", "concurrent.futures.thread", "ctypes", "pkgutil"]
+_LIBRARIES = ["anyio._backends._asyncio", "anyio._core._signals", "concurrent.futures.thread"]
+_LIBRARIES += ["ctypes", "pkgutil", "runpy"]
 
 
 def _modules(package):
@@ -60,49 +59,50 @@ def _main(arguments, environment, folder, streams):
     os.chdir(folder)
     sys.argv = ["-m", *arguments]
     sys.path[:0] = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    spare, afresh = _SpareWorker(), workers.start_python
 
-    def start_worker(*arguments, afresh=workers.start_python, **options):
-        is_safe = threading.active_count() == 1
-        return (_ForkedWorker if is_safe else afresh)(*arguments, **options)
+    def start_worker(*arguments, **options):
+        workers.start_python = afresh
+        return spare.start(*arguments, **options)
 
     workers.start_python = start_worker
     dports()
 
 
-class _ForkedWorker:
-    """What `start_python` gives, as far as the pool of workers uses it."""
+class _SpareWorker:
+    """It is forked before the program has threads or locks, and waits in case it is wanted."""
 
-    def __init__(self, module, *arguments, keep, scratch):
+    def __init__(self):
         self.returncode = None
+        self._orders, theirs = socket.socketpair()
         self.pid = os.fork()
-        if self.pid:
-            with suppress(ProcessLookupError):
-                os.setpgid(self.pid, self.pid)
-            return
-        try:
-            _shed_the_parent(*keep)
-            os.chdir(scratch)
-            os.environ["TMPDIR"] = tempfile.tempdir = scratch
-            sys.argv = sys.orig_argv = [module, *arguments]
-            if (customizer := Path(sys.path[0], "sitecustomize.py")).exists():
-                runpy.run_path(str(customizer))
-            sys.modules[module].main()
-        finally:
-            traceback.print_exc()
+        if not self.pid:
+            try:
+                self._orders.close()
+                _work(theirs)
+            except BaseException:
+                traceback.print_exc()
             os._exit(1)
+        theirs.close()
+        os.setpgid(self.pid, self.pid)
+
+    def start(self, module, _descriptor, *arguments, keep, scratch):
+        """Stands for `start_python`, and this object for the process that it returns."""
+        socket.send_fds(self._orders, [json.dumps([scratch, module, *arguments]).encode()], keep)
+        return self
 
     def wait(self):
         self.returncode = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
 
 
-def _shed_the_parent(socket):
-    """Drop its signal handlers, and its descriptors, which hold its locks."""
-    os.setpgid(0, 0)
-    signal.set_wakeup_fd(-1)
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP):
-        signal.signal(number, signal.SIG_DFL)
-    gc.freeze()  # or the parent's garbage could close descriptors whose numbers are in use again
-    gc.enable()
-    os.dup2(0, 1)
-    os.closerange(3, socket)
-    os.closerange(socket + 1, os.sysconf("SC_OPEN_MAX"))
+def _work(orders):
+    order, descriptors, _, _ = socket.recv_fds(orders, 1 << 16, 1)
+    if order:
+        scratch, module, *arguments = json.loads(order)
+        os.dup2(0, 1)
+        os.chdir(scratch)
+        os.environ["TMPDIR"] = scratch
+        sys.argv = sys.orig_argv = [module, str(*descriptors), *arguments]
+        if (customizer := Path(sys.path[0], "sitecustomize.py")).exists():
+            runpy.run_path(str(customizer))
+        sys.modules[module].main()
