@@ -9,12 +9,13 @@ INSTALL = $(BIN)/python $(EDITABLE)
 
 OLDEST = .venv/oldest
 # The tests that lean most on the libraries. For all of them: make oldest OLDEST_TESTS=tests
-OLDEST_TESTS = tests/test_cli.py tests/test_engine.py tests/test_faults.py tests/test_hooks.py \
-	tests/test_locking.py tests/test_protocol.py tests/test_store.py tests/test_upgrade.py \
-	tests/test_upkeep.py tests/test_workspace.py
+OLDEST_TESTS = tests/coordinator/cli/test_cli.py tests/coordinator/engine/test_engine.py \
+	tests/coordinator/user_recipes/test_hooks.py tests/coordinator/workspace/test_workspace.py \
+	tests/program/test_faults.py tests/program/test_upgrade.py tests/protocol \
+	tests/store/test_locking.py tests/store/test_store.py tests/store/test_upkeep.py
 
 MEASURED = .venv/coverage
-# For a part of the suite: make coverage COVERAGE_TESTS=tests/test_store.py
+# For a part of the suite: make coverage COVERAGE_TESTS=tests/store/test_store.py
 COVERAGE_TESTS = tests
 
 test: .venv/test
@@ -31,8 +32,8 @@ oldest: $(OLDEST)/ready
 # Fifty writers of each kind, killed while they hold the semaphores of that LMDB. Then a hundred
 # kills of each command that writes a user's files.
 kills: $(OLDEST)/ready
-	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q tests/test_locking.py
-	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q -s tests/test_writing.py -k kills
+	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q tests/store/test_locking.py
+	DPORTS_TEST_THOROUGH=1 $(OLDEST)/bin/python -m pytest -q -s tests/coordinator/output/test_writing.py -k kills
 
 # Branch coverage, of the workers, helpers and daemons too. It reports even if a test fails.
 coverage: $(MEASURED)/ready
@@ -43,7 +44,7 @@ coverage: $(MEASURED)/ready
 
 # Ten minutes on each parser.
 fuzz: .venv/test
-	$(BIN)/python tests/fuzz.py 600
+	$(BIN)/python tests/support/fuzz.py 600
 
 bench: .venv/dev
 	$(BIN)/python -m pytest -q tests/benchmarks/hot_paths.py
@@ -94,7 +95,7 @@ $(MEASURED)/ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(MEASURED)
 	$(MEASURED)/bin/python $(EDITABLE) '.[dev]'
 	site=$$(echo $(MEASURED)/lib/python*/site-packages) && \
-		ln -s "$$(pwd)/tests/measuring.py" $$site && \
+		ln -s "$$(pwd)/tests/support/measuring.py" $$site && \
 		echo 'import measuring; measuring.start()' >$$site/measuring.pth
 	touch $@
 

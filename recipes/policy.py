@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from recipes.ir_data import text_from_data
+from protocol.typed_files import text_from_data
 
 
 class Rewrite(msgspec.Struct, frozen=True):

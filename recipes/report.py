@@ -15,8 +15,11 @@ from protocol.diagnostics import Code, Diagnostic, is_advice, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import is_inside, join, within
-from recipes import facts, ir, keys
-from recipes.catalog import recipe_for
+from recipes import keys
+from recipes.compose import facts
+from recipes.overlay import ir
+from recipes.overlay.directory import Mode, PlanFacts
+from recipes.targets import recipe_for
 
 Stage: TypeAlias = Literal[
     "apply_special", "preflight_validate", "apply_semantic_ops", "apply_compat_ops", "finalize_tree"
@@ -29,7 +32,7 @@ _FORCE_ADD = "add it with `git add -f`"
 class PortRow(msgspec.Struct, gc=False):
     origin: str
     type: ir.OverlayType
-    mode: facts.Mode
+    mode: Mode
     total_ops: int = 0
     applied_ops: int = 0
     skipped_ops: int = 0
@@ -223,7 +226,7 @@ def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
         _count_ops(unit.row, plan, port)
 
 
-def _place(home: bytes, plan: facts.PlanFacts, step: int, diagnostic: Diagnostic) -> Diagnostic:
+def _place(home: bytes, plan: PlanFacts, step: int, diagnostic: Diagnostic) -> Diagnostic:
     site = plan.sites[step]
     message = diagnostic.message.removeprefix(f"{show(site.file)}: ")
     path = show(join(home, site.file or plan.file))
@@ -242,7 +245,7 @@ def _finish(unit: Unit, path: bytes, prune_stale: bool) -> None:
         unit.row.warnings = len(unit.said) - unit.row.errors
 
 
-def _count_ops(row: PortRow, plan: facts.PlanFacts, port: facts.PortFacts) -> None:
+def _count_ops(row: PortRow, plan: PlanFacts, port: facts.PortFacts) -> None:
     """An op that did not run, for whatever reason, counts as skipped."""
     if port.ran:
         statuses = [remark.status for remark in port.remarks if plan.sites[remark.step].is_op]
@@ -261,8 +264,8 @@ def trace_steps(notes: Mapping[str, Note], product: str) -> Iterator[tuple[bytes
         yield site.file or plan.file, site.position.line, fate
 
 
-def _plan_facts(note: Note | None) -> facts.PlanFacts:
-    return facts.decode_plan(note.facts) if note and note.facts else facts.PlanFacts()
+def _plan_facts(note: Note | None) -> PlanFacts:
+    return facts.decode_plan(note.facts) if note and note.facts else PlanFacts()
 
 
 def _port_facts(note: Note | None, ran: bool) -> facts.PortFacts:

@@ -12,11 +12,11 @@ import msgspec
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node
-from recipes import dsl, ir
-from recipes.manifest import read_manifest
 from recipes.ops import Folder, apply_steps
 from recipes.ops.folder import Entry
-from recipes.unified import unified
+from recipes.overlay import dsl, ir
+from recipes.overlay.manifest import read_manifest
+from recipes.patch.write import unified
 
 
 class Home(NamedTuple):

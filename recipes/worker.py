@@ -7,8 +7,8 @@ import sys
 from contextlib import suppress
 
 from protocol.serving import serve
-from recipes.catalog import run
 from recipes.identity import code_digest
+from recipes.targets import run
 
 
 def main() -> None:

@@ -1,14 +1,13 @@
 import signal
-from pathlib import Path
 
 import pytest
 
 pytest.register_assert_rewrite("world", "daemons")
 
 from daemons import Daemon  # noqa: E402
-from world import World, makefile, put  # noqa: E402
+from world import PROJECT, World, makefile, put  # noqa: E402
 
-from recipes.evaluating.tool import find_make  # noqa: E402
+from recipes.host import find_make  # noqa: E402
 
 # If our own caller ignores Ctrl-C or hang-ups, so would the programs that we interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -57,7 +56,7 @@ def ports(plain_world):
     """Plain roots, with a framework that bmake can evaluate."""
     if not find_make():
         pytest.skip("needs bmake")
-    framework = (Path(__file__).parent / "cases/framework.mk").read_text()
+    framework = (PROJECT / "tests/cases/framework.mk").read_text()
     uses = {f"Mk/Uses/{name}.mk": f"HAS_{name}= yes\n" for name in ("gmake", "ssl")}
     put(plain_world.freebsd, {"Mk/bsd.port.mk": framework, "Mk/Scripts/tool.sh": "", **uses})
     return plain_world

@@ -5,11 +5,11 @@ from coordinator.app.session import Session
 from protocol.diagnostics import Code, Problem, did_you_mean, nearest, quote, show, suggest
 from protocol.labels import SUBTREE, Label
 from protocol.objects import join
-from recipes.catalog import recipe_for
-from recipes.history import MOVED, moved_entry
+from recipes.compose.history import MOVED, moved_entry
+from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.policy import layout
 from recipes.report import Findings
-from recipes.tree import OVERLAYS, UPSTREAM
+from recipes.targets import recipe_for
 
 
 def require_recipe(session: Session, label: Label) -> None:

@@ -13,9 +13,9 @@ from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
 from recipes import keys
-from recipes.arguments import Arguments, encode_arguments
+from recipes.compose.arguments import Arguments, encode_arguments
+from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.policy import layout
-from recipes.tree import OVERLAYS, UPSTREAM
 from store.generations import Generations
 
 

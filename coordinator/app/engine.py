@@ -14,11 +14,11 @@ from coordinator.api import Setup
 from coordinator.app.identity import engine_digest
 from coordinator.engine.resolve import Leaders
 from coordinator.engine.workers import Pool, Program, open_pool
-from coordinator.external.slots import Slots
-from coordinator.processes import usable_cores
-from coordinator.progress import Progress
-from coordinator.sync.lock import lease
-from coordinator.tasks import in_thread, task_group
+from coordinator.runtime.locks import lease
+from coordinator.runtime.processes import usable_cores
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import in_thread, task_group
+from coordinator.user_recipes.slots import Slots
 from protocol.objects import digest
 from recipes.identity import code_digest
 from recipes.report import Unit
@@ -27,7 +27,7 @@ from store.recent import Recent
 from store.traces import Borrowed, NotesId
 
 if TYPE_CHECKING:
-    from coordinator.watching import Watches
+    from coordinator.snapshots.watching import Watches
 
 # What a stored list of notes says, and the lists that it names.
 Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
@@ -65,7 +65,7 @@ class Engine:
 
     def keep_watch(self, refusal: str = "") -> "Watches":
         """For a process that will serve more than one request."""
-        from coordinator.watching import Watches
+        from coordinator.snapshots.watching import Watches
 
         self.watches = self.watches or Watches(self.store, refusal)
         return self.watches

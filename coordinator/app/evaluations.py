@@ -4,15 +4,15 @@ import os
 from collections.abc import Callable, Iterable
 
 from coordinator.app.absence import explain_absence, require_recipe
-from coordinator.app.reporting import gather
+from coordinator.app.report import gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
 from protocol.objects import EMPTY_TREE, BlobId, directory
 from recipes import keys
-from recipes.catalog import recipe_for
-from recipes.evaluating import results
-from recipes.evaluating.results import Description, Port, Variables, describe
+from recipes.bmake import results
+from recipes.bmake.results import Description, Port, Variables, describe
+from recipes.targets import recipe_for
 from store.traces import Deep
 
 

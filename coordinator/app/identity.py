@@ -2,7 +2,7 @@
 
 Only code that can change a result belongs here, since an edit to any of it costs users a cold
 build. The wiring does not: whatever roots, config and arguments it chooses are rows of the traces.
-`tests/test_code_ids.py` checks these lists against their imports.
+`tests/coordinator/app/test_code_ids.py` checks these lists against their imports.
 """
 
 import os
@@ -15,8 +15,8 @@ from protocol.identity import source_digest
 ENGINE = (
     "coordinator/app/catalog.py",
     "coordinator/engine",
-    "coordinator/sources",
-    "coordinator/tasks.py",
+    "coordinator/snapshots",
+    "coordinator/runtime/tasks.py",
     "protocol/framing.py",
     "protocol/globs.py",
     "protocol/labels.py",
@@ -29,8 +29,8 @@ ENGINE = (
 )
 # What runs users' recipes, and the client that they use.
 LAUNCHER = (
-    "coordinator/external",
-    "coordinator/sync/files.py",
+    "coordinator/user_recipes",
+    "coordinator/output/files.py",
     "protocol/recipe.py",
     "protocol/recipe_tool.py",
 )

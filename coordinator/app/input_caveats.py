@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from msgspec.structs import replace
 
 from coordinator.app.roots import LOCK, OVERLAY, UPSTREAM
-from coordinator.sources.caveats import Caveat
-from coordinator.sources.snapshot import Snapshot
+from coordinator.snapshots.caveats import Caveat
+from coordinator.snapshots.snapshot import Snapshot
 from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
 from protocol.labels import Label

@@ -2,19 +2,20 @@
 
 import os
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.api import Setup
-from coordinator.progress import Progress
-from coordinator.sources.checkout_snapshot import CheckoutSnapshot
-from coordinator.sources.content import Content
-from coordinator.sources.git import Commit, Repository, is_repository
-from coordinator.sources.importer import Importer
-from coordinator.sources.revisions import find_commit
-from coordinator.sources.scan import Scanner
-from coordinator.sources.snapshot import (
+from coordinator.output import marker
+from coordinator.runtime.progress import Progress
+from coordinator.snapshots.checkout_snapshot import CheckoutSnapshot
+from coordinator.snapshots.content import Content
+from coordinator.snapshots.git.importer import Importer
+from coordinator.snapshots.git.repository import Commit, Repository, is_repository
+from coordinator.snapshots.git.revisions import branch_refs, find_commit
+from coordinator.snapshots.scan import Scanner
+from coordinator.snapshots.snapshot import (
     CommitSnapshot,
     EditedSnapshot,
     PlainSnapshot,
@@ -22,7 +23,6 @@ from coordinator.sources.snapshot import (
     SparingSnapshot,
     Subfolder,
 )
-from coordinator.sync import marker
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.labels import is_branch
 from protocol.objects import join, within
@@ -30,8 +30,8 @@ from recipes.policy import layout
 from store import Store
 
 if TYPE_CHECKING:
-    from coordinator.app.lockfile import Pin
-    from coordinator.watching import Watch, Watches
+    from coordinator.snapshots.watching import Watch, Watches
+    from coordinator.workspace.lockfile import Pin
 
 UPSTREAM, OVERLAY, LOCK, WORKSPACE = b"upstream", b"overlay", b"lock", b"workspace"
 _LOCKED = b"locked"
@@ -216,7 +216,7 @@ class Roots:
         if setup.upstream_rev or setup.lock_policy == "off":
             return None
         if setup.workspace:
-            from coordinator.app.lockfile import read_pins
+            from coordinator.workspace.lockfile import read_pins
 
             pin = read_pins(setup.workspace.root).get(branch)
         if pin is None and setup.lock_policy == "strict":
@@ -287,14 +287,6 @@ class Roots:
         if name == OVERLAY:
             return self.watch("overlay", root, _OVERLAY_NAMES.__contains__)
         return self.watch(name.decode(), root, lambda name: True)
-
-
-def branch_refs(refs: Collection[bytes], branch: str) -> list[bytes]:
-    """Those of that name: ours, then origin's, then other remotes'."""
-    name = branch[1:].encode()
-    remote = [ref for ref in refs if ref.split(b"/", 3)[1::2] == [b"remotes", name]]
-    wanted = dict.fromkeys((b"refs/heads/" + name, b"refs/remotes/origin/" + name, *remote))
-    return [ref for ref in wanted if ref in refs]
 
 
 def _find_branch(repository: Repository, branch: str) -> tuple[bytes, bool]:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -10,41 +11,44 @@ import anyio
 from msgspec.structs import replace
 
 from coordinator import api
-from coordinator.app import commands
+from coordinator.api import Setup
+from coordinator.app.commands import compose
 from coordinator.app.engine import Engine
-from coordinator.app.recovery import recover_roots
 from coordinator.app.roots import check_roots
 from coordinator.app.session import Session
-from coordinator.progress import Progress
-from coordinator.urls import is_url
+from coordinator.output import edit_journal
+from coordinator.output.user_files import recover
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import in_thread
+from coordinator.runtime.urls import is_url
 from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
 from recipes import keys
-from recipes.catalog import OF_A_FLAVOR
-from recipes.evaluating.tool import find_make, no_make
+from recipes.host import find_make, no_make
+from recipes.targets import OF_A_FLAVOR
 from store import Damage
 
 if TYPE_CHECKING:
-    from coordinator.watching import Watch
+    from coordinator.snapshots.watching import Watch
 
 Emit: TypeAlias = Callable[[api.Answer], Awaitable[None]]
 
 # The function that answers each request, and the field of the answer that its result goes in.
 _COMMANDS: dict[type, tuple[str, str, str]] = {
-    api.Compose: ("commands", "compose", "report"),
-    api.Build: ("commands", "build", "report"),
+    api.Compose: ("compose", "compose", "report"),
+    api.Build: ("build", "build", "report"),
     api.Publish: ("publish", "publish", "report"),
     api.Explain: ("explain", "explain", "explanation"),
     api.Trace: ("graph", "graph", "graph"),
-    api.Compare: ("compare", "compare", "comparison"),
-    api.Check: ("checking", "check", "report"),
-    api.Show: ("questions", "show_values", "values"),
-    api.Deps: ("questions", "dependencies", "dependencies"),
-    api.Index: ("questions", "index", ""),
-    api.Diff: ("diffing", "diff", ""),
-    api.Convert: ("converting", "convert", ""),
-    api.Suggest: ("suggesting", "suggest", ""),
-    api.Prune: ("quarters", "prune", ""),
-    api.Branch: ("quarters", "branch", ""),
+    api.Compare: ("sync", "compare", "comparison"),
+    api.Check: ("check", "check", "report"),
+    api.Show: ("show", "show_values", "values"),
+    api.Deps: ("deps", "dependencies", "dependencies"),
+    api.Index: ("index", "index", ""),
+    api.Diff: ("diff", "diff", ""),
+    api.Convert: ("migrate.convert", "convert", ""),
+    api.Suggest: ("migrate.suggest", "suggest", ""),
+    api.Prune: ("migrate.quarters", "prune", ""),
+    api.Branch: ("migrate.quarters", "branch", ""),
     api.Makesum: ("makesum", "makesum", ""),
 }
 _GLANCE = 0.03  # seconds between looks at the watches
@@ -138,7 +142,7 @@ async def _dispatch(
 ) -> api.Answer:
     """Each command's module is loaded only when it is wanted."""
     module, function, field = _COMMANDS[type(request)]
-    handler = getattr(import_module(f"coordinator.app.{module}"), function)
+    handler = getattr(import_module(f"coordinator.app.commands.{module}"), function)
     result = await handler(session, request, warnings)
     return api.Answer(**{field: result}) if field else result
 
@@ -152,7 +156,7 @@ async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -
         with suppress(*FAULTS):
             async with engine.leased(progress := Progress()):
                 with closing(Session(engine, request.setup, progress)) as session:
-                    await commands.read_ahead(session, request)
+                    await compose.read_ahead(session, request)
 
 
 async def _follow(engine: Engine, request: api.Compose, progress: Progress, emit: Emit) -> None:
@@ -199,3 +203,10 @@ def _gist(answer: api.Answer, polled: bool) -> tuple[object, bool]:
         if result.dry_run or found.code not in (Code.W_COMPOSE_OUTPUT_EDITED, Code.W_STORE_REPAIRED)
     ]
     return (result.tree, lasting, result.changes), wrote or (work.recipes_run > 0 and not polled)
+
+
+async def recover_roots(setup: Setup, progress: Progress) -> None:
+    """Wait for an edit of the overlays or the workspace to end, or undo one that was cut short."""
+    roots = [setup.delta_root, setup.workspace.root] if setup.workspace else [setup.delta_root]
+    for root in filter(edit_journal.is_present, roots):
+        await in_thread(progress, partial(recover, root, progress))

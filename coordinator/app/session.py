@@ -16,20 +16,20 @@ from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Record
 from coordinator.engine.resolve import Resolver
 from coordinator.engine.runner import Runner
-from coordinator.progress import Progress
-from coordinator.sync.output import OutputDirectory
-from coordinator.tasks import in_thread, map_each
+from coordinator.output.directory import OutputDirectory
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import in_thread, map_each
 from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Outcome
 from protocol.objects import join
 from recipes import keys
-from recipes.catalog import recipe_for
-from recipes.evaluating.tool import make_digest
-from recipes.history import DATE_KEY
+from recipes.compose.history import DATE_KEY
+from recipes.host import make_digest
+from recipes.overlay.scopes import BRANCH_KEY
 from recipes.policy import defaults, layout, policy
-from recipes.scopes import BRANCH_KEY
+from recipes.targets import recipe_for
 from store import Traces
 from store.database import Draft
 from store.traces import Deep
@@ -110,7 +110,7 @@ class Session:
             self.check_upstream(label.branch)
 
     async def _launch(self, command: Command, record: Record, given: Outcome | None) -> Outcome:
-        from coordinator.external.run import Run, Site
+        from coordinator.user_recipes.run import Run, Site
 
         site = Site(
             self.store, self.content, self.catalog, self._shared.slots, self.progress, self._read

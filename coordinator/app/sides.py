@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from coordinator.app.reporting import gather
+from coordinator.app.report import gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import SUBTREE, Label

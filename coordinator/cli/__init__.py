@@ -23,7 +23,7 @@ def _enter(name: str, module: str) -> None:
                 setattr(sys, stream, open(os.devnull, "w"))  # noqa: SIM115
         from importlib import import_module
 
-        from coordinator.cli.running import run
+        from coordinator.cli.program import run
 
         status = run(import_module(module).program, name)
         gc.freeze()  # or the interpreter would go through it all on its way out

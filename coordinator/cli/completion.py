@@ -1,29 +1,12 @@
-"""Shell completion."""
+"""Completing a label in the shell."""
 
 import os
 from contextlib import suppress
 
 import click
 
-from coordinator.cli.workspace.settings import Settings
+from coordinator.workspace.settings import Settings
 from protocol.diagnostics import FAULTS
-
-
-@click.command(short_help="Print the script that completes dports commands in a shell.")
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
-@click.pass_context
-def completion(context: click.Context, shell: str) -> None:
-    """Print SHELL's completion script. In a start-up file:
-
-    \b
-    eval "$(dports completion bash)"     # or zsh
-    dports completion fish | source
-    """
-    from click.shell_completion import get_completion_class
-
-    script = get_completion_class(shell)
-    assert script
-    click.echo(script(context.find_root().command, {}, "dports", "_DPORTS_COMPLETE").source())
 
 
 def complete_label(context: click.Context, _: click.Parameter, typed: str) -> list[str]:

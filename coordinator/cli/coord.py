@@ -6,10 +6,10 @@ import click
 
 from coordinator import VERSION
 from coordinator.cli.options import JOBS, JSON, MAX_SIZE, STORE, with_settings
-from coordinator.cli.running import SETTINGS
+from coordinator.cli.program import SETTINGS
 from coordinator.cli.terminal import count, print_json, print_lines
-from coordinator.cli.workspace.settings import Settings
 from coordinator.daemon import client, wire
+from coordinator.workspace.settings import Settings
 from protocol.diagnostics import show
 
 _DEFAULT_BOUND = 4 * 10**9

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Self
 
 from coordinator.cli.terminal import diagnostic_lines, print_lines
-from coordinator.progress import Progress
+from coordinator.runtime.progress import Progress
 from protocol.diagnostics import Diagnostic
 
 _QUIET_SECONDS = 0.4  # quick work shows no bar, and does not pay for loading one

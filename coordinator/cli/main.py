@@ -5,55 +5,32 @@ from importlib import import_module
 import click
 
 from coordinator import VERSION
-from coordinator.cli.running import SETTINGS
+from coordinator.cli.program import SETTINGS
 
-# Each command's module, under the heading that --help gives it.
+# The commands, under the headings that --help gives them. Each is in the module of its name.
 _GROUPS = {
-    "Start here": {"demo": "demo", "compose": "building", "check": "checking"},
-    "Look into the tree": {
-        "build": "building",
-        "diff": "diffing",
-        "show": "asking",
-        "deps": "asking",
-        "rdeps": "asking",
-        "explain": "explaining",
-        "graph": "graphing",
-    },
-    "Keep up the overlays": {
-        "sync": "syncing",
-        "migrate": "migrating",
-        "makesum": "migrating",
-        "dsl": "dsl",
-    },
-    "Deliver": {
-        "publish": "publishing",
-        "index": "asking",
-        "compose-report": "overview",
-        "cache": "caching",
-    },
-    "Set up": {
-        "init": "starting",
-        "config": "configuring",
-        "run": "configuring",
-        "store": "upkeep",
-        "completion": "completion",
-    },
+    "Start here": ["demo", "compose", "check"],
+    "Look into the tree": ["build", "diff", "show", "deps", "rdeps", "explain", "graph"],
+    "Keep up the overlays": ["sync", "migrate", "makesum", "dsl"],
+    "Deliver": ["publish", "index", "compose-report", "cache"],
+    "Set up": ["init", "config", "run", "store", "completion"],
 }
-_MODULES = {name: module for group in _GROUPS.values() for name, module in group.items()}
+_NAMES = [name for group in _GROUPS.values() for name in group]
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(_NAMES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for name in [cmd_name] if cmd_name in _MODULES else _MODULES:  # all, for a suggestion
-            module = import_module(f"coordinator.cli.{_MODULES[name]}")
-            self.add_command(getattr(module, name.replace("-", "_")))
+        for name in [cmd_name] if cmd_name in _NAMES else _NAMES:  # all, for a suggestion
+            attribute = name.replace("-", "_")
+            module = import_module(f"coordinator.cli.commands.{attribute}")
+            self.add_command(getattr(module, attribute))
         return self.commands.get(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        width = max(map(len, _MODULES))
+        width = max(map(len, _NAMES))
         for heading, names in _GROUPS.items():
             commands = filter(None, (self.get_command(ctx, name) for name in names))
             with formatter.section(heading):

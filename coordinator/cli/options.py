@@ -9,7 +9,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.terminal import refusals_as_json
-from coordinator.cli.workspace.settings import Settings
+from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label, parse_label
 

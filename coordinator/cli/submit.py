@@ -13,7 +13,7 @@ def submit(
 ) -> None:
     store = shared.settings["store"]
     if shared.no_daemon or not client.ask(store, request, display.progress, emit):
-        from coordinator.cli.local import run_locally
+        from coordinator.app.local import run_locally
 
         run_locally(request, store, shared.settings["jobs"], display.progress, emit)
 
@@ -25,3 +25,8 @@ def answer_to(shared: Shared, request: api.Request, tell: bool = True) -> api.An
         submit(shared, request, display, answers.append)
     display.print_unshown(answers[-1].diagnostics if tell else ())
     return answers[-1]
+
+
+def status_of(result: api.Result | api.Report) -> int:
+    """Return the exit status of a command whose request was answered."""
+    return 0 if result.ok else 2

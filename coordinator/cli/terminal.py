@@ -41,6 +41,10 @@ def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
     write(stream, _harmless(text.encode(errors="surrogateescape"), stream))
 
 
+def print_note(text: str) -> None:
+    print_lines([text], sys.stderr)
+
+
 def _harmless(data: bytes, stream: TextIO) -> bytes:
     """With escapes for the control characters, but for tabs, newlines and our own colours."""
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import anyio
 
-from coordinator.app.upkeep import StoreBusy, gc
-from coordinator.progress import Progress
-from coordinator.tasks import in_thread
+from coordinator.app.commands.store import StoreBusy, gc
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import FAULTS, as_problem
 from store import Store
 from store.upkeep import disk_size, measure

@@ -11,7 +11,7 @@ import msgspec
 from coordinator import api
 from coordinator.daemon import wire
 from coordinator.daemon.address import LOCK, connect, home_of
-from coordinator.progress import Progress
+from coordinator.runtime.progress import Progress
 from protocol.diagnostics import Code, Problem, show
 from protocol.framing import Deframer, ProtocolError, frame
 

@@ -11,10 +11,10 @@ import anyio
 from coordinator import api
 from coordinator.app import service
 from coordinator.app.engine import Engine
-from coordinator.channel import send_all
 from coordinator.daemon import wire
-from coordinator.progress import Progress
-from coordinator.tasks import task_group
+from coordinator.runtime.channel import send_all
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import task_group
 from protocol.diagnostics import FAULTS, as_problem
 from protocol.framing import frame
 

@@ -18,13 +18,13 @@ import msgspec
 
 from coordinator import VERSION, api
 from coordinator.app.engine import Engine, open_engine
-from coordinator.channel import receive_all
 from coordinator.daemon import wire
 from coordinator.daemon.bound import keep_bound
 from coordinator.daemon.conversation import Conversation
 from coordinator.daemon.post import Post, hold_post, is_owner
-from coordinator.processes import end_waits_on_signals, ending_signals, give_back_memory
-from coordinator.tasks import task_group
+from coordinator.runtime.channel import receive_all
+from coordinator.runtime.processes import end_waits_on_signals, ending_signals, give_back_memory
+from coordinator.runtime.tasks import task_group
 from protocol.diagnostics import FAULTS, Problem, show
 from protocol.framing import Deframer, frame
 from store import Store

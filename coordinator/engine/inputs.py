@@ -8,7 +8,7 @@ from operator import attrgetter
 import msgspec
 
 from coordinator.engine.catalog import SETTINGS, Catalog
-from coordinator.sources.snapshot import Snapshot, SparingSnapshot
+from coordinator.snapshots.snapshot import Snapshot, SparingSnapshot
 from protocol import globs
 from protocol.messages import Outcome
 from protocol.objects import Kind, Node, digest, directory, join

@@ -16,7 +16,7 @@ from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Needs
 from coordinator.engine.runner import Runner
 from coordinator.engine.waits import Building
-from coordinator.tasks import map_each
+from coordinator.runtime.tasks import map_each
 from protocol.diagnostics import Problem
 from protocol.labels import Label
 from protocol.messages import Outcome

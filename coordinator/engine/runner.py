@@ -9,8 +9,8 @@ from coordinator.engine.catalog import Catalog, Recipe
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Needs, Record
 from coordinator.engine.workers import Job, Pool, Query, WorkerLost
-from coordinator.progress import Progress
-from coordinator.sources.content import Content
+from coordinator.runtime.progress import Progress
+from coordinator.snapshots.content import Content
 from protocol import globs
 from protocol import messages as m
 from protocol.diagnostics import Code, Problem, quote

@@ -12,9 +12,9 @@ import anyio
 import anyio.abc
 import anyio.lowlevel
 
-from coordinator.channel import receive_all, send_all
-from coordinator.processes import kill_group, start_python
-from coordinator.tasks import task_group
+from coordinator.runtime.channel import receive_all, send_all
+from coordinator.runtime.processes import kill_group, start_python
+from coordinator.runtime.tasks import task_group
 from protocol import messages as m
 from protocol.diagnostics import Problem
 from protocol.framing import Deframer, FrameTooLarge, ProtocolError, frame_batch

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import msgspec
 
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, is_advice, show
-from recipes import ir
 from recipes.ops import blocks, rules, text, variables
 from recipes.ops.editor import Editor
-from recipes.ops.folder import Folder, clean_path
+from recipes.ops.folder import Folder
 from recipes.ops.matching import Missing, PatchFailed
+from recipes.overlay import ir
+from recipes.overlay.ir import clean_path
 
 _MK: dict[type[ir.MkOp], Callable[[Editor, Any], bytes]] = {
     ir.VarSet: variables.assign,

@@ -1,10 +1,10 @@
 """Ops on a Makefile's conditionals and includes."""
 
 from protocol.diagnostics import quote
-from recipes import ir
 from recipes.makefile import Form, fold, fold_condition
 from recipes.ops.editor import Editor
 from recipes.ops.matching import Missing
+from recipes.overlay import ir
 
 
 def disable(mk: Editor, op: ir.BlockDisable) -> bytes:

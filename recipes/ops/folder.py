@@ -1,38 +1,19 @@
 """A directory in memory, which ops edit without touching a disk."""
 
-import posixpath
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
 from protocol import limits
 from protocol.diagnostics import Code, Problem, quote
 from protocol.messages import Edits, NewFile
-from protocol.objects import Kind, Node, is_entry_name, within
-from recipes import ir
+from protocol.objects import Kind, Node, within
 from recipes.makefile import Makefile
 from recipes.ops.matching import Missing
+from recipes.overlay import ir
+from recipes.overlay.ir import _DEEPEST, clean_path
 
 Entry: TypeAlias = Node | NewFile
-
-_DEEPEST = limits.DEPTH - 2  # a port is two levels down
-_LONGEST_NAME = 255
-_LONGEST_PATH = 768  # leaves room for the output's own path within a BSD's 1024
-
-
-def clean_path(path: bytes) -> bytes | None:
-    """The one spelling of a relative path, or None if it does not stay below its root."""
-    path = posixpath.normpath(path)
-    names = path.split(b"/")
-    fits = len(path) <= _LONGEST_PATH and max(map(len, names)) <= _LONGEST_NAME
-    fits &= len(names) <= _DEEPEST
-    return path if fits and all(map(is_entry_name, names)) else None
-
-
-def overlay_files(steps: Iterable[ir.Step]) -> set[bytes]:
-    """The paths of the overlay directory that these steps read, each in its one spelling."""
-    sources = filter(None, map(ir.overlay_source, steps))
-    return set(filter(None, map(clean_path, sources)))
 
 
 class Change(NamedTuple):

@@ -3,10 +3,11 @@
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_mean, quote
 from protocol.messages import NewFile
 from protocol.objects import Kind
-from recipes.ops.folder import Folder, clean_path
+from recipes.ops.folder import Folder
 from recipes.ops.lines import line_end
 from recipes.ops.matching import PatchFailed
 from recipes.ops.rejections import Failure, hunk_failures, presence_failure
+from recipes.overlay.ir import clean_path
 from recipes.patch import names, wording
 from recipes.patch.model import NO_FILE, Fault, Flaw, Line, Part
 from recipes.patch.parse import parse

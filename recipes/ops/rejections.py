@@ -8,9 +8,9 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from protocol.diagnostics import quote
-from recipes import ir
-from recipes.dsl.printer import statement_of
 from recipes.ops.folder import Change, Folder
+from recipes.overlay import ir
+from recipes.overlay.dsl.printer import statement_of
 from recipes.patch import wording
 from recipes.patch.model import Part
 from recipes.patch.place import AlreadyApplied, Placed, Rejected, Verdict, place

@@ -1,10 +1,10 @@
 """Ops on a Makefile's rules, which the language calls targets."""
 
 from protocol.diagnostics import quote
-from recipes import ir
 from recipes.makefile import Form, fold
 from recipes.ops.editor import Editor
 from recipes.ops.matching import Missing
+from recipes.overlay import ir
 
 
 def set_rule(mk: Editor, op: ir.TargetSet) -> bytes:

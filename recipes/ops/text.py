@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from protocol.diagnostics import quote
-from recipes import ir
 from recipes.ops.lines import Text
 from recipes.ops.matching import Missing, at_most_one
+from recipes.overlay import ir
 
 
 def remove_line(data: bytes, op: ir.LineRemove) -> bytes:

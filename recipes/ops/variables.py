@@ -1,10 +1,10 @@
 """Ops on a Makefile's assignments."""
 
 from protocol.diagnostics import Code, Problem, quote
-from recipes import ir
 from recipes.makefile import Form, Line, split_value
 from recipes.ops.editor import Editor
 from recipes.ops.matching import Missing
+from recipes.overlay import ir
 
 _PICK_ONE = "use `mk eval` to set it after them all, or a `text` op to pick one"
 

@@ -19,9 +19,9 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, join
 from recipes import keys
-from recipes.folders import load
 from recipes.ops import Folder
-from recipes.ops.folder import clean_path
+from recipes.ops.fetching import load
+from recipes.overlay.ir import clean_path
 from recipes.patch import dragonfly, names, wording
 from recipes.patch.model import NO_FILE, Fault, Flaw, Header, Part, Patch
 from recipes.patch.parse import parse

@@ -13,14 +13,14 @@ from protocol.diagnostics import Code, Problem, quote, show
 from protocol.labels import Label
 from protocol.messages import Edits, Output
 from protocol.objects import Node, is_inside, join
-from recipes.composed import composed, origin_of
-from recipes.evaluating.evaluate import Evaluation
-from recipes.evaluating.targets import evaluate_label, uncertain
-from recipes.saved import without_marks
-from recipes.scopes import current_branch
+from protocol.typed_files import without_marks
+from recipes.bmake.evaluation import Evaluation
+from recipes.bmake.targets import evaluate_label, uncertain
+from recipes.compose.composed_tree import composed, origin_of
+from recipes.compose.tree import OVERLAYS, UPSTREAM
+from recipes.overlay.scopes import current_branch
 from recipes.stages import spec
 from recipes.stages.patching import subjects_of
-from recipes.tree import OVERLAYS, UPSTREAM
 
 _NAMES = (
     *("DISTFILES", "PATCHFILES", "DIST_SUBDIR", "DISTINFO_FILE", "EXTRACT_ONLY", "WRKDIR"),

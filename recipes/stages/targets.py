@@ -11,10 +11,10 @@ from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, directory
 from recipes import keys
-from recipes.arguments import arguments_of
-from recipes.evaluating.targets import uncertain
-from recipes.folders import open_folder
-from recipes.hooks import through
+from recipes.bmake.targets import uncertain
+from recipes.compose.arguments import arguments_of
+from recipes.compose.hooks import through
+from recipes.ops.fetching import open_folder
 from recipes.stages import spec
 from recipes.stages.archives import HardLink, Unpacker, linked
 from recipes.stages.download import measure, mismatch, obtain, require_checksum

@@ -12,8 +12,8 @@ from protocol.labels import Label
 from protocol.messages import NewFile, Output
 from protocol.objects import Kind, directory, join
 from recipes import keys
-from recipes.arguments import arguments_of
-from recipes.folders import open_folder
+from recipes.compose.arguments import arguments_of
+from recipes.ops.fetching import open_folder
 from recipes.stages import spec
 from recipes.stages.archives import HardLink, Unpacker, linked
 from recipes.stages.download import obtain, require_checksum

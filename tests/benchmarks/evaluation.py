@@ -11,9 +11,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from coordinator.processes import usable_cores
-from recipes.evaluating.system import MK, system
-from recipes.evaluating.tool import find_make
+from coordinator.runtime.processes import usable_cores
+from recipes.bmake.system import MK, system
+from recipes.host import find_make
 from recipes.scratch import write_files
 
 RUNS = 5

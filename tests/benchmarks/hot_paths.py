@@ -8,19 +8,19 @@ import synthetic
 
 from coordinator.engine.catalog import Catalog
 from coordinator.engine.inputs import Inputs
-from coordinator.progress import Progress
-from coordinator.sources.scan import Scanner
-from coordinator.sources.snapshot import PlainSnapshot
+from coordinator.runtime.progress import Progress
+from coordinator.snapshots.scan import Scanner
+from coordinator.snapshots.snapshot import PlainSnapshot
 from protocol import messages as m
 from protocol.framing import Deframer, frame_batch
 from protocol.labels import Label
 from protocol.objects import Kind, Node, blob_id, directory
-from recipes import dsl, ir
-from recipes.checking.claims import claims_of
-from recipes.checking.lints import lint_steps
-from recipes.checking.replay import Replay
+from recipes.check.claims import claims_of
+from recipes.check.lints import lint_steps
+from recipes.check.replay import Replay
 from recipes.makefile import Makefile
 from recipes.ops import Folder, apply_steps
+from recipes.overlay import dsl, ir
 from recipes.patch.parse import parse
 from recipes.patch.place import place
 from recipes.patch.search import File

@@ -13,7 +13,7 @@ import sys
 import tarfile
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
+sys.path.insert(0, str(Path(__file__).parent.parent / "support"))
 
 from world import GIT_ENVIRONMENT, Executable, Symlink, commit, git, makefile, put
 

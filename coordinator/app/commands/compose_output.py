@@ -1,0 +1,122 @@
+"""What an output directory should hold, given a result and what the directory has now.
+
+A result omits the units that failed. The directory keeps its own last version of them, and its
+SUBDIR lists name what is really there.
+"""
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from coordinator.app.session import Session
+from coordinator.output.directory import OutputDirectory
+from protocol.objects import Kind, Node, Tree, is_inside, join
+from recipes.compose.port import MAKEFILE
+from recipes.compose.tree import UPSTREAM, subdir_list, top_files
+from recipes.policy import layout
+from store import Store
+
+
+class Goal(NamedTuple):
+    wanted: dict[bytes, Node | None]
+    kept: list[bytes]
+
+
+def whole_tree(
+    session: Session,
+    branch: str,
+    result: Node | None,
+    failed: Collection[bytes],
+    output: OutputDirectory,
+) -> Goal:
+    trees = session.store.trees
+    units = _failed_units(set(filter(is_inside, failed)), trees.entries(output.look(b"")))
+    kept = {unit: node for unit in sorted(units) if (node := output.look(unit))}
+    kept = {unit: node for unit, node in kept.items() if node.is_tree or b"/" not in unit}
+    edits: dict[bytes, Node | None] = dict(kept)
+    for category in _categories(kept):
+        if category not in trees.entries(
+            result
+        ):  # left out, with its own files, for want of a port
+            upstream = trees.entries(session.inputs(branch).source(UPSTREAM + category))
+            loose = {join(category, name): n for name, n in upstream.items() if not n.is_tree}
+            edits = loose | edits
+    return Goal({b"": with_lists(session.store, result, edits)}, list(kept))
+
+
+def with_lists(store: Store, base: Node | None, edits: Mapping[bytes, Node | None]) -> Node | None:
+    """`base` edited, with the lists that the edits outdate made again."""
+    trees = store.trees
+    tree = trees.edit(base, edits)
+    lists = {}
+    for category in _categories(edits):
+        ports = _subdirectories(trees.entries(trees.lookup(tree, category)))
+        lists[join(category, MAKEFILE)] = _list(store, ports) if ports else None
+    if lists:
+        lists[MAKEFILE] = _list(
+            store, filter(layout().is_category, _subdirectories(trees.entries(tree)))
+        )
+    return trees.edit(tree, lists)
+
+
+def some_ports(
+    store: Store,
+    ports: Mapping[bytes, Node | None],
+    failed: Collection[bytes],
+    output: OutputDirectory,
+) -> Goal:
+    """For `--origin`, which reads no more of the output than names."""
+    kept = [origin for origin in ports if origin in failed and output.look(origin)]
+    wanted = {origin: node for origin, node in ports.items() if origin not in failed}
+    categories = set(filter(layout().is_category, _on_disk(output.path))) - _categories(ports)
+    categories = {name for name in categories if any(_on_disk(join(output.path, name)))}
+    for category in _categories(ports):
+        present = {join(category, name) for name in _on_disk(join(output.path, category))}
+        present -= wanted.keys()
+        present |= {origin for origin, node in wanted.items() if node and node.is_tree}
+        names = [
+            origin[len(category) + 1 :] for origin in present if origin.startswith(category + b"/")
+        ]
+        if names:
+            wanted[join(category, MAKEFILE)] = _list(store, names)
+            categories.add(category)
+        else:
+            wanted = {
+                path: node for path, node in wanted.items() if not path.startswith(category + b"/")
+            }
+            wanted[category] = None
+    return Goal(wanted | {MAKEFILE: _list(store, categories)}, kept)
+
+
+def _failed_units(failed: Collection[bytes], present: Tree) -> set[bytes]:
+    accounts, *others = (label.path for label in top_files())
+    if accounts not in failed:
+        return set(failed)
+    # That target may also have made other top-level files, and only it knows which.
+    files = {name for name, node in present.items() if not node.is_tree}
+    return {*failed, *(files - {MAKEFILE, *others})}
+
+
+def _categories(paths: Iterable[bytes]) -> set[bytes]:
+    return {path.partition(b"/")[0] for path in paths if b"/" in path}
+
+
+def _subdirectories(entries: Tree) -> list[bytes]:
+    return [name for name, node in entries.items() if node.is_tree]
+
+
+def _list(store: Store, names: Iterable[bytes]) -> Node:
+    return Node(Kind.FILE, store.blobs.put(subdir_list(names)))
+
+
+def _on_disk(folder: bytes) -> Iterable[bytes]:
+    """The names of its real subdirectories that hold a file."""
+    if os.path.islink(folder) or not os.path.isdir(folder):
+        return
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False) and (
+                os.access(join(entry.path, MAKEFILE), os.F_OK)
+                or any(files for _, _, files in os.walk(entry.path))
+            ):
+                yield entry.name

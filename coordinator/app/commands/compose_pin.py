@@ -1,0 +1,50 @@
+"""What a whole-tree compose has to do with the lock file, once its result is known."""
+
+from coordinator import api
+from coordinator.app.roots import UPSTREAM
+from coordinator.app.session import Session
+from coordinator.snapshots.git.revisions import branch_refs
+from coordinator.workspace.lockfile import NAME, Pin, write_pin
+from protocol.diagnostics import Code, as_problem, diagnose, show
+
+
+def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
+    """Make a pin that is missing, or say that the branch has left it behind."""
+    branch, setup = report.target, session.setup
+    if pin := session.roots.upstream(branch).pin:
+        _tell_distance(session, report, pin)
+    elif may_pin and setup.workspace and setup.lock_policy == "auto" and not setup.upstream_rev:
+        if report.upstream.commit is None or report.upstream.dirty:
+            return  # no commit has what was composed
+        wanted = Pin(report.upstream.commit, report.tree)
+        try:
+            pin = write_pin(setup.workspace.root, branch, wanted, replace=False)
+        except OSError as error:
+            message = f"{branch} could not be pinned: {as_problem(error)}"
+            remedy = "make the workspace writable, or use --lock-policy off"
+            report.add(diagnose(Code.W_LOCK_UNWRITTEN, message, remedy))
+            return
+        session.progress.messages.append(f"pinned {branch} at {pin.commit[:10]} in {show(NAME)}")
+        report.pin = api.Pinned(*pin)
+
+
+def _tell_distance(session: Session, report: api.Report, pin: Pin) -> None:
+    """A local branch that has merely parted from the pin is no news: `sync` leaves it alone."""
+    repository, branch = session.roots.repositories[UPSTREAM[:1]], report.target
+    refs = branch_refs(repository.branches(), branch)
+    remotes = [ref for ref in refs if ref.startswith(b"refs/remotes/")]
+    for ref in dict.fromkeys([*remotes, *refs]):
+        tip, is_own = repository.commit(ref), bool(remotes) and ref not in remotes
+        if tip is None or tip.id.hex() == pin.commit:
+            continue
+        ahead = repository.lead(tip.id.hex(), pin.commit)
+        if not ahead or (is_own and repository.lead(pin.commit, tip.id.hex())):
+            continue
+        far = "" if repository.is_shallow else f" {ahead:,} commit{'s' * (ahead > 1)}"
+        who, remedy = branch, f"run `dports sync {branch}` to move the pin"
+        if is_own:
+            who = f"the local branch {branch[1:]}"
+            remedy = "push it and `dports sync`, or compose it with --lock-policy off"
+        message = f"{who} has moved{far} past its pin, {pin.commit[:10]}, which was composed"
+        report.add(diagnose(Code.W_LOCK_BEHIND, message, remedy))
+        return

@@ -1,0 +1,172 @@
+"""`diff`: two trees of the store, port by port, or one port line by line."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+
+from msgspec.structs import replace
+
+from coordinator import api
+from coordinator.app.absence import explain_absence, require_recipe
+from coordinator.app.affected import Readers
+from coordinator.app.evaluations import all_packages
+from coordinator.app.report import conclude, describe_change, gather
+from coordinator.app.session import Session
+from coordinator.app.sides import Side, changed_ports, compose_side
+from protocol.diagnostics import Diagnostic, show
+from protocol.labels import Label
+from protocol.messages import NewFile
+from protocol.objects import Node, directory
+from recipes.compose.composed_tree import ports_among
+from recipes.compose.history import MOVED, moved_entries, successor
+from recipes.compose.tree import UPSTREAM
+from recipes.host import find_make, no_make
+from recipes.patch.write import file_diff
+from recipes.policy import layout
+from store.trees import Change
+
+
+async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) -> api.Answer:
+    old_branch = request.old_target or request.target
+    since = f" at {show(request.since)}" if request.since else ""
+    is_two_sided = bool(request.old_target or request.since)
+    result = api.Difference(
+        target=request.target,
+        old=old_branch + since if is_two_sided else "upstream",
+        new=request.target,
+    )
+    with _old_side(session, request) as then:
+        if request.origin:
+            return await _one_port(
+                session, then if is_two_sided else None, request, result, warnings
+            )
+        new, old = await compose_side(session, request.target), await compose_side(then, old_branch)
+        is_same_platform = then.platform == session.platform
+    _compare(session, result, old, new)
+    if request.affected:
+        result.affected = await _affected(session, result, old, new, is_same_platform, warnings)
+    names = {*result.added, *result.changed, *result.mended, *(result.affected or ())}
+    lookup = session.store.trees.lookup
+    result.to_build = sorted(o for o in names if "/" in o and lookup(new.tree, os.fsencode(o)))
+    return api.Answer(difference=conclude(session, result, warnings))
+
+
+def _old_side(session: Session, request: api.Diff) -> AbstractContextManager[Session]:
+    if not request.since:
+        return nullcontext(session)
+    then = request.earlier or session.setup
+    return session.varied(overlay_rev=request.since, workspace=then.workspace, config=then.config)
+
+
+async def _one_port(
+    session: Session,
+    then: Session | None,
+    request: api.Diff,
+    result: api.Difference,
+    warnings: list[Diagnostic],
+) -> api.Answer:
+    origin = request.origin or b""
+    require_recipe(session, label := Label(origin, branch=request.target))
+    sides, said = [], []
+    for each, on in ((then, label.on(request.old_target or label.branch)), (session, label)):
+        if each is None:
+            sides.append(session.inputs(label.branch).source(UPSTREAM + origin))
+        else:
+            await each.read([on])
+            built = await each.build([on])
+            findings = gather(each, [on], built, prune_stale=False)
+            sides.append(directory(built[0].outcome.tree))
+            said += [found for _, found in findings.diagnostics]
+    if not any(sides) and not findings.explains(origin):
+        raise explain_absence(session, label, findings)
+    text = b""
+    if conclude(session, result, [*warnings, *said]).ok:
+        changes = list(session.store.trees.diff(sides[0], sides[1], origin))
+        text = b"".join(
+            file_diff(c.path, _file(session, c.old), _file(session, c.new)) for c in changes
+        )
+        kind = result.added if not sides[0] else result.changed if sides[1] else result.removed
+        kind += [show(origin)] * bool(changes)
+    result.to_build = [*result.added, *result.changed]
+    result.diff = text.decode(errors="backslashreplace")
+    return api.Answer(difference=result, text=text)
+
+
+def _file(session: Session, node: Node | None) -> NewFile | None:
+    return NewFile(node.kind, session.content.get(node.blob)) if node else None
+
+
+def _compare(session: Session, result: api.Difference, old: Side, new: Side) -> None:
+    """A port that fails is in no tree, and yet is neither added nor removed."""
+    failed = old.failed | new.failed
+    for origin, before, after in sorted(changed_ports(session.store.trees, old.tree, new.tree)):
+        if origin not in failed:
+            (result.added if not before else result.changed if after else result.removed).append(
+                origin
+            )
+    others = _other_changes(session, old.tree, new.tree)
+    result.other_files = [
+        describe_change(c) for c in others if show(c.path).partition("/")[0] not in failed
+    ]
+    result.broken = sorted(broken := new.failed - old.failed)
+    result.mended = sorted((old.failed | old.stale) - new.failed - new.stale - set(result.added))
+    result.errors = [found for found in new.errors if found.origin in broken]
+    if stale := sorted(new.stale - old.stale):
+        node = session.inputs(result.target).source(UPSTREAM + MOVED)
+        entries = moved_entries(
+            session.content.get(node.blob) if node and not node.is_tree else b""
+        )
+        for origin in stale:
+            place, reason = successor(entries, os.fsencode(origin))
+            result.stale.append(api.Stale(origin, show(place) or None, show(reason) or None))
+
+
+def _other_changes(session: Session, old: Node | None, new: Node | None) -> Iterator[Change]:
+    trees = session.store.trees
+    before, after = trees.entries(old), trees.entries(new)
+    for name in sorted((before.keys() | after.keys()) - {b"Makefile"}):
+        sides = before.get(name), after.get(name)
+        if not (layout().is_category(name) and any(node and node.is_tree for node in sides)):
+            yield from trees.diff(*sides, name)
+        elif sides[0] != sides[1]:
+            had, has = ({n: e for n, e in trees.entries(s).items() if not e.is_tree} for s in sides)
+            for loose in sorted((had.keys() | has.keys()) - {b"Makefile"}):
+                yield from trees.diff(had.get(loose), has.get(loose), name + b"/" + loose)
+
+
+async def _affected(
+    session: Session,
+    result: api.Difference,
+    old: Side,
+    new: Side,
+    is_same_platform: bool,
+    warnings: list[Diagnostic],
+) -> list[str]:
+    """By the makefiles' text. If the framework may read what changed, only evaluating can tell."""
+    trees = session.store.trees
+    origins = {*result.added, *result.removed, *result.changed, *result.broken, *result.mended}
+    if not is_same_platform:
+        return sorted({port for port, _, _ in changed_ports(trees, None, new.tree)} - origins)
+    changed = {change.path for change in trees.diff(old.tree, new.tree) if b"/" in change.path}
+    changed -= {path for path in changed if path.count(b"/") == 1 and path.endswith(b"/Makefile")}
+    in_ports = {path for path in changed if path.count(b"/") > 1 and ports_among([path])}
+    reached, is_shared = Readers(session, new.tree).of(in_ports)
+    found = set(map(show, reached))
+    if is_shared or changed - in_ports:
+        if not find_make():
+            raise no_make()
+        paths = {show(each) for path in changed for each in _with_folders(path)}
+        packages, faults = await all_packages(session, result.target)
+        found |= {p.origin for p in packages if not paths.isdisjoint([*p.inputs, *p.missed])}
+        # There is no telling what a port that does not evaluate would have read.
+        unknown = [each for each in faults if each.code.startswith("E_EVALUATION")]
+        found |= {each.origin or "" for each in unknown}
+        warnings += [replace(each, severity="warning") for each in unknown]
+    return sorted(found - origins)
+
+
+def _with_folders(path: bytes) -> Iterator[bytes]:
+    """A directory may be read whole."""
+    while path:
+        yield path
+        path = path.rpartition(b"/")[0]

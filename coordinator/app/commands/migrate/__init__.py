@@ -1,0 +1,1 @@
+"""The `migrate` commands. Each proposes changes to the overlays, and proves them by composing."""

@@ -1,0 +1,176 @@
+"""`migrate convert`: each overlay is converted on the target, and proven on every pinned one."""
+
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
+from functools import partial
+from itertools import cycle
+
+import msgspec
+
+from coordinator import api
+from coordinator.app.affected import Includers, source_makefiles
+from coordinator.app.evaluations import said
+from coordinator.app.proposals import Draft
+from coordinator.app.report import work_of
+from coordinator.app.session import Session
+from coordinator.runtime.tasks import in_thread
+from coordinator.workspace.lockfile import read_pins
+from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.labels import SUBTREE, Label
+from protocol.messages import NewFile
+from protocol.objects import Kind, directory, within
+from recipes import keys
+from recipes.compose.plan import is_plain
+from recipes.migrate.conversion import PROPOSED, RESULT, Conversion, to_config
+from recipes.overlay.spelling import DOPS, STATUS
+from store.traces import Deep
+
+_UNPROVEN = "it is not proven on every pinned target"
+
+
+async def convert(first: Session, request: api.Convert, warnings: list[Diagnostic]) -> api.Answer:
+    await first.read([Label(b"", SUBTREE, branch=request.target)])
+    draft = Draft(first, request.target)
+    origins = _legacy(first, draft, request.labels)
+    own = _Prover(first, request.target, first.setup.upstream_rev)
+    results = await own.convert(origins, {})
+    others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.target)]
+    await _agree([own, *others], results)
+    for origin, result in results.items():
+        _take(draft, origin, result)
+    answer = draft.answer([*warnings, *own.framework_faults])
+    draft.result.work = _total([work for prover in (own, *others) for work in prover.work])
+    return answer
+
+
+def _pinned(setup: api.Setup, target: str) -> list[str]:
+    """Return the pinned targets, less the one that the request reads at its pin anyway."""
+    if setup.workspace is None or setup.lock_policy == "off":
+        return []
+    pins = sorted(read_pins(setup.workspace.root))
+    return [branch for branch in pins if branch != target or setup.upstream_rev]
+
+
+class _Prover:
+    """Converts overlays on one branch, at `revision` or else at its pin."""
+
+    def __init__(self, first: Session, branch: str, revision: bytes | None) -> None:
+        self.branch = branch
+        self.work: list[api.Work] = []
+        self.framework_faults: list[Diagnostic] = []
+        self._first = first
+        self._revision = revision
+        self._users: Includers | None = None
+
+    async def convert(
+        self, origins: list[bytes], proposed: Mapping[bytes, Conversion]
+    ) -> dict[bytes, Conversion]:
+        """Return each origin's proposed conversion if it holds here, or else this branch's own."""
+        config = await self._slaves(origins)
+        config |= {PROPOSED + show(o): to_config(proposed[o]) for o in origins if o in proposed}
+        labels = [Label(origin, keys.CONVERT, branch=self.branch) for origin in origins]
+        with self._session(config) as session:
+            await session.read([Label(b"", SUBTREE, branch=self.branch)])
+            built = await session.build([*labels, framework := Label(b"Mk", branch=self.branch)])
+            self.framework_faults = said(session, [framework], built[-1:])
+            self.work.append(work_of(session))
+            pairs = zip(labels, built, strict=False)
+            return {label.path: _result(session, label, deep) for label, deep in pairs}
+
+    async def _slaves(self, origins: list[bytes]) -> dict[str, str]:
+        if self._users is None:
+            is_first = self._revision == self._first.setup.upstream_rev
+            with nullcontext(self._first) if is_first else self._session({}) as session:
+                await session.read([Label(b"", SUBTREE, branch=self.branch)])
+                find = partial(Includers, session, source_makefiles(session, self.branch))
+                self._users = await in_thread(session.progress, find)
+        slaves = {origin: self._users.of([origin]) - {origin} for origin in origins}
+        return {
+            keys.SLAVES + show(origin): "\n".join(sorted(map(show, found)))
+            for origin, found in slaves.items()
+            if found
+        }
+
+    def _session(self, config: dict[str, str]) -> "closing[Session]":
+        config = self._first.setup.config | config
+        return self._first.varied(config=config, upstream_rev=self._revision)
+
+
+def _result(session: Session, label: Label, deep: Deep) -> Conversion:
+    if node := session.store.trees.lookup(directory(deep.outcome.tree), RESULT):
+        return msgspec.msgpack.decode(session.content.get(node.blob), type=Conversion)
+    if deep.outcome.failed:
+        detail = "; ".join(found.message for found in said(session, [label], [deep]))
+        return Conversion(cause="bmake cannot evaluate it", detail=detail)
+    return Conversion()
+
+
+async def _agree(provers: list[_Prover], results: dict[bytes, Conversion]) -> None:
+    """Turn the first prover's results into conversions that all have proven, or into refusals.
+
+    Each goes round the branches. One that cannot prove it puts its own in its place, and the round
+    starts again. There are few ways to write an overlay, so that soon ends or repeats itself.
+    """
+    tried = {origin: [result] for origin, result in results.items() if result.text}
+    owed = dict.fromkeys(tried, len(provers) - 1)  # how many branches have yet to prove each
+    for prover in cycle([*provers[1:], provers[0]]):
+        if not (origins := [origin for origin, count in owed.items() if count]):
+            return
+        for origin, result in (await prover.convert(origins, results)).items():
+            if result in (results[origin], Conversion()) or result.is_absent:
+                owed[origin] -= 1
+            elif result.text and result not in tried[origin]:
+                tried[origin].append(result)
+                results[origin], owed[origin] = result, len(provers) - 1
+            else:
+                why = ": ".join(filter(None, (result.cause, result.detail))) or "it needs other ops"
+                detail = f"on {prover.branch}, {why}"
+                results[origin] = Conversion(cause=_UNPROVEN, detail=detail)
+                owed[origin] = 0
+
+
+def _total(works: list[api.Work]) -> api.Work:
+    """Add up the counts of several sessions, and join their lists of origins."""
+    total = api.Work()
+    for name in total.__struct_fields__:
+        values = [getattr(work, name) for work in works]
+        is_list = isinstance(values[0], list)
+        setattr(total, name, sorted(set().union(*values)) if is_list else sum(values))
+    return total
+
+
+def _take(draft: Draft, origin: bytes, result: Conversion) -> None:
+    home = b"ports/%b/" % origin
+    if result.text:
+        draft.files |= dict.fromkeys(home + path for path in result.replaced)
+        draft.files[home + DOPS] = NewFile(Kind.FILE, result.text)
+        draft.result.origins.append(show(origin))
+    elif result.cause:
+        draft.result.declined.append(api.Declined(show(origin), result.cause, result.detail))
+
+
+def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:
+    """The origins whose overlays have no overlay.dops, and say more than PORT."""
+    trees = session.store.trees
+    homes = {
+        category + b"/" + name: trees.entries(home)
+        for category, node in trees.entries(draft.overlay.node(b"ports")).items()
+        for name, home in trees.entries(node).items()
+    }
+    for label in named:
+        if not any(within(origin, label.path) for origin in homes):
+            message = f"there is no overlay in ports/{show(label.path)}"
+            raise Problem(Code.E_LABEL_UNKNOWN, message, "check the name")
+    homes = {
+        origin: entries
+        for origin, entries in homes.items()
+        if entries
+        and DOPS not in entries
+        and (not named or any(within(origin, n.path) for n in named))
+    }
+    lone = {
+        o: e[STATUS].blob for o, e in homes.items() if list(e) == [STATUS] and not e[STATUS].is_tree
+    }
+    texts = session.content.read(list(lone.values()))
+    plain = {origin for origin, text in zip(lone, texts, strict=True) if is_plain(text)}
+    return [origin for origin in homes if origin not in plain]

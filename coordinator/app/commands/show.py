@@ -1,0 +1,34 @@
+"""`show`: the values of a port's variables."""
+
+import msgspec
+
+from coordinator import api
+from coordinator.app.evaluations import (
+    require_ports,
+    said,
+    variables_of,
+)
+from coordinator.app.report import conclude
+from coordinator.app.session import Session
+from protocol.diagnostics import Diagnostic, show
+from protocol.labels import Label
+from recipes import keys
+from recipes.bmake.results import USUAL
+
+
+async def show_values(first: Session, request: api.Show, warnings: list[Diagnostic]) -> api.Values:
+    port, names = request.port, request.names or list(USUAL)
+    product = keys.EVAL if set(names) <= set(USUAL) else keys.VALUES
+    labels = [Label(port.path, product, port.flavor, port.branch), Label(b"Mk", branch=port.branch)]
+    config = first.setup.config | {keys.VARIABLES: msgspec.json.encode(names).decode()}
+    with first.varied(config=config) as session:
+        await require_ports(session, [port])
+        built = await session.build(labels)
+        found = variables_of(session, built[0])
+        result = api.Values(
+            target=request.target,
+            origin=show(port.path),
+            flavor=port.flavor or None,
+            variables={name: found.values[name] for name in names} if found else {},
+        )
+        return conclude(session, result, [*warnings, *said(session, labels, built)])

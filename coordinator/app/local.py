@@ -1,0 +1,57 @@
+"""Running a request in this process."""
+
+import gc
+from collections.abc import Callable
+
+import anyio
+
+from coordinator import api
+from coordinator.app import service
+from coordinator.app.engine import open_engine
+from coordinator.runtime.processes import end_waits_on_signals, ending_signals, explain_crashes
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import task_group
+from protocol.diagnostics import Code, diagnose
+
+_CRASHED = diagnose(
+    Code.E_STORE,
+    "this process crashed, perhaps on damaged pages of the store's database",
+    "run again: the database will be checked, and replaced if it is damaged",
+)
+
+
+def run_locally(
+    request: api.Request,
+    store: bytes,
+    jobs: int,
+    progress: Progress,
+    emit: Callable[[api.Answer], None],
+) -> None:
+    """A signal ends it, and what was built until then is kept."""
+    service.check_request(request, store)
+    explain_crashes(_CRASHED)
+    if not api.watches(request):
+        gc.disable()  # it would walk a whole tree's objects many times, and find next to none
+
+    async def pass_on(answer: api.Answer) -> None:
+        emit(answer)
+
+    async def run() -> int:
+        caught = 0
+        with anyio.open_signal_receiver(*ending_signals()) as signals:
+            end_waits_on_signals()
+
+            async def interrupt() -> None:
+                nonlocal caught
+                caught = await anext(signals)
+                group.cancel_scope.cancel()
+
+            async with open_engine(store, jobs) as engine, task_group() as group:
+                group.start_soon(interrupt)
+                engine.pool.warm_up()
+                await service.serve(engine, request, progress, pass_on)
+                group.cancel_scope.cancel()
+        return caught
+
+    if caught := anyio.run(run):
+        raise SystemExit(128 + caught)

@@ -1,0 +1,79 @@
+"""Changes to the overlay root, as a proposal. Only the command line ever makes them."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+
+from coordinator import api
+from coordinator.app.report import conclude, describe_change
+from coordinator.app.roots import OVERLAY
+from coordinator.app.session import Session
+from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.messages import NewFile
+from protocol.objects import Kind, Node
+from recipes.patch.write import file_diff
+from store.trees import Change
+
+
+def files_at(session: Session, node: Node | None) -> dict[bytes, Node]:
+    return {
+        change.path: change.new for change in session.store.trees.diff(None, node) if change.new
+    }
+
+
+def loaded(session: Session, nodes: Mapping[bytes, Node]) -> dict[bytes, NewFile]:
+    texts = session.content.read([node.blob for node in nodes.values()])
+    return {path: NewFile(nodes[path].kind, text) for path, text in zip(nodes, texts, strict=True)}
+
+
+class Draft:
+    """`files` has the new content by path, and None for a removal."""
+
+    def __init__(self, session: Session, branch: str) -> None:
+        self.files: dict[bytes, NewFile | None] = {}
+        self.result = api.Proposal(target=branch)
+        self.overlay = session.roots.on(branch)[OVERLAY]
+        self._session = session
+
+    def present(self, path: bytes) -> NewFile | None:
+        node = self.overlay.node(path)
+        return (
+            NewFile(node.kind, self._session.content.get(node.blob))
+            if node and not node.is_tree
+            else None
+        )
+
+    def rewrite(self, path: bytes, data: bytes) -> None:
+        """Propose this text for a file, which stays executable if it is."""
+        old = self.overlay.node(path)
+        self.files[path] = NewFile(old.kind if old and old.kind.is_regular else Kind.FILE, data)
+
+    def tried(self, **changes: object) -> "closing[Session]":
+        """A session that reads the overlays as if these files had been written."""
+        return self._session.varied(overlay_edits=self._nodes(), **changes)
+
+    def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Answer:
+        """With an error, it proposes nothing."""
+        result, edits = conclude(self._session, self.result, diagnostics), []
+        for path, node in sorted(self._nodes().items()) if result.ok else ():
+            if (old := self.overlay.node(path)) != node:
+                edits.append(api.Edit(path, self.present(path), self.files[path]))
+                result.changes.append(describe_change(Change(path, old, node)))
+        for path in self._ignored([edit.path for edit in edits if edit.old is None])[:1]:
+            message = f"git ignores {show(path)}, so writing it would change nothing"
+            raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
+        text = b"".join(file_diff(edit.path, edit.old, edit.new) for edit in edits)
+        return api.Answer(proposal=result, edits=edits, text=text)
+
+    def _ignored(self, paths: list[bytes]) -> list[bytes]:
+        repository = self._session.roots.repositories.get(OVERLAY[:1])
+        if not (paths and repository and repository.has_work_tree):
+            return []
+        with repository.start("check-ignore", "-z", "--stdin") as process:
+            return process.communicate(b"\0".join(paths))[0].split(b"\0")[:-1]
+
+    def _nodes(self) -> dict[bytes, Node | None]:
+        put = self._session.store.blobs.put
+        return {
+            path: Node(file.kind, put(file.data)) if file else None
+            for path, file in self.files.items()
+        }

@@ -1,0 +1,62 @@
+"""`--verify`: which recipes to run again, and what to say of those that come out different."""
+
+from collections.abc import Callable
+
+import msgspec
+
+from coordinator import api
+from coordinator.app.absence import explain_absence, require_recipe
+from coordinator.app.report import describe_change, gather
+from coordinator.app.session import Session
+from protocol.diagnostics import Code, diagnose
+from protocol.labels import Label
+from protocol.objects import digest, directory
+
+_REMEDY = (
+    "make it read only what it asks for, and not the clock or the network, or mark it `no_cache`. "
+    "If it is no recipe of yours, check who can write to the store and the remote cache"
+)
+_VERBS = {"add": "added", "change": "changed", "remove": "removed"}
+
+
+def sample(request: api.Verify) -> Callable[[Label], bool]:
+    """A target is in it or not by its name and the seed alone."""
+    if request.percent >= 100:
+        return lambda label: True
+
+    def picks(label: Label) -> bool:
+        lot = digest(b"sample", msgspec.msgpack.encode((request.seed, label.on(""))))
+        return int.from_bytes(lot[:4]) < request.percent / 100 * (1 << 32)
+
+    return picks
+
+
+def add_verdict(session: Session, request: api.Verify, report: api.Report) -> None:
+    work = session.resolver.work
+    report.verified = api.Verified(request.percent, request.seed, work.verified, [])
+    for label, (old, new) in sorted(work.different.items(), key=lambda row: str(row[0])):
+        changes = session.store.trees.diff(directory(old.tree), directory(new.tree))
+        files = [] if old.failed or new.failed else list(map(describe_change, changes))
+        report.verified.different.append(api.Different(str(label), files))
+        how = (
+            "fails now" if new.failed else "no longer fails" if old.failed else "came out different"
+        )
+        lines = [f"{label} {how}, though its inputs are the same"]
+        lines += [f"    {_VERBS[file.action]:<9}{file.path}" for file in files]
+        report.add(diagnose(Code.E_VERIFY_DIFFERS, "\n".join(lines), _REMEDY))
+
+
+async def force_and_verify(session: Session, request: api.Compose | api.Build) -> None:
+    """Apply --verify and --force. That must come before any trace is trusted."""
+    if request.verify:
+        session.resolver.verify(sample(request.verify))
+    built_in = []
+    for label in request.force:
+        require_recipe(session, label)
+        if (recipe := session.catalog.recipe_of(label)).command:
+            session.catalog.discredit([recipe.row])  # which also reaches its runs as a hook
+        else:
+            built_in.append(label)
+    for label, deep in zip(built_in, await session.resolver.force(built_in), strict=True):
+        if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
+            raise explain_absence(session, label, gather(session, [label], [deep], False))

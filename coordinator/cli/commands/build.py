@@ -1,0 +1,85 @@
+"""`dports build`, and the options that `compose` shares with it."""
+
+import os
+import sys
+import time
+from typing import Any
+
+import click
+
+from coordinator import api
+from coordinator.cli import options
+from coordinator.cli.completion import complete_label
+from coordinator.cli.options import Shared, builds
+from coordinator.cli.submit import answer_to, status_of
+from coordinator.cli.summary import summarise
+from coordinator.cli.terminal import print_json, print_lines
+from protocol.diagnostics import Code, Problem
+
+FORCE = click.option(
+    "--force",
+    multiple=True,
+    metavar="LABEL",
+    shell_complete=complete_label,
+    help="Run this target's recipe, whatever its traces say. May be repeated.",
+)
+VERIFY = click.option(
+    "--verify", is_flag=True, help="Run recipes again whose traces hold, and name any that differ."
+)
+VERIFY_SAMPLE = click.option(
+    "--verify-sample",
+    type=click.FloatRange(0, 100, min_open=True),
+    metavar="PERCENT",
+    help="Verify only this share of them.",
+)
+VERIFY_SEED = click.option(
+    "--verify-seed", type=click.IntRange(0, 2**32), metavar="N", help="Repeat an earlier sample."
+)
+
+
+def verify_of(given: dict[str, Any]) -> api.Verify | None:
+    wanted, percent, seed = map(given.pop, ("verify", "verify_sample", "verify_seed"))
+    if percent is None:
+        if seed is not None:
+            raise Problem(
+                Code.E_USAGE, "--verify-seed has no sample", "add --verify-sample PERCENT"
+            )
+        return api.Verify() if wanted else None
+    return api.Verify(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
+
+
+@click.command(short_help="Compose some targets, and print their directories.")
+@click.argument("labels", nargs=-1, required=True, shell_complete=complete_label)
+@FORCE
+@VERIFY
+@VERIFY_SAMPLE
+@VERIFY_SEED
+@options.fetches
+@builds
+def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any) -> int:
+    """Compose each LABEL, and print the path of a directory in the store that holds it.
+
+    \b
+    //security/dsniff@2025Q2        one port
+    //security/dsniff:plan@2025Q2   what its overlay means on that branch
+    //security/dsniff:patch@2025Q2  its patched sources; also :fetch and :extract
+    //security/...@2025Q2           a category
+    //...@2025Q2                    the whole tree
+    //Mk@2025Q2                     a framework folder
+    //local:broken@2025Q2           a recipe of the workspace
+
+    The leading // is optional, and so is @T if there is a --target or a default_target.
+    """
+    started = time.monotonic()
+    wanted = list(map(shared.label, labels))
+    first = shared._replace(target=shared.target or wanted[0].branch)
+    request = api.Build(shared.setup, wanted, list(map(first.label, force)), verify_of(flags))
+    report = answer_to(shared, request).report
+    assert report
+    if shared.as_json:
+        print_json(report)
+    else:
+        print_lines(summarise(report, time.monotonic() - started, sys.stderr, []), sys.stderr)
+        if any(built.path for built in report.built):  # a failed label keeps its line, empty
+            print_lines(built.path or "" for built in report.built)
+    return status_of(report)

@@ -1,0 +1,151 @@
+"""`dports compose`."""
+
+import os
+import sys
+import time
+from contextlib import nullcontext
+from typing import Any
+
+import click
+
+from coordinator import api
+from coordinator.cli import options
+from coordinator.cli.commands.build import (
+    FORCE,
+    VERIFY,
+    VERIFY_SAMPLE,
+    VERIFY_SEED,
+    verify_of,
+)
+from coordinator.cli.completion import complete_label
+from coordinator.cli.display import Display
+from coordinator.cli.options import DIRECTORY, Shared, builds
+from coordinator.cli.submit import answer_to, status_of, submit
+from coordinator.cli.summary import for_scripts, one_line, summarise, written
+from coordinator.cli.terminal import print_json, print_lines, refusal
+from coordinator.workspace.keys import absolute
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import Label, parse_label
+
+
+@click.command(
+    short_help="Compose the whole tree, and bring an output directory up to date.",
+    context_settings={"allow_extra_args": True},  # to refuse them with a remedy
+)
+@click.option("--output", type=DIRECTORY, metavar="DIR", help="Default: the workspace's, or none.")
+@click.option(
+    "--no-output", is_flag=True, help="Write no tree, though the workspace names a place."
+)
+@click.option(
+    "--origin",
+    "origins",
+    multiple=True,
+    metavar="CATEGORY/PORT",
+    shell_complete=complete_label,
+    help="Update only this port and the SUBDIR lists. May be repeated.",
+)
+@click.option(
+    "--with-deps", is_flag=True, help="With --origin: add the framework, and all that it needs."
+)
+@click.option("--dry-run", is_flag=True, help="List what would change, and leave the output alone.")
+@options.STRICT
+@click.option("--replace-output", is_flag=True, help="Adopt an output that dports did not make.")
+@options.PRUNE_STALE
+@click.option("--watch", is_flag=True, help="Compose again on each change, until Ctrl-C.")
+@FORCE
+@VERIFY
+@VERIFY_SAMPLE
+@VERIFY_SEED
+@options.REMOTE_CACHE
+@options.READ_ONLY
+@options.REMOTE_TIMEOUT
+@builds
+def compose(
+    shared: Shared,
+    output: str | None,
+    no_output: bool,
+    origins: tuple[str, ...],
+    force: tuple[str, ...],
+    remote_timeout: float,
+    **flags: Any,
+) -> int:
+    """Compose the ports tree of one target, and write what differs to the output directory.
+
+    A port that fails keeps the version that the output has, and the exit status is 2.
+    """
+    started = time.monotonic()
+    if extra := click.get_current_context().args:
+        message = f"compose takes only options, and got `{show(extra[0])}`"
+        remedy = "name a port with --origin, a branch with --target, a directory with --output"
+        raise Problem(Code.E_USAGE, message, remedy)
+    target, settings = shared.required_target(), shared.settings
+    if output == "" or (output and no_output):
+        message = "--output and --no-output were both given" if output else "--output is empty"
+        raise Problem(Code.E_USAGE, message, "name a directory, or write no tree with --no-output")
+    if flags["with_deps"] and not origins:
+        raise Problem(Code.E_USAGE, "--with-deps has no port to start from", "add --origin")
+    where = absolute(output) if output else None if no_output else settings.output(target)
+    output = output or (os.fsdecode(where) if where else None)
+    request = api.Compose(
+        shared.setup,
+        target,
+        where,
+        list(dict.fromkeys(_origin(text, target) for text in origins)),
+        strict=settings["strict"],
+        prune_stale_overlays=settings["prune_stale_overlays"],
+        force=list(map(shared.label, force)),
+        verify=verify_of(flags),
+        **flags,
+    )
+    remote = None
+    if url := settings["remote_cache"]:
+        from coordinator.cli.commands.cache import Remote
+
+        remote = Remote(settings["store"], url, remote_timeout)
+        remote.before(request)
+    if request.watch:
+        return _watch(shared, request, output)
+    may_push = not (settings["remote_cache_read_only"] or request.dry_run)
+    with remote.around(may_push) if remote else nullcontext():
+        report = answer_to(shared, request).report
+    assert report
+    if remote:
+        remote.after(report, may_push)
+    report.output_path = output and show(output)
+    if shared.as_json:
+        print_json(report)
+    else:
+        print_lines(f"{change.action:<7}{change.path}" for change in report.changes)
+        lines = [written(report, held=request.strict and not report.ok)]
+        print_lines(summarise(report, time.monotonic() - started, sys.stdout, lines))
+        print_lines(for_scripts(report))
+    return status_of(report)
+
+
+def _watch(shared: Shared, request: api.Compose, output: str | None) -> int:
+    """A diagnostic is printed when it appears, and not again while it stays."""
+
+    def tell(answer: api.Answer) -> None:
+        display.finish()
+        display.print_unshown(answer.diagnostics)
+        display.shown = set(answer.diagnostics)
+        if answer.report:
+            answer.report.output_path = output and show(output)
+        if shared.as_json:
+            print_json(answer.report or refusal(answer.diagnostics), one_line=True)
+        else:
+            print_lines([one_line(answer, sys.stdout)])
+
+    with Display() as display:
+        submit(shared, request, display, tell)
+    return 0
+
+
+def _origin(text: str, target: str) -> bytes:
+    label = parse_label(text)
+    if label.path.count(b"/") != 1 or label.on(label.branch or target) != Label(
+        label.path, branch=target
+    ):
+        remedy = "write --origin category/port, and the branch in --target"
+        raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+    return label.path

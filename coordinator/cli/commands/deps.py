@@ -1,0 +1,51 @@
+"""`dports deps`, and what `rdeps` shares with it."""
+
+from collections.abc import Callable
+
+import click
+
+from coordinator import api
+from coordinator.cli.completion import complete_label
+from coordinator.cli.options import Shared, builds
+from coordinator.cli.submit import answer_to, status_of
+from coordinator.cli.terminal import print_json, print_lines
+from recipes.bmake.results import KINDS
+
+
+def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[..., int]:
+    @click.command(name, short_help=summary, help=text)
+    @click.argument(
+        "origins", metavar="ORIGIN...", nargs=-1, required=True, shell_complete=complete_label
+    )
+    @click.option(
+        "--kind",
+        "kinds",
+        type=click.Choice(KINDS),
+        multiple=True,
+        help="Follow only this kind. May be repeated. Default: all but test.",
+    )
+    @click.option("--recursive", "-r", is_flag=True, help="And theirs, to the end.")
+    @builds
+    def command(
+        shared: Shared, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
+    ) -> int:
+        ports = list(map(shared.port, origins))
+        target = shared.one_target(ports)
+        request = api.Deps(shared.setup, target, ports, list(kinds), recursive, reverse)
+        found = answer_to(shared, request).dependencies
+        assert found
+        if shared.as_json:
+            print_json(found)
+        else:
+            print_lines(",".join(filter(None, (row.origin, row.flavor))) for row in found.ports)
+        return status_of(found)
+
+    return command
+
+
+deps = deps_command(
+    "deps",
+    False,
+    "List the ports that a port needs.",
+    "List the ports that ORIGIN needs, each after those that it needs itself.",
+)

@@ -1,0 +1,149 @@
+"""`dports dsl`: one overlay file, with no store and no tree."""
+
+import os
+import sys
+from collections.abc import Callable
+from itertools import starmap
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from coordinator import api
+from coordinator.cli.display import Display
+from coordinator.cli.options import DIRECTORY, JSON, ORACLE_PROFILE
+from coordinator.cli.terminal import (
+    count,
+    print_diagnostics,
+    print_json,
+    print_lines,
+    refusals_as_json,
+    write,
+)
+from coordinator.output import edit_journal
+from protocol.diagnostics import Code, Diagnostic, Problem
+from protocol.labels import parse_branch
+
+if TYPE_CHECKING:
+    from recipes.overlay.dsl import Parsed
+
+FILE: Callable[[Any], Any] = click.argument("file", type=click.Path(dir_okay=False, readable=False))
+
+
+@click.group(short_help="Check, compile or try out one overlay file.")
+def dsl() -> None:
+    """Work with one overlay.dops, or with the [[ops]] of one overlay.toml."""
+
+
+def _load(file: str, as_json: bool) -> "Parsed":
+    from recipes.standalone import home_of, load
+
+    with refusals_as_json(as_json):
+        if home := home_of(file):
+            _recover(home.root)
+        return load(file)
+
+
+def _recover(root: bytes) -> None:
+    if edit_journal.is_present(root):
+        from coordinator.output.user_files import recover  # it loads the store, which is slow
+
+        with Display() as display:
+            recover(root, display.progress)
+
+
+def _verdict(diagnostics: list[Diagnostic], as_json: bool, **more: object) -> int:
+    ok = not any(found.is_error for found in diagnostics)
+    print_diagnostics(diagnostics)
+    if as_json:
+        print_json({"ok": ok, **more, "diagnostics": diagnostics})
+    return 0 if ok else 2
+
+
+@dsl.command()
+@FILE
+@JSON
+def parse(file: str, as_json: bool) -> int:
+    """Check FILE's syntax."""
+    found = _load(file, as_json).diagnostics
+    return _verdict([each for each in found if each.code.startswith("E_PARSE")], as_json)
+
+
+@dsl.command()
+@FILE
+@JSON
+def check(file: str, as_json: bool) -> int:
+    """Check FILE's syntax and meaning."""
+    from recipes.standalone import wildcards
+
+    parsed = _load(file, as_json)
+    return _verdict([*parsed.diagnostics, *wildcards(file, parsed)], as_json)
+
+
+@dsl.command()
+@FILE
+@JSON
+@click.option("--toml", "as_toml", is_flag=True, help="Print the IR as an overlay.toml.")
+def plan(file: str, as_json: bool, as_toml: bool) -> int:
+    """Compile FILE, and print its ops."""
+    from recipes.overlay.ir_data import overlay_to_data
+    from recipes.overlay.manifest import to_toml
+
+    if as_json and as_toml:
+        raise Problem(Code.E_USAGE, "--json and --toml were both given", "choose one")
+    overlay, positions, diagnostics = _load(file, as_json)
+    if any(found.is_error for found in diagnostics):
+        return _verdict(diagnostics, as_json)
+    if as_toml:
+        write(sys.stdout, to_toml(overlay))
+    elif not as_json:
+        rows = zip(overlay.ops, positions, strict=True)
+        print_lines(f"line {at.line:<5}{op.target:<9}{op.kind}" for op, at in rows)
+    return _verdict(diagnostics, as_json, **overlay_to_data(overlay))
+
+
+@dsl.command()
+@FILE
+@click.option("--port-root", required=True, type=DIRECTORY, metavar="DIR", help="The port to edit.")
+@click.option("--target", required=True, metavar="@T", help="Apply the @any ops, then this one's.")
+@click.option("--dry-run", is_flag=True, help="Write nothing.")
+@click.option("--diff", is_flag=True, help="Print the changes as a unified diff.")
+@click.option("--strict", is_flag=True, help="Stop at the first op that fails.")
+@ORACLE_PROFILE
+@JSON
+def apply(
+    file: str, port_root: str, target: str, oracle_profile: api.OracleProfile, **flags: bool
+) -> int:
+    """Apply FILE's ops to a port's directory: all of them, or none if one fails."""
+    from coordinator.output.user_files import make_edits
+    from recipes.standalone import Trial
+
+    as_json, dry_run = flags["as_json"], flags["dry_run"]
+    parsed = _load(file, as_json)
+    with refusals_as_json(as_json):
+        _recover(root := os.fsencode(port_root))
+        trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
+        if trial.ok and oracle_profile != "off":
+            from coordinator.app.commands.dsl import judge
+
+            trial.diagnostics += judge(file, parsed.overlay, port_root, branch, oracle_profile)
+        if trial.ok and trial.edits and not dry_run:
+            with Display() as display:
+                make_edits(root, list(starmap(api.Edit, trial.changes())), display.progress)
+    diffs, totals = trial.diffs() if flags["diff"] else [], trial.totals()
+    status = _verdict(
+        trial.diagnostics,
+        as_json,
+        context={"port_root": trial.port_name, "target": branch, "dry_run": dry_run},
+        summary=totals,
+        report={**totals, "report_version": api.REPORT_VERSION},
+        op_results=trial.results,
+        diffs=[diff.to_data() for diff in diffs],
+    )
+    if not as_json:
+        write(sys.stdout, b"".join(diff.text for diff in diffs))
+        tally = ", ".join(
+            f"{totals[f'{what}_ops']} {what}" for what in ("applied", "skipped", "failed")
+        )
+        files = count(len(trial.edits), "file") + (" would change" if dry_run else " changed")
+        print_lines([f"ops: {tally}; {files if trial.ok else 'nothing was written'}"], sys.stderr)
+    return status

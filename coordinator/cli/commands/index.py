@@ -1,0 +1,60 @@
+"""`dports index`."""
+
+import os
+import sys
+
+import click
+
+from coordinator import api
+from coordinator.cli.options import Shared, builds
+from coordinator.cli.submit import answer_to, status_of
+from coordinator.cli.terminal import count, print_json, print_lines, write
+from protocol import diagnostics
+from protocol.diagnostics import Code, Problem
+
+
+@click.command(short_help="Write the tree's INDEX file.")
+@click.option(
+    "--output",
+    metavar="FILE",
+    help="A directory gets INDEX in it; - is stdout. Default: the workspace's output, or stdout.",
+)
+@builds
+def index(shared: Shared, output: str | None) -> int:
+    """Write the INDEX that `make index` would. Only ports that have changed are evaluated again.
+
+    A port that cannot be evaluated is reported and left out, and the exit status is 2.
+    """
+    target = shared.required_target()
+    path = _index_path(
+        os.fsencode(output) if output else shared.settings.output(target), not output
+    )
+    answer = answer_to(shared, api.Index(shared.setup, target))
+    result = answer.indexed
+    assert result
+    if path:
+        from coordinator.output.user_files import replace_file  # it loads the store, which is slow
+
+        result.path = diagnostics.show(path)
+        result.work.files_written = int(replace_file(path, answer.text))
+    if shared.as_json:
+        print_json(result)
+        return status_of(result)
+    if not path:
+        write(sys.stdout, answer.text)
+    where = f" in {result.path}" * bool(path)
+    evaluated = count(len(result.work.evaluated), "port")
+    print_lines(
+        [f"indexed {count(result.packages, 'package')}{where}; evaluated {evaluated}"], sys.stderr
+    )
+    return status_of(result)
+
+
+def _index_path(place: bytes | None, is_tree: bool) -> bytes | None:
+    if place in (None, b"-") or not place:
+        return None
+    path = os.path.join(place, b"INDEX") if is_tree or os.path.isdir(place) else place
+    if not os.path.isdir(folder := os.path.dirname(path) or b"."):
+        remedy = "compose the tree first, or give --output" if is_tree else "check --output"
+        raise Problem(Code.E_IO, f"there is no directory {diagnostics.show(folder)}", remedy)
+    return path

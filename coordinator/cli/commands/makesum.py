@@ -1,0 +1,23 @@
+"""`dports makesum`."""
+
+import click
+
+from coordinator import api
+from coordinator.cli import options
+from coordinator.cli.commands.migrate import propose
+from coordinator.cli.completion import complete_label
+from coordinator.cli.options import Shared, builds
+from coordinator.cli.submit import status_of
+
+
+@click.command(short_help="Write the distinfo of a dport.")
+@click.argument("origin", shell_complete=complete_label)
+@click.option("--dry-run", is_flag=True, help="Only show the diff.")
+@options.fetches
+@builds
+def makesum(shared: Shared, origin: str, dry_run: bool) -> int:
+    """Fetch ORIGIN's distfiles, and write their sizes and checksums to newport/distinfo."""
+    port = shared.port(origin)
+    return status_of(
+        propose(shared, api.Makesum(shared.setup, port.branch, port.path), not dry_run, "summed")
+    )

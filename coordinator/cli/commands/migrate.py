@@ -1,0 +1,133 @@
+"""`dports migrate`."""
+
+import sys
+from collections import Counter
+
+import click
+
+from coordinator import api
+from coordinator.app.roots import is_bare
+from coordinator.cli.completion import complete_label
+from coordinator.cli.display import Display
+from coordinator.cli.options import Shared, builds
+from coordinator.cli.submit import answer_to, status_of
+from coordinator.cli.terminal import count, print_json, print_lines, write
+from coordinator.output.user_files import make_edits
+from coordinator.workspace.keys import absolute
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import parse_branch
+
+_WRITE = click.option(
+    "--write", "writes", is_flag=True, help="Make the changes that the diff shows."
+)
+
+
+def propose(shared: Shared, request: api.Request, writes: bool, deed: str) -> api.Proposal:
+    root = shared.setup.delta_root
+    if writes and is_bare(root):
+        message = f"{show(root)} is a bare repository, and has no files to edit"
+        raise Problem(Code.E_ROOT_INVALID, message, "give --delta-root a checkout")
+    answer = answer_to(shared, request)
+    result = answer.proposal
+    assert result
+    if writes and answer.edits:
+        with Display() as display:
+            make_edits(root, answer.edits, display.progress)
+        result.written = True
+    if shared.as_json:
+        result.diff = answer.text.decode(errors="backslashreplace")
+        print_json(result)
+        return result
+    write(sys.stdout, answer.text)
+    lines = [
+        f"{each.origin}: left as it is: {each.cause}{each.detail and f': {each.detail}'}"
+        for each in result.declined
+    ]
+    if answer.edits:
+        files = count(len(answer.edits), "file")
+        outcome = f"wrote {files}" if writes else f"would write {files}; add --write to do so"
+        lines.append(f"{count(len(result.origins), 'overlay')} {deed}: {outcome}")
+    elif result.ok:
+        lines.append("nothing to write")
+    if len(result.declined) > 1:
+        causes = Counter(each.cause for each in result.declined).most_common()
+        lines += [f"{number:>7,} left: {cause}" for cause, number in causes]
+    print_lines(lines, sys.stderr)
+    return result
+
+
+@click.group(short_help="Write overlays: from legacy ones, from edits, for a new quarter.")
+def migrate() -> None:
+    """Each command prints a diff of the overlay root, and makes the changes only with --write."""
+
+
+@migrate.command(short_help="Turn legacy overlays into overlay.dops.")
+@click.argument("origins", metavar="[ORIGIN]...", nargs=-1, shell_complete=complete_label)
+@_WRITE
+@builds
+def convert(shared: Shared, origins: tuple[str, ...], writes: bool) -> int:
+    """Convert the legacy overlays of these origins or categories (category/...), or all of them.
+
+    One is converted only if bmake sees the same variables and recipes before and after, in each
+    flavor and slave, and the other files are equal. The exit status is 2 if a named port is left.
+    """
+    labels = list(map(shared.subject, origins))
+    result = propose(
+        shared, api.Convert(shared.setup, shared.one_target(labels), labels), writes, "converted"
+    )
+    named = {show(label.path) for label in labels}
+    return 2 if any(each.origin in named for each in result.declined) else status_of(result)
+
+
+@migrate.command(short_help="Find the ops that make an edit of yours.")
+@click.argument("origin", shell_complete=complete_label)
+@click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False))
+@click.option(
+    "--respace",
+    is_flag=True,
+    help="Prefer `mk` ops, though they change the spacing of a Makefile's lines.",
+)
+@click.option("--scoped", is_flag=True, help="Make the change for this target alone.")
+@_WRITE
+@builds
+def suggest(
+    shared: Shared, origin: str, folder: str, respace: bool, scoped: bool, writes: bool
+) -> int:
+    """Add to ORIGIN's overlay the ops that turn the composed port into the edited copy in DIR.
+
+    They are composed first, and must give DIR byte for byte.
+    """
+    port = shared.port(origin)
+    request = api.Suggest(shared.setup, port.branch, port.path, absolute(folder), respace, scoped)
+    return status_of(propose(shared, request, writes, "extended"))
+
+
+@migrate.command(short_help="Record `removed_in` for stale overlays.")
+@_WRITE
+@builds
+def prune(shared: Shared, writes: bool) -> int:
+    """List the target in `removed_in` of each overlay whose port upstream no longer has.
+
+    Nothing is deleted, since other branches may still use it.
+    """
+    return status_of(
+        propose(shared, api.Prune(shared.setup, shared.required_target()), writes, "pruned")
+    )
+
+
+@migrate.command(short_help="Give a new quarter its own copy of what is scoped.")
+@click.argument("old", metavar="@FROM")
+@click.argument("new", metavar="@TO")
+@_WRITE
+@builds
+def branch(shared: Shared, old: str, new: str, writes: bool) -> int:
+    """Copy the ops, payload, diffs, special/ folders and `removed_in` of @FROM for @TO.
+
+    From @FROM's upstream, both must then compose the tree that @FROM does now.
+    """
+    request = api.Branch(shared.setup, parse_branch(old), parse_branch(new))
+    if request.target == request.new_target:
+        raise Problem(
+            Code.E_USAGE, f"both targets are {request.target}", "name the new quarter second"
+        )
+    return status_of(propose(shared, request, writes, "branched"))

@@ -1,0 +1,72 @@
+"""`dports run`."""
+
+import os
+import re
+import signal
+import sys
+
+import click
+
+from coordinator.cli import options
+from coordinator.cli.options import with_settings
+from coordinator.cli.terminal import print_lines
+from coordinator.workspace.settings import Settings
+from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
+
+_PLACES = ("freebsd_root", "delta_root", "lock_root", "store")
+
+
+@click.command(short_help="Run one of the workspace's scripts.")
+@click.argument("name", required=False)
+@click.argument("arguments", metavar="[-- ARGUMENT...]", nargs=-1)
+@with_settings(*options.PLACES)
+def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int:
+    """Run the script NAME with sh, in the workspace's directory. With no NAME, list the scripts.
+
+    It gets DPORTS_TARGET, DPORTS_PROFILE and DPORTS_OUTPUT, and its exit status is ours.
+    """
+    file, scripts = (
+        settings.required_file("scripts belong to a workspace"),
+        settings.section("scripts"),
+    )
+    if name is None:
+        width = max(map(len, scripts), default=0)
+        print_lines(["the workspace has no [scripts]"] * (not scripts), sys.stderr)
+        print_lines(f"{show(each):<{width}}  {show(text)}" for each, text in scripts.items())
+        return 0
+    if name not in scripts:
+        close = did_you_mean(os.fsencode(name), map(str.encode, scripts))
+        message = f"the workspace has no script {quote(os.fsencode(name))}"
+        raise Problem(Code.E_USAGE, message, f"{close}add it to [scripts]; `dports run` lists them")
+    script = scripts[name]
+    target = settings["default_target"]
+    output = settings.output(target)
+    _check_script(name, script, arguments, output)
+    values = {
+        "TARGET": target,
+        "PROFILE": settings["default_profile"],
+        "OUTPUT": output,
+        # So that a `dports` inside the script is set up as this one was.
+        "WORKSPACE": file.path,
+        **{key.upper(): settings[key] for key in _PLACES if settings.is_given(key)},
+    }
+    os.environ.update({f"DPORTS_{key}": os.fsdecode(value or "") for key, value in values.items()})
+    if os.path.basename(sys.argv[0]) == "dports":
+        beside = os.path.dirname(os.path.abspath(sys.argv[0]))
+        os.environ["PATH"] = os.pathsep.join([beside, *os.get_exec_path()])
+    os.chdir(file.root)
+    for ignored in (signal.SIGPIPE, signal.SIGXFSZ):  # by Python, and a shell would inherit that
+        signal.signal(ignored, signal.SIG_DFL)
+    return os.execv("/bin/sh", ["sh", "-c", script, name, *arguments])
+
+
+def _check_script(name: str, script: str, arguments: tuple[str, ...], output: bytes | None) -> None:
+    expanded = re.sub(r"""("(?:\\.|[^"\\])*")|'[^']*'""", lambda found: found[1] or "", script)
+    if arguments and not re.search(r"\$\{?[@*#1-9]", expanded):
+        message = f"the script `{show(name)}` takes no arguments"
+        raise Problem(Code.E_USAGE, message, 'write "$@" in it, where they are to go')
+    if output is None and re.search(r"\$(DPORTS_OUTPUT\b|\{DPORTS_OUTPUT\})", script):
+        message = f"the script `{show(name)}` uses $DPORTS_OUTPUT, which would be empty"
+        raise Problem(
+            Code.E_USAGE, message, "give it a target, for which the workspace has an output"
+        )

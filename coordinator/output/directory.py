@@ -1,0 +1,241 @@
+"""The output directory: whose it is, what is in it, and bringing it to what is wanted."""
+
+import errno
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from coordinator.output import marker
+from coordinator.output.bulk_write import plant, set_aside
+from coordinator.output.files import open_up
+from coordinator.output.saved import save
+from coordinator.output.writer import Writer
+from coordinator.runtime.locks import lock_directory
+from coordinator.runtime.progress import Progress
+from coordinator.snapshots.content import Content
+from coordinator.snapshots.scan import Scanner
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
+from protocol.objects import EMPTY_TREE, Node, Tree, TreeId, directory
+from store import MissingContent, Store
+from store.trees import Change
+
+if TYPE_CHECKING:
+    from coordinator.snapshots.watching import Watch
+
+# A directory with only these is empty: a killed run's leftover, and a new file system's folder.
+_NO_CONTENT = {marker.TEMPORARY, b"lost+found"}
+
+
+class Synced(NamedTuple):
+    changes: list[Change]
+    warnings: list[Diagnostic]
+    planted: int = 0  # files written besides, in new top-level directories
+
+    @property
+    def written(self) -> int:
+        return self.planted + len(self.changes) - self.removed
+
+    @property
+    def removed(self) -> int:
+        return sum(change.new is None for change in self.changes)
+
+
+class OutputDirectory:
+    """`users_own` picks the top-level names that are neither looked at nor touched.
+
+    `in_build` picks the paths at which a builder works. What it has added there is left alone.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        path: bytes,
+        users_own: Callable[[bytes], bool],
+        in_build: Callable[[bytes], bool],
+        progress: Progress,
+        watch: "Watch | None",
+    ) -> None:
+        self.path = path
+        self._store = store
+        self._trees = store.trees
+        self._users_own = users_own
+        self._in_build = in_build
+        self._progress = progress
+        self._scanner = Scanner(store, path, progress, keep=False, skips=users_own)
+        self._watch = watch
+        self._lock: int | None = None
+        self._marked: list[TreeId] | None = None
+        self._seen: dict[bytes, Node | None] = {}
+
+    def claim(self, adopt: bool, create: bool) -> None:
+        """Wait for our turn, and refuse a directory that is somebody else's. May be repeated."""
+        if self._lock is not None:
+            return
+        if not os.path.lexists(self.path):
+            if not create:
+                return
+            os.makedirs(self.path, 0o755, exist_ok=True)
+            open_up(self.path)
+        self._lock = lock_directory(self.path, self._progress)
+        self._seen.clear()
+        self._marked = marker.read_marker(self.path)
+        if self._marked is None and not adopt and set(os.listdir(self.path)) - _NO_CONTENT:
+            raise Problem(
+                Code.E_COMPOSE_OUTPUT_NOT_EMPTY,
+                f"{show(self.path)} is not empty, and was not composed by dports",
+                "choose a new directory, or adopt this one with --replace-output",
+            )
+
+    def check_writable(self) -> None:
+        """So that the fault is known before the work, and without making anything."""
+        existing = self.path
+        while not os.path.lexists(existing):
+            existing = os.path.dirname(existing)
+        if not os.path.isdir(existing):
+            raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), existing)
+        if not os.access(existing, os.W_OK | os.X_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES), existing)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def look(self, path: bytes) -> Node | None:
+        """What is at `path`, which is read from disk once."""
+        if b"" in self._seen:
+            return self._trees.lookup(self._seen[b""], path)
+        if path not in self._seen:
+            self._seen[path] = self._scanner.node(path) if path else self._look_at_all()
+        return self._seen[path]
+
+    def _look_at_all(self) -> Node | None:
+        scanner = self._scanner
+        if not (watch := self._watch):
+            return scanner.node(b"")
+
+        def read(paths: Sequence[bytes]) -> list[Node | None]:
+            nodes = scanner.nodes(paths)
+            # No tree shows these, and this run may not be the one to mend them.
+            flaws = [*scanner.misfits, *scanner.hollow]
+            watch.doubt(flaw[len(scanner.root) :].rstrip(b"/") for flaw in flaws)
+            return nodes
+
+        return watch.read([b""], read)[0]
+
+    def sync(
+        self,
+        wanted: Mapping[bytes, Node | None],
+        kept: Collection[bytes],
+        content: Content,
+        dry_run: bool,
+    ) -> Synced:
+        """Put each node at its path. `kept` are paths where they only repeat what is there."""
+        piecemeal, new_folders = wanted, Tree()
+        if b"" in wanted:
+            ours = dict.fromkeys(filter(self._users_own, self._trees.entries(wanted[b""])))
+            piecemeal = wanted = {b"": self._trees.edit(wanted[b""], ours)}
+            if not dry_run and not self._scanner.hollow and self._marked in (None, [EMPTY_TREE]):
+                rest, new_folders = set_aside(self._trees, self.look(b""), wanted[b""])
+                piecemeal = {b"": rest}
+        changes = [
+            change
+            for path, node in sorted(piecemeal.items())
+            for change in self._trees.diff(self.look(path), node, path)
+            if not self._is_a_builders(change)
+        ]
+        if self._seen.get(b"", True):  # the look may be minutes old, and an edit since is as dear
+            changes = [self._as_of_now(change) for change in changes]
+        marked = self._marked or []
+        by_hand = [change for change in changes if not self._vouched(change.path, change.old)]
+        losses = [change.path for change in by_hand if change.old]
+        deleted = [change.path for change in by_hand if not change.old]
+        saved = save(self._store, self.path, losses) if losses and not dry_run else None
+        warnings = list(_warnings(losses, deleted, saved))
+        if dry_run:
+            return Synced(changes, warnings)
+        try:
+            after = self._marks_after(wanted, kept)
+            if changes or new_folders or self._marked is None:
+                self._mark([*(marked or [EMPTY_TREE]), *after])
+            temporary = os.path.join(self.path, marker.TEMPORARY)
+            self._overlook_builds()
+            Writer(self._scanner, content, temporary, self._progress).apply(changes, wanted)
+            assert self._lock is not None
+            planted = plant(
+                self._store, content, self.path, new_folders, self._lock, self._progress
+            )
+            self._mark(after)
+        except BaseException:
+            self._progress.messages.extend(warnings)  # there will be no report to say it
+            raise
+        return Synced(changes, warnings, planted)
+
+    def _is_a_builders(self, change: Change) -> bool:
+        is_extra = change.new is None and self._in_build(change.path)
+        return is_extra and not self._vouched(change.path, change.old)
+
+    def _overlook_builds(self) -> None:
+        """Keep the writer from mending the modes and the empty directories of a build."""
+        scanner = self._scanner
+        for flaw in [*scanner.misfits, *scanner.hollow]:
+            if self._in_build(flaw[len(scanner.root) :]):
+                scanner.misfits.pop(flaw, None)
+                scanner.hollow.discard(flaw)
+
+    def _as_of_now(self, change: Change) -> Change:
+        found = self._scanner.node(change.path)
+        return change if found and found.is_tree else change._replace(old=found)
+
+    def _vouched(self, path: bytes, found: Node | None) -> bool:
+        """Whether we left `path` as it is now. If we cannot tell, a file counts as the user's."""
+        for tree in self._marked or [EMPTY_TREE]:
+            try:
+                ours = self._trees.lookup(directory(tree), path) if tree != EMPTY_TREE else None
+            except MissingContent:
+                ours = None
+            if found == (None if ours and ours.is_tree else ours):
+                return True
+        return False
+
+    def _marks_after(
+        self, wanted: Mapping[bytes, Node | None], kept: Collection[bytes]
+    ) -> list[TreeId]:
+        """A kept unit stays marked as we wrote it, so a hand edit in it is still saved one day."""
+        marks = []
+        for tree in self._marked or [EMPTY_TREE]:
+            base = directory(tree)
+            try:
+                as_written = {path: self._trees.lookup(base, path) for path in kept}
+                after = self._trees.edit(base, {**wanted, **as_written})
+            except MissingContent:
+                after = self._trees.edit(None, {**wanted, **dict.fromkeys(kept)})
+                marks += [tree] * (b"" not in wanted)
+            marks.append(after.tree if after else EMPTY_TREE)
+        return marks
+
+    def _mark(self, trees: list[TreeId]) -> None:
+        trees = list(dict.fromkeys(trees))
+        self._store.usage.marked(os.path.join(self.path, marker.NAME), trees)
+        if trees != self._marked:
+            self._store.database.commit()  # the marker is of use only with its trees
+            marker.write_marker(self.path, trees)
+            self._marked = trees
+
+
+def _warnings(
+    losses: list[bytes], deleted: list[bytes], saved: bytes | None
+) -> Iterable[Diagnostic]:
+    remedy = "make lasting changes in an overlay"
+    if losses:
+        fate = f"saved in {show(saved)}" if saved else "a real run would save them first"
+        message = f"the output had files that dports did not write ({_some(losses)}): {fate}"
+        yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
+    if deleted:
+        message = f"files had been deleted from the output ({_some(deleted)})"
+        yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
+
+
+def _some(paths: list[bytes], most: int = 3) -> str:
+    more = f" and {len(paths) - most:,} more" if len(paths) > most else ""
+    return ", ".join(map(quote, paths[:most])) + more

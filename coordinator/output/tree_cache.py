@@ -1,0 +1,44 @@
+"""Trees as directories, for whoever asks for a path."""
+
+import os
+
+from coordinator.output.bulk_write import plant, set_aside
+from coordinator.output.directory import Synced
+from coordinator.output.writer import Writer
+from coordinator.runtime.locks import lock_directory
+from coordinator.runtime.progress import Progress
+from coordinator.snapshots.content import Content
+from coordinator.snapshots.scan import Scanner
+from protocol.objects import Tree, TreeId, directory
+from store import Store
+
+
+def materialize(
+    store: Store, content: Content, tree: TreeId, progress: Progress
+) -> tuple[bytes, Synced]:
+    """The path of a directory that holds exactly `tree`, and what it took to make it so."""
+    path = os.fsencode(store.tree_cache / tree.hex())
+    if os.path.islink(path) or os.path.isfile(path):
+        os.unlink(path)
+    unfinished = store.scratch / f"{tree.hex()}.unfinished"
+    unfinished.touch()
+    os.makedirs(path, exist_ok=True)
+    lock = lock_directory(path, progress)
+    try:
+        scanner = Scanner(store, path, progress, keep=False)
+        wanted, there, new_folders = directory(tree), scanner.node(b""), Tree()
+        if not scanner.hollow:
+            wanted, new_folders = set_aside(store.trees, there, wanted)
+        changes = list(store.trees.diff(there, wanted))
+        temporary = os.fsencode(store.scratch / tree.hex())
+        Writer(scanner, content, temporary, progress).apply(changes, [b""])
+        planted = plant(store, content, path, new_folders, lock, progress)
+        os.utime(path)  # the least recently used go first
+        unfinished.unlink(missing_ok=True)
+    finally:
+        os.close(lock)
+    return path, Synced(changes, [], planted)
+
+
+def is_unfinished(store: Store, name: str) -> bool:
+    return (store.scratch / f"{name}.unfinished").exists()

@@ -1,0 +1,1 @@
+"""What the other packages run on: processes, tasks, channels, locks and progress."""

@@ -1,0 +1,100 @@
+"""Running functions in other processes, for long work that is mostly short system calls.
+
+Threads share the interpreter badly on such work. A helper runs this module: it reads one pickled
+call, and reports its progress and then its result in frames.
+"""
+
+import gc
+import os
+import pickle
+import selectors
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, TypeVar
+
+from coordinator.runtime.processes import CRASH_SIGNALS, start_python
+from coordinator.runtime.progress import Abandoned, Progress
+from protocol.diagnostics import Code, Problem
+from protocol.framing import Deframer, frame
+
+T = TypeVar("T")
+
+_REPORT_EVERY = 256
+
+
+class HelperDied(Problem):
+    def __init__(self, status: int) -> None:
+        message = f"a helper process ended early, with status {status}"
+        super().__init__(Code.E_IO, message, "check the free memory, and run again")
+        self.crashed = -status in CRASH_SIGNALS
+
+
+def in_helpers(
+    calls: Sequence[Callable[[Progress], T]], progress: Progress, keep: Sequence[int] = ()
+) -> list[T]:
+    """Each call in a process of its own, which inherits `keep`. Results come in any order.
+
+    If we fail or die, each helper stops when it next reports progress.
+    """
+    results: list[T] = []
+    with ExitStack() as stack, selectors.DefaultSelector() as selector:
+        for call in calls:
+            helper = stack.enter_context(start_python(__name__, keep=keep, piped=True))
+            assert helper.stdin and helper.stdout
+            with suppress(BrokenPipeError), helper.stdin as pipe:
+                pickle.dump(call, pipe)
+            selector.register(
+                helper.stdout, selectors.EVENT_READ, (helper, Deframer(int | list[str] | bytes))
+            )
+        while len(results) < len(calls):
+            progress.advance(0)
+            for key, _ in selector.select(0.1):
+                helper, frames = key.data
+                if not (data := os.read(key.fd, 1 << 16)):
+                    raise HelperDied(helper.wait())
+                for news in frames.feed(data):
+                    if isinstance(news, int):
+                        progress.advance(news)
+                    elif isinstance(news, list):
+                        progress.messages.extend(news)
+                    elif isinstance(result := pickle.loads(news), Exception):
+                        raise result
+                    else:
+                        results.append(result)
+                        selector.unregister(key.fileobj)
+    return results
+
+
+class _Reported(Progress):
+    def advance(self, count: int = 1) -> None:
+        self.done += count
+        if self.done >= _REPORT_EVERY or not count:
+            if self.messages:
+                _tell(list(map(str, self.drain())))
+            _tell(self.done)
+            self.done = 0
+
+
+def _tell(news: int | list[str] | bytes) -> None:
+    try:
+        with open(sys.stdout.fileno(), "wb", closefd=False) as pipe:
+            pipe.write(frame(news))
+    except BrokenPipeError:
+        raise Abandoned from None
+
+
+def _help() -> None:
+    gc.disable()
+    call: Callable[[Progress], Any] = pickle.load(sys.stdin.buffer)
+    try:
+        result = call(_Reported())
+    except Exception as error:
+        result = error
+    _tell(pickle.dumps(result))
+
+
+if __name__ == "__main__":
+    with suppress(Abandoned, EOFError):
+        _help()
+    os._exit(0)  # freeing what it built would keep its parent waiting

@@ -1,0 +1,67 @@
+"""Three shapes of concurrency. Each raises one plain exception, and leaves nothing running."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+import anyio
+import anyio.abc
+import anyio.to_thread
+
+from coordinator.runtime.progress import Abandoned, Progress
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@asynccontextmanager
+async def task_group() -> AsyncIterator[anyio.abc.TaskGroup]:
+    """The first failure cancels the rest and is raised alone, since the rest follow from it."""
+    try:
+        async with anyio.create_task_group() as group:
+            yield group
+    except BaseExceptionGroup as failures:
+        first, *_ = sorted(failures.exceptions, key=lambda error: isinstance(error, Abandoned))
+        raise first from first.__cause__
+
+
+async def map_each(items: Sequence[T], action: Callable[[T], Awaitable[R]], width: int) -> list[R]:
+    """At most `width` at once. A task costs more than a small recipe, so each takes many items."""
+    queue = enumerate(items)
+    results: dict[int, R] = {}
+
+    async def drain() -> None:
+        for index, item in queue:
+            results[index] = await action(item)
+
+    if items:
+        async with task_group() as group:
+            for _ in range(min(width, len(items))):
+                group.start_soon(drain)
+    return [results[index] for index in range(len(items))]
+
+
+async def in_thread(progress: Progress, work: Callable[[], T]) -> T:
+    """If cancelled, abandons the request, and waits for `work` to notice."""
+    finished = False
+
+    async def watch() -> None:
+        try:
+            await anyio.sleep_forever()
+        finally:
+            if not finished:
+                progress.abandon()
+
+    async with task_group() as group:
+        group.start_soon(watch)
+        try:
+            result = await anyio.to_thread.run_sync(work)
+        except Exception:
+            if progress.abandoned:  # whatever it raised then is of our making
+                await anyio.lowlevel.checkpoint()
+                raise Abandoned from None
+            raise
+        finally:
+            finished = True
+            group.cancel_scope.cancel()
+    return result

@@ -1,0 +1,58 @@
+"""A blob's bytes, from the store or from whichever repository holds them. All are verified."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from coordinator.snapshots.git.repository import GitId, Repository
+from protocol.objects import BlobId, blob_id
+from store import MissingContent, Store
+
+_HELD_BYTES = 1 << 30  # the real tree takes a sixteenth of it
+
+
+class Content:
+    """`repositories` are by the tag that their importers give to references."""
+
+    def __init__(self, store: Store, repositories: Mapping[bytes, Repository]) -> None:
+        self.repositories = repositories
+        self._blobs = store.blobs
+        self._held: dict[BlobId, bytes] = {}
+        self._room = _HELD_BYTES
+
+    def hold(self, blob: BlobId, data: bytes) -> None:
+        """Keep bytes that will soon be asked for, while there is room."""
+        if self._room > len(data):
+            self._room -= len(data) + 150
+            self._held[blob] = data
+
+    def rest(self) -> None:
+        """Give back the memory that is held, by us and by git."""
+        self._held, self._room = {}, _HELD_BYTES
+        for repository in self.repositories.values():
+            repository.close()
+
+    def read(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
+        """In order. Ask for many at once: each repository is then asked once."""
+        held = list(map(self._held.get, blobs))
+        others = self._fetch([blob for blob, data in zip(blobs, held, strict=True) if data is None])
+        return (next(others) if data is None else data for data in held)
+
+    def _fetch(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
+        references = [self._blobs.reference(blob) or b"" for blob in blobs]
+        hinted = {
+            tag: repository.read([GitId(found[1:]) for found in references if found[:1] == tag])
+            for tag, repository in self.repositories.items()
+        }
+        for blob, reference in zip(blobs, references, strict=True):
+            bodies = hinted.get(reference[:1])
+            data = next(bodies) if bodies else None
+            yield data if data is not None and blob_id(data) == blob else self.get(blob)
+
+    def get(self, blob: BlobId) -> bytes:
+        if (data := self._blobs.get(blob)) is not None:
+            return data
+        if reference := self._blobs.reference(blob):
+            for repository in self.repositories.values():
+                (data,) = repository.read([GitId(reference[1:])])
+                if data is not None and blob_id(data) == blob:
+                    return data
+        raise MissingContent(blob)

@@ -1,0 +1,186 @@
+"""One run of a user's recipe: its process, its time, and what came of it."""
+
+import errno
+import math
+import os
+import signal
+import subprocess
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import anyio
+import anyio.abc
+import anyio.to_thread
+
+from coordinator.api import Command
+from coordinator.engine.catalog import Catalog, row_of
+from coordinator.engine.record import Record
+from coordinator.runtime.progress import Progress
+from coordinator.runtime.tasks import task_group
+from coordinator.snapshots.content import Content
+from coordinator.user_recipes.requests import Desk
+from coordinator.user_recipes.sandbox import BadOutput, Sandbox
+from coordinator.user_recipes.slots import Slots
+from protocol.diagnostics import Code, diagnose, quote, show
+from protocol.labels import Label
+from protocol.messages import Outcome
+from protocol.objects import EMPTY_TREE, TreeId
+from store import Store
+
+_MEND = "mend it and run again; nothing was cached"
+_CANNOT_START = {
+    errno.ENOENT: "its #! line must name a program that exists, and end in LF, not CRLF",
+    errno.ENOEXEC: "begin it with a line such as #!/bin/sh, and no byte-order mark",
+    errno.EACCES: "check its #! line, and that the store's file system allows programs to run",
+}
+
+
+class Site(NamedTuple):
+    """What the runs of one request share."""
+
+    store: Store
+    content: Content
+    catalog: Catalog
+    slots: Slots
+    progress: Progress
+    read_ahead: Callable[[list[Label]], Awaitable[None]]
+
+
+class _Failure(Exception):
+    def __init__(self, what: str, remedy: str = _MEND) -> None:
+        self.what, self.remedy = what, remedy
+
+
+class Run:
+    """Its inputs go to `record`. A hook's is that of the target that called it with `given`."""
+
+    def __init__(self, site: Site, command: Command, record: Record, given: Outcome | None) -> None:
+        self._site = site
+        self._command = command
+        self._record = record
+        self._given = given
+        self._clock = anyio.CancelScope()
+
+    async def outcome(self) -> Outcome:
+        command, record = self._command, self._record
+        record.read(row_of(command))
+        if command.no_cache:
+            record.forbid_reuse()
+        async with self._site.slots.held(self):
+            sandbox = Sandbox(self._site.store, self._site.content)
+            try:
+                return Outcome(await self._attempt(sandbox))
+            except _Failure as failure:
+                self._report(failure, sandbox.last_words())
+                return Outcome(None, failed=True)
+            finally:
+                with anyio.CancelScope(shield=True):
+                    await anyio.to_thread.run_sync(sandbox.remove)
+
+    def _report(self, failure: _Failure, last_words: list[bytes]) -> None:
+        label = self._command.label
+        who = f"the hook {label} on {self._record.label.on('')}" if self._given else label
+        lines = [f"{who} failed: {failure.what}", *(f"    | {show(each)}" for each in last_words)]
+        found = diagnose(Code.E_RECIPE_FAILED, "\n".join(lines), failure.remedy)
+        self._record.diagnostics.append(found.at(self._command.file, self._command.line))
+        self._record.forbid_reuse()
+
+    async def _attempt(self, sandbox: Sandbox) -> TreeId:
+        await anyio.to_thread.run_sync(sandbox.furnish, self._given.tree if self._given else None)
+        desk = Desk(sandbox, self._record, self._need, self._log)
+        with sandbox.listen() as listener:
+            async with task_group() as group:
+                group.start_soon(desk.serve, listener)
+                status = await self._execute(sandbox)
+                async with desk.turn:  # a request that it left behind must still be seen through
+                    group.cancel_scope.cancel()
+        if status is None:
+            limit = f"it ran past its limit of {self._command.timeout:g} seconds"
+            raise _Failure(limit, "mend it, or raise its `timeout`")
+        if desk.refusal:
+            raise _Failure(desk.refusal)
+        if status:
+            raise _Failure(_ending(status), self._remedy())
+        try:
+            tree = await anyio.to_thread.run_sync(sandbox.collect)
+        except BadOutput as fault:
+            raise _Failure(str(fault)) from None
+        if self._given and tree == EMPTY_TREE and not self._record.label.product:
+            remedy = (
+                "leave the port in $DPORTS_BUILD_OUT; to drop one, give it an overlay of type mask"
+            )
+            raise _Failure("it left no file", remedy)
+        return tree
+
+    async def _execute(self, sandbox: Sandbox) -> int | None:
+        """Its exit status, or None if it ran out of time. Nothing of it is left running."""
+        with anyio.CancelScope(shield=True):
+            process = await self._start(sandbox)
+        try:
+            self._clock.deadline = anyio.current_time() + self._command.timeout
+            with self._clock:
+                return await process.wait()
+            return None
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+            with anyio.CancelScope(shield=True):
+                await process.aclose()
+
+    async def _start(self, sandbox: Sandbox) -> anyio.abc.Process:
+        command = self._command
+        try:
+            executable = self._site.catalog.executable(command)
+        except OSError as error:
+            remedy = (
+                "check `run`, and `chmod +x` the file. A name with no slash is a system program"
+            )
+            raise _Failure(f"{quote(command.program, 300)}: {error.strerror}", remedy) from None
+        program = sandbox.install(executable) if command.is_own else command.program
+        while True:
+            try:
+                with open(sandbox.log, "ab") as log:
+                    return await anyio.open_process(
+                        [program, *command.arguments],
+                        stdin=subprocess.DEVNULL,
+                        stdout=log,
+                        stderr=log,
+                        cwd=sandbox.work,
+                        env=sandbox.environment(self._record.label),
+                        start_new_session=True,
+                        umask=0o022,
+                    )
+            except OSError as error:
+                if hint := _CANNOT_START.get(error.errno or 0):
+                    raise _Failure(f"it cannot be started: {error.strerror}", hint) from None
+                if error.errno != errno.ETXTBSY:  # another thread forked while we wrote the copy
+                    raise
+            await anyio.sleep(0.005)
+
+    def _remedy(self) -> str:
+        if self._command.is_own:
+            return _MEND
+        return (
+            f"{_MEND}. It runs in an empty directory, so a script must be the first word of `run`"
+        )
+
+    async def _need(self, labels: list[Label]) -> list[Outcome]:
+        """Neither its time nor its slot is spent on waiting."""
+        left, self._clock.deadline = self._clock.deadline - anyio.current_time(), math.inf
+        try:
+            async with self._site.slots.lent(self):
+                branch = self._record.label.branch
+                await self._site.read_ahead([label.on(label.branch or branch) for label in labels])
+                return await self._record.borrow(labels)
+        finally:
+            self._clock.deadline = anyio.current_time() + left
+
+    def _log(self, text: str) -> None:
+        self._site.progress.messages.append(f"{self._record.label}: {text}")
+
+
+def _ending(status: int) -> str:
+    if status > 0:
+        return f"it ended with status {status}"
+    return f"it was ended by signal {-status} ({signal.strsignal(-status)})"

@@ -1,0 +1,157 @@
+"""The directory that one run has to itself. Content goes in and comes out only as copies."""
+
+import os
+import shlex
+import shutil
+import socket
+import stat
+import sys
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
+
+from coordinator.engine.catalog import PYTHON, SEARCH_PATH, Executable
+from coordinator.output.files import create_file
+from coordinator.runtime.processes import import_path
+from coordinator.snapshots.content import Content
+from protocol import limits
+from protocol.diagnostics import quote
+from protocol.labels import Label
+from protocol.objects import Kind, Node, Tree, TreeId, blob_id, directory, is_entry_name, join
+from protocol.recipe import NAME_MARK, SOCKET_VARIABLE
+from store import Store
+
+_LONGEST_ADDRESS = 103  # on the BSDs
+_SHOWN_BYTES = 8000
+
+
+class BadOutput(Exception):
+    """Says what the recipe left that no tree can hold."""
+
+
+class Sandbox:
+    def __init__(self, store: Store, content: Content) -> None:
+        self._store = store
+        self._content = content
+        self._numbers = count(1)
+        self._home = self._near = tempfile.mkdtemp(prefix=b"run-", dir=os.fsencode(store.scratch))
+        self._copied: set[bytes] = set()
+        self.work, self.out, self.log = (join(self._home, n) for n in (b"work", b"out", b"log"))
+
+    def furnish(self, given: TreeId | None) -> None:
+        if len(self._address) > _LONGEST_ADDRESS or b":" in self._home:  # no use on a PATH
+            self._near = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
+        os.mkdir(join(self._near, b"bin"))
+        for name in (b"work", b"out", b"tmp", b"home", b"program"):
+            os.mkdir(join(self._home, name))
+        python = f"PYTHONPATH={shlex.quote(import_path())} exec {shlex.quote(sys.executable)}"
+        for name, flags in {PYTHON: "", b"dports-recipe": "-P -m protocol.recipe_tool"}.items():
+            script = os.fsencode(f'#!/bin/sh\n{python} {flags} "$@"\n')
+            create_file(join(self._near, b"bin/" + name), Kind.EXECUTABLE, script)
+        self._write(self.out, self._store.trees.entries(directory(given)))
+
+    def install(self, executable: Executable) -> bytes:
+        path = join(self._home, b"program/" + os.path.basename(executable.path))
+        create_file(path, Kind.EXECUTABLE, executable.data)
+        return path
+
+    def listen(self) -> socket.socket:
+        listener = socket.create_server(self._address, family=socket.AF_UNIX)
+        listener.setblocking(False)
+        return listener
+
+    def environment(self, target: Label) -> dict[str, str]:
+        home, product = os.fsdecode(self._home), target.product and f":{target.product}"
+        return {
+            "PATH": f"{os.fsdecode(self._near)}/bin:{SEARCH_PATH}",
+            "HOME": f"{home}/home",
+            "TMPDIR": f"{home}/tmp",
+            "LC_ALL": "C",
+            "TZ": "UTC",
+            SOCKET_VARIABLE: os.fsdecode(self._address),
+            "DPORTS_BUILD_OUT": os.fsdecode(self.out),
+            # Without its branch, which would be an input that no trace knows of.
+            "DPORTS_BUILD_TARGET": f"//{os.fsdecode(target.path)}{product}",
+        }
+
+    def hand_over(self, nodes: Mapping[bytes, Node]) -> list[bytes]:
+        """A fresh copy of each, whatever was done to earlier ones. None may hold another."""
+        folder = join(self._home, b"in/%d" % next(self._numbers))
+        self._write(folder, nodes)
+        return [folder + NAME_MARK + name for name in nodes]
+
+    def collect(self) -> TreeId:
+        if os.path.islink(self.out) or not os.path.isdir(self.out):
+            raise BadOutput("it removed or replaced its output directory")
+        return self._read(b"")
+
+    def last_words(self) -> list[bytes]:
+        with suppress(FileNotFoundError), open(self.log, "rb") as file:
+            skipped = file.seek(max(0, os.fstat(file.fileno()).st_size - _SHOWN_BYTES))
+            lines = file.read(_SHOWN_BYTES).replace(self._home + b"/", b"").splitlines()
+            return [b"...", *lines[-(len(lines) - 1) :]] if skipped else lines
+        return []
+
+    def remove(self) -> None:
+        for top in {self._home, self._near}:
+            shutil.rmtree(top, ignore_errors=True)
+            if os.path.lexists(top):  # the recipe has taken our rights away
+                for folder, subfolders, _ in os.walk(top):
+                    for path in (join(folder, name) for name in subfolders):
+                        with suppress(OSError):
+                            if not os.path.islink(path):
+                                os.chmod(path, 0o700)
+                shutil.rmtree(top, ignore_errors=True)
+
+    @property
+    def _address(self) -> bytes:
+        return join(self._near, b"socket")
+
+    def _write(self, top: bytes, nodes: Mapping[bytes, Node]) -> None:
+        files: dict[bytes, Node] = {}
+        for name, node in nodes.items():
+            path = join(top, name)
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            if not node.is_tree:
+                files[path] = node
+                continue
+            for folder, _, entries in self._store.trees.walk(node.tree, path + b"/"):
+                os.mkdir(folder)
+                files.update(
+                    (folder + n, entry) for n, entry in entries.items() if not entry.is_tree
+                )
+        blobs = [node.blob for node in files.values()]
+        for (path, node), data in zip(files.items(), self._content.read(blobs), strict=True):
+            create_file(path, node.kind, data)
+        self._copied.update(blobs)
+
+    def _read(self, folder: bytes) -> TreeId:
+        if folder.count(b"/") >= limits.DEPTH - 2:  # a port is two levels down
+            raise BadOutput(limits.too_deep(quote(folder)))
+        entries: Tree = {}
+        for name in os.listdir(join(self.out, folder)):
+            path = join(folder, name)
+            if not is_entry_name(name):
+                raise BadOutput(f"its output has {quote(path)}, a name that no tree can hold")
+            if node := self._node(path):
+                entries[name] = node
+        return self._store.trees.put(entries)
+
+    def _node(self, path: bytes) -> Node | None:
+        status = os.lstat(where := join(self.out, path))
+        if stat.S_ISDIR(status.st_mode):
+            return directory(self._read(path))
+        if stat.S_ISLNK(status.st_mode):
+            kind, data = Kind.SYMLINK, os.readlink(where)
+        elif not stat.S_ISREG(status.st_mode):
+            raise BadOutput(f"its output has {quote(path)}, which is a pipe, socket or device")
+        elif status.st_size > limits.FILE_BYTES:
+            raise BadOutput(limits.too_large(quote(path), status.st_size))
+        else:
+            kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
+            with open(where, "rb") as file:
+                data = file.read()
+        # What came from git stays a reference, or a hook on every port would copy the whole tree.
+        blob = blob_id(data)
+        return Node(kind, blob if blob in self._copied else self._store.blobs.put(data))

@@ -1,0 +1,117 @@
+"""The values that a flag, the environment, a profile and the workspace may each give."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NamedTuple, get_args
+
+import msgspec
+
+from coordinator import api
+from coordinator.runtime.urls import is_url
+from protocol.config import MAKE_PREFIX, RESERVED
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import parse_branch
+from protocol.limits import EVALUATION_SECONDS, FETCH_SECONDS
+
+TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
+
+
+class Entry(NamedTuple):
+    value: Any
+    source: str
+
+
+Layer = dict[str, Entry]
+
+
+def section(layer: Layer, heading: str) -> dict[str, Any]:
+    """The values whose names begin `heading.`, by the rest of their names."""
+    prefix = f"{heading}."
+    return {name[len(prefix) :]: layer[name].value for name in layer if name.startswith(prefix)}
+
+
+def absolute(path: str, base: bytes = b"") -> bytes:
+    return os.path.realpath(os.path.join(base, os.fsencode(os.path.expanduser(path))))
+
+
+def _repository(text: str, base: bytes) -> bytes:
+    return os.fsencode(text) if is_url(os.fsencode(text)) else absolute(text, base)
+
+
+def _cache(text: str, base: bytes) -> str:
+    return text if "://" in text or not (text and base) else os.fsdecode(absolute(text, base))
+
+
+def _mirrors(urls: Sequence[str], _: bytes) -> tuple[str, ...]:
+    if not all(re.fullmatch(r"(?i)(https?|ftp)://[!-~]+", url) for url in urls):
+        remedy = "write an http://, https:// or ftp:// URL. For a directory, use --distdir"
+        raise Problem(Code.E_USAGE, "a mirror is not a URL that can be fetched from", remedy)
+    return tuple(urls)
+
+
+def _size(given: str | int, _: bytes) -> int:
+    text = str(given)
+    if found := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower()):
+        number, prefix, binary = found.groups()
+        return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+    raise Problem(Code.E_USAGE, f"`{show(text)}` is not a size", "write 500M, 2G or 1.5GiB")
+
+
+def check_config(key: str, value: str) -> None:
+    """The keys that the built-in recipes read."""
+    if key.startswith(RESERVED):
+        raise Problem(
+            Code.E_USAGE, f"keys that begin `{RESERVED}` are reserved", "use another name"
+        )
+    if key.startswith(MAKE_PREFIX) and not re.fullmatch(
+        r"make\.[\w.-]+=.*(?<!\\)", f"{key}={value}"
+    ):
+        message = f"`{show(key)}` is not a make variable with a value of one line"
+        raise Problem(Code.E_USAGE, message, "write make.NAME=VALUE, such as make.OSREL=6.4")
+    if key == "target":
+        message = "`target` cannot be set as a config value"
+        raise Problem(Code.E_USAGE, message, "use --target, or default_target")
+    if key == "date" and not re.fullmatch("[0-9]{8}", value):
+        raise Problem(Code.E_USAGE, f"`{show(value)}` is not a date", "write it as YYYYMMDD")
+
+
+class Key(NamedTuple):
+    """`parse` gets the value, and the directory that a relative path starts from."""
+
+    shape: Any
+    example: str
+    parse: Callable[[Any, bytes], Any] = lambda value, base: value
+    default: Any = None
+
+
+def _choice(shape: Any, default: str) -> Key:
+    return Key(shape, " or ".join(f'"{word}"' for word in get_args(shape)), default=default)
+
+
+_SECONDS = Annotated[float, msgspec.Meta(gt=0, le=86400)]
+_DIRECTORY = Key(TEXT, '"a/directory"', absolute)
+_SWITCH = Key(bool, "true or false, without quotes", default=False)
+
+KEYS = {
+    "freebsd_root": _DIRECTORY,
+    "delta_root": _DIRECTORY,
+    "lock_root": _DIRECTORY,
+    "store": _DIRECTORY,
+    "upstream_url": Key(TEXT, '"https://HOST/ports.git"', _repository),
+    "default_target": Key(TEXT, '"@2025Q2"', lambda text, _: parse_branch(text)),
+    "default_profile": Key(TEXT, '"NAME"'),
+    "lock_policy": _choice(api.LockPolicy, "auto"),
+    "oracle_profile": _choice(api.OracleProfile, "off"),
+    "evaluation_timeout": Key(_SECONDS, "a number of seconds", default=EVALUATION_SECONDS),
+    "distdir": _DIRECTORY,
+    "mirrors": Key(list[TEXT], '["https://HOST/distfiles/"]', _mirrors, ()),
+    "offline": _SWITCH,
+    "fetch_timeout": Key(_SECONDS, "a number of seconds", default=FETCH_SECONDS),
+    "strict": _SWITCH,
+    "prune_stale_overlays": _SWITCH,
+    "jobs": Key(Annotated[int, msgspec.Meta(ge=1)], "a number from 1 up"),
+    "max_size": Key(str | int, '"2G"', _size),
+    "remote_cache": Key(str, '"a URL or a directory"', _cache),
+    "remote_cache_read_only": _SWITCH,
+}

@@ -1,0 +1,68 @@
+"""`dports.lock`: the upstream commit that each target is pinned to."""
+
+import os
+from typing import Annotated, NamedTuple
+
+import msgspec
+
+from coordinator.output.user_files import update_file
+from coordinator.workspace.toml import Table
+from protocol.diagnostics import Code, Problem
+from protocol.labels import is_branch
+
+NAME = b"dports.lock"
+FORMAT = 1
+
+_HEAD = f"# Written by dports. Commit it, and move a pin with `dports sync`.\nformat = {FORMAT}\n"
+_ID = Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{40}|[0-9a-f]{64})$")]
+
+
+class Pin(NamedTuple):
+    commit: str
+    tree: str | None  # that it composed to when it was last synced
+
+
+def read_pins(folder: bytes) -> dict[str, Pin]:
+    try:
+        file = Table.read(
+            os.path.join(folder, NAME), Code.E_LOCK_INVALID, FORMAT, ("format", "target")
+        )
+    except FileNotFoundError:
+        return {}
+    except Problem as problem:
+        if not (found := problem.diagnostic).code.startswith("E_PARSE"):
+            raise
+        remedy = "finish any merge of it; or restore it from git, or delete it and `dports sync`"
+        raise Problem(Code.E_LOCK_INVALID, found.message, remedy).at(
+            found.path, found.line
+        ) from None
+    targets, pins = file.table("target"), {}
+    for branch in targets.data:
+        if not is_branch(branch):
+            raise targets.fault(branch, "this names no target", 'write [target."@2025Q2"]')
+        table = targets.table(branch)
+        table.only(("commit", "tree"))
+        commit = table.get("commit", _ID, "a commit's whole id, in lower case", required=True)
+        pins[branch] = Pin(commit, table.get("tree", _ID, "a tree's whole id"))
+    return pins
+
+
+def write_pin(folder: bytes, branch: str, pin: Pin, replace: bool) -> Pin:
+    """The pin that the file then has. Its others are kept, whoever else is writing."""
+    pins: dict[str, Pin] = {}
+
+    def with_pin(_old: bytes | None) -> bytes | None:
+        pins.update(read_pins(folder))
+        if branch in pins and (pins[branch] == pin or not replace):
+            return None
+        pins[branch] = pin
+        tables = (_table(name, pins[name]) for name in sorted(pins))
+        return (_HEAD + "".join(tables)).encode()
+
+    update_file(os.path.join(folder, NAME), with_pin)
+    return pins[branch]
+
+
+def _table(branch: str, pin: Pin) -> str:
+    tree = f'tree = "{pin.tree}"\n' if pin.tree else ""
+    return f'\n[target."{branch}"]\ncommit = "{pin.commit}"\n{tree}'

@@ -1,0 +1,197 @@
+"""A command's settings: flags, then the environment, the profile, the workspace, the defaults."""
+
+import copy
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from coordinator import api
+from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, check_config, section
+from protocol.advice import Advice
+from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
+
+if TYPE_CHECKING:
+    from coordinator.workspace.file import WorkspaceFile
+
+NAME = b"dports.workspace.toml"
+
+
+def upward(folder: bytes) -> Iterator[bytes]:
+    """Where a workspace file may be, the nearest first."""
+    yield os.path.join(folder, NAME)
+    while folder != (folder := os.path.dirname(folder)):
+        yield os.path.join(folder, NAME)
+
+
+def _find_workspace() -> bytes | None:
+    if (path := next(filter(os.path.lexists, upward(here := os.getcwdb())), None)) is None:
+        return None
+    # It can run programs, and anybody can leave one in /tmp.
+    if os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(here).st_uid):
+        message = f"{show(path)} belongs to another user"
+        raise Problem(
+            Code.E_WORKSPACE_INVALID, message, "if you trust it, name it with --workspace"
+        )
+    return path
+
+
+class Settings:
+    """Takes its own parameters out of `given`. The workspace is read only if it is wanted."""
+
+    def __init__(self, given: dict[str, Any], context: click.Context) -> None:
+        self._named = given.pop("workspace", None)
+        self._given: Layer = {}
+        for option in context.command.params:
+            if (name := option.name or "") in KEYS:
+                value, source = given.pop(name, None), context.get_parameter_source(name)
+                if source is ParameterSource.ENVIRONMENT:
+                    self._given[name] = _from_environment(name, value, f"${option.envvar}")
+                elif source is ParameterSource.COMMANDLINE:
+                    if value == "" and isinstance(option.type, click.Path):
+                        continue  # as an empty variable would be
+                    flag = (option.secondary_opts if value is False else option.opts)[0]
+                    self._given[name] = Entry(KEYS[name].parse(value, b""), flag)
+        for key, value in map(_setting, given.pop("config", None) or ()):
+            self._given[f"config.{key}"] = Entry(value, "--config")
+        self.locked = bool(given.pop("locked", False))
+        if self.locked:
+            if self._given.get("lock_policy", Entry("", "")).source == "--lock-policy":
+                raise Problem(
+                    Code.E_USAGE, "--locked and --lock-policy were both given", "choose one"
+                )
+            self._given["lock_policy"] = Entry("strict", "--locked")
+
+    def __getitem__(self, name: str) -> Any:
+        return (self._given.get(name) or self.entries[name]).value
+
+    def is_flag(self, name: str) -> bool:
+        return self.entries[name].source.startswith("--")
+
+    def is_given(self, name: str) -> bool:
+        """By a flag or the environment."""
+        return name in self._given
+
+    @cached_property
+    def file(self) -> "WorkspaceFile | None":
+        if (path := absolute(self._named) if self._named else _find_workspace()) is None:
+            return None
+        from coordinator.workspace.file import WorkspaceFile
+
+        if not os.path.isfile(path := os.path.join(path, NAME) if os.path.isdir(path) else path):
+            remedy = "check --workspace and DPORTS_WORKSPACE, or write one with `dports init`"
+            raise Problem(
+                Code.E_WORKSPACE_INVALID, f"there is no workspace file {show(path)}", remedy
+            )
+        return WorkspaceFile(path)
+
+    def with_workspace(self, path: bytes) -> "Settings":
+        """The same flags and environment, over another workspace file."""
+        other = copy.copy(self)
+        other._named = os.fsdecode(path)
+        for cached in ("file", "entries", "_layers"):
+            vars(other).pop(cached, None)
+        return other
+
+    def required_file(self, why: str) -> "WorkspaceFile":
+        if self.file is None:
+            message = f"{why}, and there is no {show(NAME)} here or above"
+            raise Problem(
+                Code.E_USAGE, message, "write one with `dports init`, or give --workspace"
+            )
+        return self.file
+
+    @cached_property
+    def entries(self) -> Layer:
+        defaults = {name: key.default for name, key in KEYS.items()} | {
+            "delta_root": self.file.root if self.file else absolute("."),
+            "store": _default_store(),
+            "output": None,
+            # One core is the coordinator's, and it cannot keep more than a few workers busy.
+            "jobs": max(1, min(4, (os.cpu_count() or 1) - 1)),
+        }
+        merged = {name: Entry(value, "default") for name, value in defaults.items()}
+        for layer in reversed(self._layers):
+            if "output" in layer:  # it speaks for every target
+                merged = {name: e for name, e in merged.items() if not name.startswith("output.")}
+            merged |= layer
+        return merged
+
+    def section(self, heading: str) -> dict[str, Any]:
+        return section(self.entries, heading)
+
+    def output(self, target: str | None) -> bytes | None:
+        pattern = (self.entries.get(f"output.{target}") or self.entries["output"]).value
+        if pattern is None or (target is None and b"{target}" in pattern):
+            return None
+        path: bytes = pattern.replace(b"{target}", (target or "")[1:].encode())
+        return os.path.realpath(path)
+
+    def setup(self, revision: str | None) -> api.Setup:
+        if not self["freebsd_root"]:
+            remedy = (
+                "add --freebsd-root, write a workspace with `dports init`, or try `dports demo`"
+            )
+            raise Problem(Code.E_USAGE, "no FreeBSD ports tree was given", remedy)
+        if revision and self.locked:
+            raise Problem(Code.E_USAGE, "--locked and --upstream-rev were both given", "choose one")
+        return api.Setup(
+            freebsd_root=self["freebsd_root"],
+            delta_root=self["delta_root"],
+            lock_root=self["lock_root"],
+            upstream_rev=os.fsencode(revision) if revision else None,
+            config=self.section("config"),
+            oracle_profile=self["oracle_profile"],
+            git_settings={
+                key: text for key, text in os.environb.items() if api.is_git_setting(key)
+            },
+            lock_policy=self["lock_policy"],
+            workspace=self.file.for_requests() if self.file else None,
+            advice=Advice(
+                *map(
+                    self.__getitem__,
+                    ("evaluation_timeout", "fetch_timeout", "distdir", "mirrors", "offline"),
+                )
+            ),
+        )
+
+    @cached_property
+    def _layers(self) -> list[Layer]:
+        """The strongest first."""
+        base = self.file.values if self.file else {}
+        chosen = self._given.get("default_profile") or base.get("default_profile")
+        if chosen is None or not chosen.value:
+            return [self._given, base]
+        profiles = self.required_file(f"{chosen.source} names a profile").profiles
+        if chosen.value not in profiles:
+            name = os.fsencode(chosen.value)
+            close = did_you_mean(name, map(str.encode, profiles))
+            message = f"{chosen.source} names the profile {quote(name)}, which the workspace lacks"
+            choice = f"use {', '.join(profiles)}, or " * bool(profiles)
+            raise Problem(Code.E_USAGE, message, f"{close}{choice}add [profile.{show(name)}]")
+        return [self._given, profiles[chosen.value], base]
+
+
+def _from_environment(name: str, value: str, source: str) -> Entry:
+    try:
+        return Entry(KEYS[name].parse(value, b""), source)
+    except Problem as problem:
+        raise problem.at(source) from None
+
+
+def _default_store() -> bytes:
+    cache = os.environ.get("XDG_CACHE_HOME", "")
+    return absolute(os.path.join(cache if os.path.isabs(cache) else "~/.cache", "dports"))
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals) or os.fsencode(text).decode(errors="replace") != text:
+        raise Problem(
+            Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
+        )
+    check_config(key, value)
+    return key, value

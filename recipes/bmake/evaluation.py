@@ -1,0 +1,196 @@
+"""Evaluating a port as if the whole composed tree were there, when only a little of it is.
+
+bmake starts with the framework and the port. Its trace names each path that it looked for. Every
+one becomes an input; any that the tree has and the run lacked is added, and bmake runs again.
+"""
+
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import count
+from typing import NamedTuple, TypeAlias
+
+from protocol.client import Client
+from protocol.diagnostics import show
+from protocol.labels import Label
+from protocol.messages import NewFile
+from protocol.objects import Kind, Node, within
+from recipes import keys
+from recipes.bmake.box import Shared
+from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
+from recipes.bmake.redirect import redirected
+from recipes.bmake.relatives import relatives
+from recipes.bmake.run import MARK, Layout, Ran, run_make
+from recipes.bmake.system import system
+from recipes.compose.arguments import arguments_of
+from recipes.compose.composed_tree import composed, contents, origin_of, ports_among
+from recipes.host import no_make
+from recipes.policy import layout
+
+Files: TypeAlias = Mapping[bytes, NewFile]
+
+_FOLDERS = (b"Mk", b"Templates")  # nearly every port looks in these, so they are always there
+_SCRIPTS = b"Mk/Scripts"  # shell commands read these, and no trace shows that
+_COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped |Fatal errors|(?:.*: )?warning: )(.*)")
+_NEWER_PLACE = re.compile(rb'^([^\s":]+):(\d+): ')  # an older bmake writes `"file" line 3: `
+_MOST_FOLDERS = 8
+
+_folders: dict[Node, Shared] = {}
+_guesses = Guesses()
+
+
+class Evaluation(NamedTuple):
+    fault: str  # bmake's first complaint, if it failed
+    values: list[bytes]  # one for each expression
+    files: dict[bytes, NewFile]  # outside the framework, what it had
+    inputs: dict[bytes, bool]  # the paths of the tree that it depends on; whether each is there
+    portsdir: bytes
+    ran: Ran
+
+    def in_tree(self, path: bytes) -> bytes | None:
+        path, top = posixpath.normpath(path), self.portsdir.rstrip(b"/") + b"/"
+        return path.removeprefix(top) if path.startswith(top) else None
+
+
+async def evaluate(
+    client: Client,
+    origin: bytes,
+    flavor: bytes = b"",
+    expressions: Sequence[bytes] = (),
+    stand_ins: Mapping[bytes, Files] | None = None,
+    flags: Sequence[bytes] = (),
+) -> Evaluation:
+    """`stand_ins` are ports, by origin, to use in place of the composed ones.
+
+    It raises a Problem when there is no telling, which must then not be cached.
+    """
+    if await client.config_get(keys.MAKE) is None:
+        raise no_make()
+    platform = system(
+        arguments_of(client).overrides, await client.config_get(keys.MAKE_CONF) or "{}"
+    )
+    arguments = [*flags, *[b"FLAVOR=" + flavor] * bool(flavor)]
+    arguments += [word for text in expressions for word in (b"-V", MARK + text + b"${:U}")]
+    tree = _Tree(client, stand_ins or {})
+    await tree.open(origin)
+    if origin + b"/Makefile" not in tree.files:
+        return Evaluation("it has no Makefile", [], {}, {}, b"", Ran(1, b"", b"", b"", [], []))
+
+    def run(files: Files, guessing: bool) -> tuple[Offer, Ran]:
+        offer = _guesses.offer if guessing else NO_GUESSES  # as late as can be
+        given = Layout(tree.folders, redirected(files), offer.part)
+        return offer, run_make(client, platform, given, origin, arguments)
+
+    for attempt in count():
+        client.tally(keys.EVALUATED)
+        offer, ran = await client.in_thread(partial(run, given := dict(tree.files), not attempt))
+        await tree.add([path for probe in ran.probes for path in _wanted(probe)])
+        had_all = tree.files == given
+        await tree.add([path for probe in ran.guessed for path in _wanted(probe)])
+        guessed = {path: offer.files.get(path) for path in ran.guessed}
+        if had_all and tree.files == {**given, **guessed}:
+            break
+    values = [value.removesuffix(b"\n") for value in ran.stdout.split(MARK)[1:]]
+    fault = _fault(ran) or "it printed other values than were asked" * (
+        len(values) != len(expressions)
+    )
+    return Evaluation(
+        fault, values, tree.files, dict(sorted(tree.known.items())), platform.portsdir, ran
+    )
+
+
+async def blocker(client: Client, found: Evaluation) -> bytes | None:
+    """The port or framework folder that has failed, if a run that failed missed a file of it."""
+    missed = [path for path, is_there in found.inputs.items() if not is_there and found.fault]
+    tops = {path.partition(b"/")[0] for path in missed}
+    units = [*sorted(tops.intersection(layout().framework)), *ports_among(missed)]
+    outcomes = await client.need(list(map(Label, units)), quiet=True) if units else []
+    return next((unit for unit, made in zip(units, outcomes, strict=True) if made.failed), None)
+
+
+class _Tree:
+    """As much of the composed tree as has been asked for."""
+
+    def __init__(self, client: Client, stand_ins: Mapping[bytes, Files]) -> None:
+        self.files: dict[bytes, NewFile] = {}
+        self.folders: dict[bytes, Shared] = {}
+        self._client = client
+        self._stand_ins = stand_ins
+        self.known: dict[bytes, bool] = {}  # whether each is there
+
+    async def open(self, origin: bytes) -> None:
+        for name in _FOLDERS:
+            if node := await self._client.peek(Label(name)):
+                self.folders[name] = await _folder(self._client, node)
+        await self.add([_SCRIPTS, origin])
+        if makefile := self.files.get(origin + b"/Makefile"):
+            await self.add(
+                [each.origin for each in relatives(origin, makefile.data) if each.is_master]
+            )
+
+    def knows(self, path: bytes) -> bool:
+        while path and path not in self.known:
+            path = path.rpartition(b"/")[0]
+        return bool(path)
+
+    async def add(self, paths: list[bytes]) -> None:
+        used: dict[bytes, list[bytes]] = defaultdict(list)
+        unread = sorted(set(paths))
+        for path in (path for path in unread if not self.knows(path)):  # it grows
+            top, _, inner = path.partition(b"/")
+            found: Files = {}
+            if top not in _FOLDERS:
+                found = await self._fetch(path)
+                self.known[path] = bool(found)
+                self.files |= found
+                if path in found and b"/" in inner:
+                    _guesses.note(path, found[path])
+            elif inner:
+                used[top].append(inner)
+                file = self.folders[top].files.get(inner) if top in self.folders else None
+                self.known[path] = file is not None or path == _SCRIPTS
+                found = {path: file} if file else {}
+            for link in (link for link in found if found[link].kind is Kind.SYMLINK):
+                unread += _wanted(posixpath.join(posixpath.dirname(link), found[link].data))
+        for top, inners in used.items():
+            self._client.used(Label(top), inners)
+
+    async def _fetch(self, path: bytes) -> dict[bytes, NewFile]:
+        if (files := self._stand_ins.get(origin := origin_of(path))) is not None:
+            placed = ((origin + b"/" + inner, file) for inner, file in files.items())
+            return {inner: file for inner, file in placed if within(inner, path)}
+        return await contents(self._client, path, await composed(self._client, path))
+
+
+async def _folder(client: Client, node: Node) -> Shared:
+    if (folder := _folders.get(node)) is None:
+        files = redirected(await contents(client, b"", node))
+        folder = _folders[node] = Shared(node.id.hex()[:32], files)
+        for old in list(_folders)[:-_MOST_FOLDERS]:
+            del _folders[old]
+    return folder
+
+
+def _wanted(probe: bytes) -> Iterator[bytes]:
+    """A port whose Makefile is sought is a master, and one that a path passes through may be."""
+    steps = probe.split(b"/")
+    ways = [b"/".join(steps[:at]) for at, step in enumerate(steps) if step == b".."]
+    for way in map(posixpath.normpath, ways):
+        if b"/" in way and not way.startswith(b"../"):
+            yield way
+    path = posixpath.normpath(probe)
+    if path.count(b"/") == 2 and path.endswith(b"/Makefile"):
+        yield origin_of(path)
+    elif not path.startswith((b".", b"/")):
+        yield path
+
+
+def _fault(ran: Ran) -> str:
+    if not ran.status:
+        return ""
+    found = _COMPLAINT.search(ran.stderr)
+    said = found[1] if found else ran.stderr.strip().partition(b"\n")[0]
+    said = _NEWER_PLACE.sub(rb'"\1" line \2: ', said)
+    return show(b" ".join(said.split()))[:400] or f"it ended with status {ran.status}"

@@ -1,0 +1,44 @@
+"""Files of other ports that evaluations keep asking for, such as Python's version.
+
+They are offered on the chance, to spare bmake a second run. Only traced looks can reach them, and a
+run counts only if each one that it looked at is what the tree has.
+"""
+
+from collections import Counter
+from heapq import nlargest
+from typing import NamedTuple
+
+import msgspec
+
+from protocol.messages import NewFile
+from protocol.objects import Kind, digest
+from recipes.bmake.box import PLAIN_PATH, Shared
+from recipes.bmake.redirect import redirected
+
+_MOST = 8
+
+
+class Offer(NamedTuple):
+    files: dict[bytes, NewFile]  # as the tree had them
+    part: Shared  # and as bmake gets them
+
+
+NO_GUESSES = Offer({}, Shared("no-guesses", {}))
+
+
+class Guesses:
+    def __init__(self) -> None:
+        self.offer = NO_GUESSES  # replaced whole, since other threads read it
+        self._asked: Counter[bytes] = Counter()
+
+    def note(self, path: bytes, file: NewFile) -> None:
+        self._asked[path] += 1
+        is_news = self.offer.files.get(path) != file and self._asked[path] > 1
+        if is_news and file.kind is Kind.FILE and PLAIN_PATH.fullmatch(path):
+            known = self.offer.files | {path: file}
+            files = {
+                each: known[each]
+                for each in sorted(nlargest(_MOST, known, self._asked.__getitem__))
+            }
+            name = digest(b"guesses", msgspec.msgpack.encode(files)).hex()[:32]
+            self.offer = Offer(files, Shared(name, redirected(files)))

@@ -1,0 +1,151 @@
+"""One run of bmake, in a box that holds the framework and a few ports."""
+
+import errno
+import os
+import re
+import shutil
+import signal
+import subprocess
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from protocol.client import Client
+from protocol.diagnostics import Code, Problem, show
+from protocol.messages import NewFile
+from recipes.bmake.box import PORTS, Box, Shared, borrowed
+from recipes.bmake.process import run_tool
+from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
+from recipes.bmake.system import BIN, CANARY, MK, System
+from recipes.scratch import write_files
+
+MARK = b"\x1edports\x1e"  # it comes before each value that bmake prints
+
+_MAKEFILES = b".MAKE.MAKEFILES"
+_ON_ERROR = re.compile(rb"^\.MAKE\.MAKEFILES='(.*)'\n", re.MULTILINE)
+_PROBE = re.compile(rb"^(?:Searching for|Caching) (.*?) ?\.\.\.", re.MULTILINE)
+_STARVED = re.compile(
+    rb"exited on a signal|(?m:Killed$)|[Cc]annot fork|Cannot allocate memory|Too many open files"
+    rb"|Resource temporarily unavailable"
+)
+_FULL = os.strerror(errno.ENOSPC).encode()
+
+
+class Ran(NamedTuple):
+    """Its paths are those of the platform, and none of this machine's."""
+
+    status: int
+    stdout: bytes
+    stderr: bytes
+    trace: bytes
+    probes: list[bytes]  # what it looked for in the tree, from the top, with any `..` left in
+    guessed: list[bytes]  # and what it looked for among the guesses instead
+
+
+class Layout(NamedTuple):
+    """What a run is given of the tree. Its makefiles have been redirected."""
+
+    folders: Mapping[bytes, Shared]  # by their top-level names
+    files: Mapping[bytes, NewFile]
+    guesses: Shared  # by their paths in the tree, but only includes and `exists()` reach them
+
+
+def run_make(
+    client: Client, system: System, layout: Layout, origin: bytes, arguments: Sequence[bytes]
+) -> Ran:
+    """It waits for bmake, so call it in a thread."""
+    parts = {PORTS + b"/" + top: folder for top, folder in layout.folders.items()}
+    parts |= {b"system": Shared(system.name, system.files), b"guesses": layout.guesses}
+    # If a used box turns out to have changed, this run may have seen what something else did.
+    for new in (False, True):
+        with borrowed(parts, new) as loan:
+            ran = _run_in(loan.box, client, system, layout, origin, arguments)
+        if not loan.is_spoilt:
+            break
+    return ran
+
+
+def _run_in(
+    box: Box,
+    client: Client,
+    system: System,
+    layout: Layout,
+    origin: bytes,
+    arguments: Sequence[bytes],
+) -> Ran:
+    root = box.path
+    ports, guesses = root + b"/" + PORTS, root + b"/guesses"
+    write_files(ports, layout.files)
+    environment = {
+        b"PATH": b"%b/system/%b:/usr/bin:/bin" % (root, BIN),
+        b"MAKESYSPATH": b"%b/system/%b" % (root, MK),
+        b"MAKEFLAGS": b"-dd -dF+%b/trace" % root,  # so a make in a `!=` is traced too
+        b"MAKE_PRINT_VAR_ON_ERROR": _MAKEFILES,
+        b"LC_ALL": b"C",
+        b"TZ": b"UTC",
+        b"HOME": b"/nonexistent",
+        MODIFIERS: modifiers(root, layout.guesses.files),
+        b"_DPORTS_TREE": ports,
+    }
+    # With -V, bmake makes no target, so a run that is to make some is not asked what it read.
+    listing = [b"-V", MARK + b"${%b}" % _MAKEFILES] if b"-V" in arguments else []
+    command = [b"%b/system/%b/make" % (root, BIN), *arguments, *listing]
+    done = run_tool(client, box.keeper, command, ports + b"/" + origin, environment)
+    trace = _trace(root, done)
+    stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
+    read = [os.path.join(ports, origin, path) for path in makefiles]
+    for path in (path for path in read if not os.path.normpath(path).startswith(root + b"/")):
+        message = f"bmake read {show(path)}, which is of this host, and can be no input"
+        remedy = "include it by a path with no colon or blank, or keep it in the tree"
+        raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
+
+    def elsewhere(text: bytes) -> bytes:
+        text = text.replace(b"%b/system/%b:" % (root, BIN), b"")
+        text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
+        return text.replace(root + b"/system", b"").replace(root, b"")
+
+    looks = [*_PROBE.findall(trace), *read, *(_missed(root, done.stderr) if done.stderr else ())]
+    sought = sorted({os.path.join(ports, origin, path) for path in looks})
+    probes, guessed = (
+        [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
+        for top in (ports, guesses)
+    )
+    stderr = as_written(elsewhere(done.stderr))
+    return Ran(done.returncode, elsewhere(stdout), stderr, elsewhere(trace), probes, guessed)
+
+
+def _without_makefiles(
+    done: subprocess.CompletedProcess[bytes], was_asked: bool
+) -> tuple[bytes, list[bytes]]:
+    """The rest of stdout, and bmake's own list of what it read, which it prints on an error too."""
+    if done.returncode:
+        listed = b" ".join(_ON_ERROR.findall(done.stdout))
+        return _ON_ERROR.sub(b"", done.stdout), listed.split()
+    rest, mark, listed = done.stdout.rpartition(MARK)
+    return (rest, listed.split()) if was_asked and mark else (done.stdout, [])
+
+
+def _missed(box: bytes, stderr: bytes) -> list[bytes]:
+    """A shell command that misses a file names it. One that missed a pattern names its folder."""
+    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), stderr)
+    return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
+
+
+def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
+    """An OSError says nothing about the port, and so never becomes a result."""
+    if done.returncode < 0:
+        message = f"bmake was ended by a signal: {signal.strsignal(-done.returncode)}"
+        remedy = "nothing was cached, so run again. If it recurs, look at the `!=` commands"
+        raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
+    if found := _STARVED.search(done.stderr):
+        message = f"a command of the Makefile did not run to its end: {show(found[0])}"
+        raise Problem(Code.E_EVALUATION_FAILED, message, "run again; nothing was cached")
+    if _FULL in done.stderr or not shutil.disk_usage(box).free:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
+    trace = b""
+    if os.path.exists(box + b"/trace"):
+        with open(box + b"/trace", "rb") as file:
+            trace = file.read()
+    if b"Searching for " + CANARY not in trace:
+        said = done.stderr.decode(errors="replace").strip()[:300]
+        raise OSError(f"this is not a bmake that can trace its searches with -dd: {said}")
+    return trace

@@ -1,0 +1,66 @@
+"""The made-up system that a port is evaluated on: its make files, its programs, what exists."""
+
+import os
+import shlex
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
+
+from protocol.messages import NewFile
+from protocol.objects import Kind, digest
+from recipes.bmake.redirect import redirected
+from recipes.host import find_make
+from recipes.policy import policy
+
+MK, BIN = b"usr/share/mk", b"usr/bin"
+CANARY = b"/dports-canary"  # if bmake's trace does not show this probe, it shows none
+
+_FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
+_ENTRANCES = {
+    b"bsd.port.mk": _FRAMEWORK,
+    b"bsd.port.pre.mk": b"BEFOREPORTMK= yes\n%b.undef BEFOREPORTMK\n" % _FRAMEWORK,
+    b"bsd.port.post.mk": b"AFTERPORTMK= yes\n%b.undef AFTERPORTMK\n" % _FRAMEWORK,
+    b"bsd.port.options.mk": b"USEOPTIONSMK= yes\nINOPTIONSMK= yes\n%b.undef INOPTIONSMK\n"
+    % _FRAMEWORK,
+    b"bsd.own.mk": b"",  # the platform has the values of these two
+    b"bsd.cpu.mk": b"",
+}
+_UNAME = {b"": "OPSYS", b"-s": "OPSYS", b"-r": "_OSRELEASE", b"-m": "MACHINE", b"-p": "ARCH"}
+_PREAMBLE = b".if exists(%b)\n.endif\nPORTSDIR= ${_DPORTS_TREE}\n" % CANARY
+
+
+class System(NamedTuple):
+    name: str
+    files: dict[bytes, NewFile]
+    portsdir: bytes  # where results say that the tree is
+
+
+@lru_cache(maxsize=8)
+def system(overrides: bytes, make_conf: str) -> System:
+    rules = policy(overrides)
+    conf = msgspec.json.decode(make_conf, type=dict[str, str])
+    values = rules.platform | {name: value.encode() for name, value in conf.items()}
+    portsdir = values.pop("PORTSDIR", b"/usr/ports")
+    settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
+    compiler = _program({b"--version": rules.compiler_version})
+    files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
+    entrances = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
+    files |= redirected(entrances)
+    files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
+    files |= {BIN + b"/gcc": compiler} if BIN + b"/gcc" in files else {}
+    files[BIN + b"/uname"] = _program(
+        {flag: values.get(name, b"") for flag, name in _UNAME.items()}
+    )
+    files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
+    files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
+    return System(digest(b"system", overrides + b"\0" + settings).hex()[:16], files, portsdir)
+
+
+def _program(answers: dict[bytes, bytes]) -> NewFile:
+    """It prints the answer to its first argument, or fails."""
+    cases = b"".join(
+        b"'%b') echo %b;;\n" % (flag, os.fsencode(shlex.quote(os.fsdecode(text))))
+        for flag, text in answers.items()
+    )
+    return NewFile(Kind.EXECUTABLE, b'#!/bin/sh\ncase "$1" in\n%b*) exit 1;;\nesac\n' % cases)

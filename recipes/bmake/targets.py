@@ -1,0 +1,91 @@
+"""`//category/port:eval` and `:values`: variables of a composed port, as `variables.json`."""
+
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from functools import wraps
+
+import msgspec
+
+from protocol.client import Client, Recipe
+from protocol.diagnostics import Code, Problem, diagnose, show
+from protocol.labels import Label
+from protocol.messages import NewFile, Output
+from protocol.objects import Kind
+from recipes import keys
+from recipes.bmake.blocked import blocked_by
+from recipes.bmake.evaluation import Evaluation, blocker, evaluate
+from recipes.bmake.results import KEPT, RESULT, Variables
+
+
+def uncertain(recipe: Callable[[Client, Label], Awaitable[Output]]) -> Recipe:
+    """A Problem that the recipe raises fails its target alone, and is not cached."""
+
+    @wraps(recipe)
+    async def guarded(client: Client, label: Label) -> Output:
+        try:
+            return await recipe(client, label)
+        except Problem as problem:
+            return Output(failed=True, diagnostics=[problem.diagnostic], lasting=False)
+
+    return guarded
+
+
+def expressions(names: Sequence[str]) -> list[bytes]:
+    return [b"${%b}" % os.fsencode(name) for name in names]
+
+
+async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> Evaluation | Output:
+    """The output of the target, if there is nothing to evaluate or that fails."""
+    (port,) = await client.need([Label(label.path)], quiet=True)
+    if port.tree is None:
+        await client.need([Label(label.path)] * port.failed)  # for its diagnostics
+        return Output(failed=port.failed)
+    flavor = os.fsencode(label.flavor)
+    found = await evaluate(client, label.path, flavor, expressions([*names, "FLAVORS"]))
+    if culprit := await blocker(client, found):
+        return Output(failed=True, diagnostics=[blocked_by(culprit, Code.E_EVALUATION_BLOCKED)])
+    if found.fault:
+        which = f" with FLAVOR={show(flavor)}" * bool(flavor)
+        message = f"bmake cannot evaluate {show(label.path)}{which}: {found.fault}"
+        remedy = (
+            f"mend that line. If `dports check {show(label.path)}` is silent, no op is the cause"
+        )
+        return _failure(Code.E_EVALUATION_FAILED, message, remedy)
+    if flavor and flavor not in (flavors := found.values[-1].split()):
+        remedy = f"use {', '.join(map(show, flavors))}" if flavors else "drop the flavor"
+        message = f"{show(label.path)} has no flavor `{show(flavor)}`"
+        return _failure(Code.E_EVALUATION_FAILED, message, remedy)
+    return found
+
+
+@uncertain
+async def usual_variables(client: Client, label: Label) -> Output:
+    return await _variables(client, label, KEPT)
+
+
+@uncertain
+async def chosen_variables(client: Client, label: Label) -> Output:
+    names = msgspec.json.decode(await client.config_get(keys.VARIABLES) or "[]", type=list[str])
+    return await _variables(client, label, names)
+
+
+async def _variables(client: Client, label: Label, names: Sequence[str]) -> Output:
+    found = await evaluate_label(client, label, names)
+    if isinstance(found, Output):
+        return found
+    values = {
+        name: value.strip().decode(errors="backslashreplace")
+        for name, value in zip(names, found.values, strict=False)
+    }
+    if label.product == keys.EVAL and not values["PKGNAME"]:
+        message = f"{show(label.path)} evaluates, but has no PKGNAME"
+        return _failure(Code.E_EVALUATION_FAILED, message, "end it with `.include <bsd.port.mk>`")
+    read, missed = (
+        [show(p) for p in found.inputs if found.inputs[p] is there] for there in (True, False)
+    )
+    result = Variables(values, read, missed, show(found.portsdir))
+    return Output([], {RESULT: NewFile(Kind.FILE, msgspec.json.encode(result) + b"\n")})
+
+
+def _failure(code: Code, message: str, remedy: str) -> Output:
+    return Output(failed=True, diagnostics=[diagnose(code, message, remedy)])

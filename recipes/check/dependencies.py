@@ -1,0 +1,52 @@
+"""Whether the other ports that an overlay counts on are in the tree."""
+
+import re
+
+from protocol import globs
+from protocol.client import Client
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
+from protocol.labels import Label
+from protocol.objects import Tree
+from recipes.bmake.results import KINDS, needed_by
+from recipes.compose.composed_tree import contents
+from recipes.compose.port import read_plan
+from recipes.compose.tree import UPSTREAM
+from recipes.policy import layout
+
+DEPENDENCIES = b" ".join(
+    b"${%b_DEPENDS%b}" % (kind.upper().encode(), every)
+    for kind in KINDS
+    for every in (b"", b"_ALL")
+)
+
+
+async def state_of(client: Client, origin: bytes) -> str:
+    """Whether a port is `masked`, `gone`, `changed` by an overlay's steps, or none of those."""
+    (planned,) = await client.need([Label(origin, "plan")], quiet=True)
+    plan = (await read_plan(client, planned.tree))[0] if planned.tree else None
+    if plan and plan.type != "port":
+        return "masked" if plan.type == "mask" else ""
+    if not await client.listing(globs.escape(UPSTREAM + origin)):
+        return "gone"
+    return "changed" if plan and plan.steps else ""
+
+
+async def missing_dependencies(
+    client: Client, words: list[bytes], portsdir: bytes, carried: Tree
+) -> list[Diagnostic]:
+    """Of those that the overlay itself names. Many of upstream's ports need one that is masked."""
+    files = [await contents(client, b"", node) for node in carried.values()]
+    text = b"\n".join(file.data for some in files for file in some.values())
+    said = []
+    for origin in sorted({port.origin for port in needed_by(map(show, words), show(portsdir))}):
+        path = origin.encode()
+        if not re.search(rb"%b(?![\w.+-])" % re.escape(path), text):
+            continue
+        is_origin = path.count(b"/") == 1 and layout().is_category(path.partition(b"/")[0])
+        state = await state_of(client, path) if is_origin else "gone"
+        if state in ("masked", "gone"):
+            why = "is masked" if state == "masked" else "is not in the tree"
+            message = f"the overlay makes the port depend on {origin}, which {why}"
+            remedy = "check its spelling and MOVED, or drop the dependency"
+            said.append(diagnose(Code.W_ORACLE_DEPENDENCY_MISSING, message, remedy))
+    return said

@@ -1,0 +1,68 @@
+"""`//MOVED` and `//UPDATING`: upstream's two logs, without their distant past."""
+
+import re
+
+from protocol.client import Client
+from protocol.labels import Label
+from protocol.messages import NewFile, Output
+from recipes.compose.arguments import arguments_of
+
+MOVED, UPDATING = b"MOVED", b"UPDATING"
+DATE_KEY = "date"
+
+_HEADING = re.compile(rb"^([0-9]{8}):", re.MULTILINE)
+_ENTRY_YEAR = re.compile(rb"[^|]*\|[^|]*\|\s*([0-9]{4})")
+
+
+async def compose_log(client: Client, label: Label) -> Output:
+    """The output is a directory that holds the one file."""
+    node = await client.source(b"upstream/" + label.path)
+    if node is None or node.is_tree:
+        return Output()
+    if not node.kind.is_regular:
+        return Output([], {label.path: node})
+    data, policy = await client.read(node), arguments_of(client).policy
+    if label.path == MOVED:
+        lines = re.findall(rb"[^\n]*\n?", data)
+        data = b"".join(line for line in lines if _is_kept(line, policy.moved_after_year))
+    else:
+        data = _recent(data, await client.config_get(DATE_KEY), policy.updating_span)
+    return Output([], {label.path: NewFile(node.kind, data)})
+
+
+def moved_entry(moved: bytes, origin: bytes) -> list[bytes] | None:
+    """The new origin (empty if there is none), date and reason of an origin's last entry."""
+    pattern = rb"^" + re.escape(origin) + rb"\|([^|\n]*)\|([^|\n]*)\|([^\r\n]*)"
+    entries = re.findall(pattern, moved, re.MULTILINE)
+    return list(entries[-1]) if entries else None
+
+
+def moved_entries(moved: bytes) -> dict[bytes, tuple[bytes, bytes]]:
+    """By origin, the new origin and the reason of its last entry."""
+    pattern = rb"(?m)^([^#|\n]+)\|([^|\n]*)\|[^|\n]*\|([^\r\n]*)"
+    return {old: (new, reason) for old, new, reason in re.findall(pattern, moved)}
+
+
+def successor(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> tuple[bytes, bytes]:
+    """Where a port is after all its moves, and the reason for the last. Empty if unknown."""
+    seen, place, reason = {origin}, b"", b""
+    while origin in entries:
+        place, reason = entries[origin]
+        if (origin := place.partition(b"@")[0]) in seen:
+            break
+        seen.add(origin)
+    return place, reason
+
+
+def _is_kept(line: bytes, after_year: int) -> bool:
+    if line.startswith(b"#"):
+        return line.startswith(b"# ") or line.rstrip(b"\r\n") == b"#"
+    year = _ENTRY_YEAR.match(line)
+    return year is not None and int(year[1]) > after_year
+
+
+def _recent(updating: bytes, date: str | None, span: int) -> bytes:
+    headings = [(int(found[1]), found.start()) for found in _HEADING.finditer(updating)]
+    today = int(date) if date else max(headings, default=(0, 0))[0]
+    cutoff = today - span
+    return updating[: next((start for day, start in headings if day < cutoff), None)]

@@ -1,0 +1,136 @@
+"""`//category/port`: the base that its plan names, the plan's steps, then the rewrite rules.
+
+A workspace's hooks run on the base, on the result, or in place of all between the two.
+"""
+
+import re
+
+from protocol import globs
+from protocol.client import Client
+from protocol.diagnostics import Code, diagnose, quote
+from protocol.labels import Label
+from protocol.messages import Edits, NewFile, Output
+from protocol.objects import Kind, Node, Tree, TreeId
+from recipes.compose import facts
+from recipes.compose.arguments import Arguments, arguments_of
+from recipes.compose.hooks import through
+from recipes.compose.plan import FILES, PLAN, Plan, decode_plan
+from recipes.ops.fetching import open_folder, run_steps
+from recipes.overlay import ir
+from recipes.overlay.spelling import NEWPORT
+from recipes.policy import Policy
+
+MAKEFILE = b"Makefile"
+# These would end a word of a SUBDIR list, or mean something to make, the shell or a dependency.
+UNFIT_IN_A_NAME = re.compile(rb"""[\x00-\x20\x7f#$\\|:;&<>()'"`]""")
+
+# Most ports have the same plan: a `port` with no steps. Ids are content, so this cannot go stale.
+_stepless: dict[TreeId, tuple[Plan, Tree]] = {}
+
+
+async def compose_port(client: Client, label: Label) -> Output:
+    told = arguments_of(client)
+    output = await (_replace if told.instead_of else _compose)(client, label.path, told)
+    if output.layers and (found := UNFIT_IN_A_NAME.search(label.path)):
+        message = f"a ports tree cannot hold {quote(label.path)}, which has {quote(found[0])}"
+        remedy = "rename the directory, with letters, digits and `._+-`"
+        fault = diagnose(Code.E_COMPOSE_INVALID_NAME, message, remedy)
+        return Output(failed=True, diagnostics=[fault])
+    return await through(client, told.after, output) if told.after and output.layers else output
+
+
+async def _replace(client: Client, origin: bytes, told: Arguments) -> Output:
+    """A hook makes no new origin, since no category would list it."""
+    base = await client.source(b"upstream/" + origin)
+    if base and base.is_tree:
+        return await through(client, told.before + told.instead_of, Output([base.tree]))
+    overlay = await client.source(b"overlay/ports/" + origin)
+    return await through(client, told.instead_of if overlay and overlay.is_tree else (), Output())
+
+
+async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
+    (planned,) = await client.need([Label(origin, "plan")])
+    if planned.failed:
+        return Output(failed=True)
+    plan, carried = await read_plan(client, planned.tree) if planned.tree else (None, {})
+    kind, policy = plan.type if plan else "port", told.policy
+    if kind == "mask":
+        return Output()
+    base = await base_of(client, origin, kind, carried)
+    top = await client.tree(base.tree) if base and base.is_tree else {}
+    if base is None or not top or (plan and kind == "port" and not _has_makefile(top)):
+        return _without_base(origin, kind) if plan else Output()
+    if told.before:
+        prepared = await through(client, told.before, Output([base.tree]))
+        if prepared.failed:
+            return prepared
+        base = Node(Kind.TREE, prepared.layers[0])
+        top = await client.tree(base.tree)
+    if not plan or not plan.steps:
+        return Output([base.tree], await rewrites(client, policy, dict(top)))
+
+    port = await open_folder(client, "the port", base)
+    overlay = await open_folder(client, "the overlay directory", carried.get(FILES))
+    remarks = await run_steps(client, plan.steps, port, overlay)
+    said = facts.encode(facts.PortFacts(remarks=remarks)) if remarks or told.after else b""
+    if any(remark.status == "failed" for remark in remarks):
+        return Output(failed=True, facts=said)
+    rewritten = await rewrites(client, policy, port.entries)
+    return Output([base.tree], port.edits() | rewritten, facts=said)
+
+
+async def base_of(
+    client: Client, origin: bytes, kind: ir.OverlayType, carried: Tree
+) -> Node | None:
+    if kind == "dport":
+        return carried.get(NEWPORT)
+    root = b"lock/" if kind == "lock" else b"upstream/"
+    return await client.source(root + origin, arguments_of(client).policy.rewritten)
+
+
+async def read_plan(client: Client, tree: TreeId) -> tuple[Plan, Tree]:
+    if tree in _stepless:
+        return _stepless[tree]
+    carried = await client.tree(tree)
+    plan = decode_plan(await client.read(carried[PLAN]))
+    if not plan.steps and len(carried) == 1:
+        _stepless[tree] = plan, carried
+    return plan, carried
+
+
+def _has_makefile(entries: Tree | dict[bytes, Node | NewFile]) -> bool:
+    entry = entries.get(MAKEFILE)
+    return entry is not None and not (isinstance(entry, Node) and entry.is_tree)
+
+
+async def rewrites(client: Client, policy: Policy, entries: dict[bytes, Node | NewFile]) -> Edits:
+    edits: Edits = {}
+    if not _has_makefile(entries):
+        return edits
+    for name in filter(globs.matcher(*policy.rewritten).fullmatch, entries):
+        entry = entries[name]
+        if entry.kind.is_regular:
+            old = new = entry.data if isinstance(entry, NewFile) else await client.read(entry)
+            for rule in policy.rewrite:
+                new = rule.apply(new)
+            if new != old:
+                edits[name] = NewFile(entry.kind, new)
+    return edits
+
+
+def _without_base(origin: bytes, kind: ir.OverlayType) -> Output:
+    if kind == "dport":
+        code = Code.E_COMPOSE_DPORT_SOURCE_MISSING
+        message = "the overlay is a dport, and has no files in newport/"
+        remedy = "put the port's files in newport/, or change the type"
+    elif kind == "lock":
+        code = Code.E_COMPOSE_LOCK_SOURCE_MISSING
+        message = f"the overlay is a lock, and the lock root has no {quote(origin)}"
+        remedy = "give --lock-root a tree that has this port, or change the type"
+    else:
+        code = Code.E_COMPOSE_STALE_OVERLAY
+        message = f"the overlay is stale: upstream has no port {quote(origin)} on this branch"
+        remedy = "move the overlay as MOVED says, delete it, or run `dports migrate prune`"
+    told = facts.encode(facts.PortFacts(ran=False))
+    # A stale port is gone, so it is not a failure whose last version the output should keep.
+    return Output([], {}, kind != "port", [diagnose(code, message, remedy)], told)

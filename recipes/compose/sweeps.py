@@ -1,0 +1,30 @@
+"""`//...:check` and its like: one job, done on every port, through the same spans as composing."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeAlias
+
+from protocol.client import Client
+from protocol.labels import SPAN, SUBTREE, Label
+from protocol.messages import Edits, Output
+from protocol.objects import directory
+from recipes.compose.tree import categories_of, members_of
+
+# Does the job on some origins. The names of the files that it makes begin with a dot.
+Job: TypeAlias = Callable[[Client, list[bytes]], Awaitable[Edits]]
+
+
+async def sweep(job: Job, client: Client, label: Label) -> Output:
+    """The output has the job's files, and a directory for each category or span below."""
+    shape, _, product = label.product.partition(":")
+    if label.path:
+        stems, origins = await members_of(client, label.path + b"/" * (shape == SUBTREE))
+        below = [Label(stem, f"{SPAN}:{product}") for stem in stems]
+    else:
+        origins, below = [], [Label(name, label.product) for name in await categories_of(client)]
+    outcomes = await client.need(below) if below else []
+    edits: Edits = {
+        each.path.rpartition(b"/")[2] + b"-": directory(outcome.tree)
+        for each, outcome in zip(below, outcomes, strict=True)
+        if outcome.tree
+    }
+    return Output([], edits | (await job(client, origins) if origins else {}))

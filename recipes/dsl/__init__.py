@@ -1,5 +1,0 @@
-"""The language of `overlay.dops`: text in, IR and every error out."""
-
-from recipes.dsl.parser import Parsed, parse
-
-__all__ = ["Parsed", "parse"]

@@ -1,0 +1,113 @@
+"""The ops that turn one version of a file into another. Each is tried before it is offered."""
+
+import difflib
+from collections.abc import Callable, Iterator
+
+from protocol.messages import NewFile
+from protocol.objects import Kind
+from recipes.compose.port import MAKEFILE
+from recipes.makefile import Form, Line, Makefile, fold, split_value
+from recipes.ops import Folder, apply_steps
+from recipes.overlay import ir
+from recipes.patch.model import physical_lines
+
+_MOST_OPS = 10  # with more, a patch reads better
+_MOST_LINES = 6  # likewise, of one change
+_MOST_CONTEXT = 3
+
+Hunk = tuple[int, int, int, int]
+
+
+def gist(makefile: bytes) -> list[bytes]:
+    """Equal for Makefiles that differ only in the spacing of assignments, and in blank lines."""
+    return [
+        b" ".join([line.name, line.operator, fold(line.value)])
+        if line.form is Form.ASSIGNMENT
+        else line.text
+        for line in Makefile(makefile).lines
+        if line.text.strip()
+    ]
+
+
+def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] | None:
+    """None if a patch would do better. With `respace`, a Makefile need only have the same gist."""
+    is_makefile = path == MAKEFILE
+    before, after = (
+        [line.text for line in Makefile(data).lines] if is_makefile else physical_lines(data)
+        for data in (old, new)
+    )
+    view: Callable[[bytes], object] = gist if respace and is_makefile else bytes
+    ops: list[ir.Op] = []
+    current = old
+    for start, stop, first, last in _hunks(before, after):
+        above, below = after[:first], before[stop:]
+        gone, come = before[start:stop], after[first:last]
+        if (goal := view(b"".join([*above, *come, *below]))) == view(current):
+            continue
+        if len(ops) == _MOST_OPS or max(len(gone), len(come)) > _MOST_LINES:
+            return None
+        mk = _mk_ops(gone, come) if is_makefile else iter(())
+        for op in (*mk, *_text_ops(path, above, gone, come, below)):
+            if (result := _applied(op, path, current)) is not None and view(result) == goal:
+                ops.append(op)
+                current = result
+                break
+        else:
+            return None
+    return ops
+
+
+def _hunks(before: list[bytes], after: list[bytes]) -> Iterator[Hunk]:
+    """Line by line, where lines pair up or simply go."""
+    for tag, start, stop, first, last in difflib.SequenceMatcher(None, before, after).get_opcodes():
+        if tag == "delete":
+            yield from ((at, at + 1, first, first) for at in range(start, stop))
+        elif tag == "replace" and stop - start == last - first:
+            yield from (
+                (start + n, start + n + 1, first + n, first + n + 1) for n in range(stop - start)
+            )
+        elif tag != "equal":
+            yield start, stop, first, last
+
+
+def _assignment(lines: list[bytes]) -> Line | None:
+    line = Makefile(lines[0]).lines[0] if len(lines) == 1 else None
+    return line if line and line.form is Form.ASSIGNMENT else None
+
+
+def _mk_ops(gone: list[bytes], come: list[bytes]) -> Iterator[ir.Op]:
+    old, new = _assignment(gone), _assignment(come)
+    had, has = (split_value(line.value)[0] if line else [] for line in (old, new))
+    if old and not come:
+        yield ir.VarUnset(name=old.name)
+    if old and len(dropped := set(had) - set(has)) == 1:
+        yield ir.TokenRemove(name=old.name, value=dropped.pop())
+    if new and has[: len(had)] == had and (old or new.operator == b"+="):
+        yield ir.TokenAdd(name=new.name, value=b" ".join(has[len(had) :]))
+    if new:
+        yield ir.VarSet(name=new.name, value=fold(new.value))
+
+
+def _text_ops(
+    path: bytes, above: list[bytes], gone: list[bytes], come: list[bytes], below: list[bytes]
+) -> Iterator[ir.Op]:
+    old, new = b"".join(gone), b"".join(come)
+    if old.count(b"\n") == 1 and not new:
+        yield ir.LineRemove(file=path, exact=old.rstrip(b"\r\n"))
+    if above and not old and (anchor := physical_lines(above[-1])[-1].rstrip(b"\r\n")):
+        yield ir.LineInsertAfter(file=path, anchor=anchor, line=new.removesuffix(b"\n"))
+    for reach in range(_MOST_CONTEXT + 1):
+        for up, down in ((reach, 0), (0, reach), (reach, reach)):
+            head, tail = b"".join(above[len(above) - up :]), b"".join(below[:down])
+            from_, to = head + old + tail, head + new + tail
+            if from_.endswith(b"\n") and to.endswith(b"\n"):
+                yield ir.ReplaceOnce(file=path, from_=from_[:-1], to=to[:-1])
+            yield ir.ReplaceOnce(file=path, from_=from_, to=to)
+
+
+def _applied(op: ir.Op, path: bytes, data: bytes) -> bytes | None:
+    if any(ir.faults(op)) or b"\0" in data:
+        return None
+    port = Folder("the port", {}, lambda node: b"")
+    port.place(path, NewFile(Kind.FILE, data))
+    return None if apply_steps([op], port, port) else port.read(path)

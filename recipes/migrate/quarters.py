@@ -1,0 +1,117 @@
+"""Editing an overlay for a change of quarter, with its wording and comments left as they are."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from msgspec.structs import replace
+
+from protocol.messages import NewFile
+from protocol.typed_files import edited_text
+from recipes.overlay import dsl, ir
+from recipes.overlay.dsl.grammar import STATEMENTS
+from recipes.overlay.dsl.lexer import Lexer
+from recipes.overlay.ir import clean_path
+from recipes.overlay.manifest import ops_to_toml, read_manifest
+from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, PAYLOAD, TOML
+
+_REMOVED_IN = re.compile(rb"""(?m)^[ \t]*["']?removed_in["']?[ \t]*=[ \t]*\[((?:[^\]#]|#.*)*)\]""")
+_ITEM = re.compile(rb"""#.*|(\n[ \t]*)?("[^"]*"|'[^']*')""")
+_LANES = (PAYLOAD, DIFFS, b"replacements")
+
+
+def with_removed_in(toml: bytes, branch: str) -> bytes:
+    def change(text: bytes) -> bytes:
+        name = b'"%b"' % branch.encode()
+        found = _REMOVED_IN.search(text)
+        if found is None or re.search(rb"(?m)^[ \t]*\[", text[: found.start()]):
+            return b"removed_in = [%b]\n" % name + text
+        items = [item for item in _ITEM.finditer(text, *found.span(1)) if item[2]]
+        if not items:
+            return text[: found.start(1)] + name + text[found.start(1) :]
+        return (
+            text[: items[-1].end()] + b"," + (items[-1][1] or b" ") + name + text[items[-1].end() :]
+        )
+
+    return edited_text(toml, change)
+
+
+def _moved(path: bytes, old: str, new: str) -> bytes:
+    """A file's place in the new quarter, which is its own if it does not belong to the old one."""
+    if path == FRAGMENT + b"." + old.encode():
+        return FRAGMENT + b"." + new.encode()
+    lane, scope, rest = [*path.split(b"/", 2), b"", b""][:3]
+    is_scoped = lane in _LANES and scope == old.encode() and rest
+    return b"/".join([lane, new.encode(), rest]) if is_scoped else path
+
+
+class Quarter:
+    """One overlay directory or `special/` folder. `read` gives the file at one of its `paths`."""
+
+    def __init__(self, paths: list[bytes], read: Callable[[bytes], NewFile]) -> None:
+        self._paths = paths
+        self._read = read
+        self._manifest = read_manifest(read(TOML).data if TOML in paths else b"")
+        dops = dsl.parse(read(DOPS).data).overlay if DOPS in paths else None
+        self._ops = (dops or self._manifest.overlay).ops
+
+    def knows(self, branch: str) -> bool:
+        """Whether it has ops or files for that branch."""
+        is_named = any(op.target == branch for op in self._ops)
+        return is_named or any(_moved(path, branch, "@") != path for path in self._paths)
+
+    def is_removed_in(self, branch: str) -> bool:
+        return branch in self._manifest.removed_in
+
+    def copy(self, old: str, new: str) -> Mapping[bytes, NewFile]:
+        """The files to write."""
+        own = [op for op in self._ops if op.target == old]
+        reads = {path: op for op in self._ops if (path := clean_path(ir.overlay_source(op) or b""))}
+        wanted = {clean_path(ir.overlay_source(op) or b"") for op in own}
+        made = {
+            moved: self._read(path)
+            for path in self._paths
+            # A copy that no op reads would be installed as payload.
+            if (moved := _moved(path, old, new)) != path and (path in wanted or path not in reads)
+        }
+        toml = self._read(TOML).data if TOML in self._paths else b""
+        changed = toml
+        if own and DOPS in self._paths:
+            text = edited_text(self._read(DOPS).data, partial(_with_blocks, old=old, new=new))
+            made[DOPS] = NewFile(self._read(DOPS).kind, text)
+        elif own:
+            tables = ops_to_toml(_rescoped(op, old, new) for op in own).encode()
+            changed = edited_text(changed, lambda text: text + b"\n" + tables)
+        if self.is_removed_in(old) and not self.is_removed_in(new):
+            changed = with_removed_in(changed, new)
+        if changed != toml:
+            made[TOML] = NewFile(self._read(TOML).kind, changed)
+        return made
+
+
+def _rescoped(op: ir.Op, old: str, new: str) -> ir.Op:
+    if source := clean_path(ir.overlay_source(op) or b""):
+        field = "src" if isinstance(op, ir.FileMaterialize) else "path"
+        op = replace(op, **{field: _moved(source, old, new)})
+    return replace(op, target=new)
+
+
+def _with_blocks(text: bytes, old: str, new: str) -> bytes:
+    """The lines under each `target` that names the old quarter, again at the end."""
+    lines = [line + b"\n" for line in text.split(b"\n")[:-1]]
+    statements = list(Lexer(text, []).statements())
+    starts = [*(tokens[0].line - 1 for tokens in statements), len(lines)]
+    copied: list[bytes] = []
+    is_ours = False
+    for tokens, start, stop in zip(statements, starts, starts[1:], strict=False):
+        words, own = tuple(token.text for token in tokens), lines[start:stop]
+        if words[0] == b"target":
+            is_ours = old.encode() in b"".join(words[1:]).split(b",")
+        if words[:1] in STATEMENTS:  # a directive: only the comments below it go along
+            own = lines[tokens[-1].line : stop]
+        elif words[:2] in ((b"file", b"materialize"), (b"patch", b"apply")):
+            source, at = words[2], tokens[2].line - 1 - start
+            if (path := clean_path(source)) and _moved(path, old, new) != path:
+                own[at] = own[at].replace(old.encode(), new.encode(), 1)
+        copied += own if is_ours else []
+    return text + b"\ntarget %b\n" % new.encode() + b"".join(copied).strip(b"\n") + b"\n"

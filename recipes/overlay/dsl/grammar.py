@@ -1,0 +1,80 @@
+"""The statements, written as the manual shows them. The parser and its errors both read this."""
+
+import re
+from typing import NamedTuple
+
+from recipes.overlay import ir
+
+_M = " [on-missing <on_missing>]"
+_C = ' [contains "<contains>"]'
+_BODY = " <<'TAG'"
+
+# A bare word stands for itself, <field> is a word or a string, and "<field>" is a string.
+OPS: dict[str, type[ir.Op]] = {
+    'mk set <name> "<value>"' + _M: ir.VarSet,
+    'mk eval <name> "<value>"': ir.VarEval,
+    'mk shell <name> "<value>"': ir.VarShell,
+    "mk unset <name>" + _M: ir.VarUnset,
+    "mk add <name> <value>" + _M: ir.TokenAdd,
+    "mk remove <name> <value>" + _M: ir.TokenRemove,
+    "mk bump <name> [by <by>]": ir.Bump,
+    'mk disable-if condition "<condition>"' + _C + _M: ir.BlockDisable,
+    'mk replace-if from "<from>" to "<to>"' + _C + _M: ir.ReplaceCondition,
+    'mk block set condition "<condition>"' + _C + _BODY: ir.BlockSet,
+    "mk ensure-include <name>": ir.IncludeEnsure,
+    "mk target set <name>" + _BODY: ir.TargetSet,
+    "mk target append <name>" + _BODY: ir.TargetAppend,
+    "mk target remove <name>" + _M: ir.TargetRemove,
+    "mk target rename <old> -> <new>" + _M: ir.TargetRename,
+    "file copy <src> -> <dst>": ir.FileCopy,
+    "file materialize <src> -> <dst>": ir.FileMaterialize,
+    "file remove <path>" + _M: ir.FileRemove,
+    'text line-remove file <file> exact "<exact>"' + _M: ir.LineRemove,
+    'text line-insert-after file <file> anchor "<anchor>" line "<line>"' + _M: ir.LineInsertAfter,
+    'text replace-once file <file> from "<from>" to "<to>"' + _M: ir.ReplaceOnce,
+    "patch apply <path>": ir.PatchApply,
+}
+DIRECTIVES = (
+    "port <origin>",
+    "type <type>",
+    'reason "<text>"',
+    'maintainer "<text>"',
+    "target <selectors>",
+)
+
+
+class Field(NamedTuple):
+    name: str
+    quoted: bool
+
+
+class Statement(NamedTuple):
+    usage: str
+    head: tuple[bytes, ...]  # the keywords before the first field
+    body: tuple[bytes | Field, ...]
+    options: dict[bytes, Field]  # by keyword, in any order
+    heredoc: bool
+    op: type[ir.Op] | None
+
+
+def _field(text: str) -> Field:
+    name = text.strip('"<>')
+    return Field("from_" if name == "from" else name, text.startswith('"'))
+
+
+def _compile(usage: str) -> Statement:
+    options = {key.encode(): _field(text) for key, text in re.findall(r"\[(\S+) (\S+)\]", usage)}
+    required = re.sub(r" \[.*?\]", "", usage).removesuffix(_BODY).split()
+    parts = [_field(text) if "<" in text else text.encode() for text in required]
+    head = next(index for index, part in enumerate(parts) if isinstance(part, Field))
+    return Statement(
+        usage.replace("<on_missing>", "error|warn|noop"),
+        tuple(word.encode() for word in required[:head]),
+        tuple(parts[head:]),
+        options,
+        usage.endswith(_BODY),
+        OPS.get(usage),
+    )
+
+
+STATEMENTS = {statement.head: statement for statement in map(_compile, [*DIRECTIVES, *OPS])}
