@@ -137,7 +137,7 @@ def _metadata(stage: str, findings: Findings) -> dict[str, object]:
 
 
 def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
-    work, evaluated = session.resolver.work, session.tallies[keys.EVALUATED]
+    work, evaluated = session.resolver.tally, session.tallies[keys.EVALUATED]
     return api.Work(
         recipes_run=len(work.ran),
         deep_hits=work.deep_hits,

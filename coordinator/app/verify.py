@@ -1,4 +1,4 @@
-"""`--verify`: which recipes to run again, and what to say of those that come out different."""
+"""`--force` and `--verify`: which recipes to run again, and what to say if they differ."""
 
 from collections.abc import Callable
 
@@ -8,9 +8,11 @@ from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.report import describe_change, gather
 from coordinator.app.session import Session
+from coordinator.engine.strategies import Force, Verify, Walk
 from protocol.diagnostics import Code, diagnose
 from protocol.labels import Label
 from protocol.objects import digest, directory
+from store.traces import Deep
 
 _REMEDY = (
     "make it read only what it asks for, and not the clock or the network, or mark it `no_cache`. "
@@ -32,7 +34,7 @@ def sample(request: api.Verify) -> Callable[[Label], bool]:
 
 
 def add_verdict(session: Session, request: api.Verify, report: api.Report) -> None:
-    work = session.resolver.work
+    work = session.resolver.tally
     report.verified = api.Verified(request.percent, request.seed, work.verified, [])
     for label, (old, new) in sorted(work.different.items(), key=lambda row: str(row[0])):
         changes = session.store.trees.diff(directory(old.tree), directory(new.tree))
@@ -48,8 +50,9 @@ def add_verdict(session: Session, request: api.Verify, report: api.Report) -> No
 
 async def force_and_verify(session: Session, request: api.Compose | api.Build) -> None:
     """Apply --verify and --force. That must come before any trace is trusted."""
+    resolver = session.resolver
     if request.verify:
-        session.resolver.verify(sample(request.verify))
+        resolver.strategy = Verify(sample(request.verify), resolver.tally, session.catalog)
     built_in = []
     for label in request.force:
         require_recipe(session, label)
@@ -57,6 +60,18 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
             session.catalog.discredit([recipe.row])  # which also reaches its runs as a hook
         else:
             built_in.append(label)
-    for label, deep in zip(built_in, await session.resolver.force(built_in), strict=True):
+    for label, deep in zip(built_in, await _force(session, built_in), strict=True):
         if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
             raise explain_absence(session, label, gather(session, [label], [deep], False))
+
+
+async def _force(session: Session, labels: list[Label]) -> list[Deep]:
+    """Run these recipes whatever their traces say."""
+    resolver, usual = session.resolver, session.resolver.strategy
+    resolver.strategy = Force(labels, usual, resolver.tally, session.catalog)
+    built = await resolver.resolve(labels)
+    resolver.strategy = usual
+    if resolver.tally.misled:  # then the deep traces of the targets above them are wrong too
+        resolver.memo.clear()
+        resolver.strategy = usual if isinstance(usual, Verify) else Walk()
+    return built

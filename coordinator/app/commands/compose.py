@@ -79,7 +79,7 @@ async def _compose(
 
     synced = Synced([], [])
     kept: list[bytes] = []
-    has_errors = findings.has_errors or bool(session.resolver.work.different)
+    has_errors = findings.has_errors or bool(session.resolver.tally.different)
     if output and not (request.strict and has_errors):
         if not request.watch:  # they need not wait for the writing
             session.progress.messages.extend(in_brief([found for _, found in findings.diagnostics]))

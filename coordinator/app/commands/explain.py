@@ -39,7 +39,7 @@ async def explain(
     await session.read([label])
     (deep,) = await session.resolve([label])
     warnings = [*warnings, *session.caveats.warnings()]
-    ran = list(session.resolver.work.ran)
+    ran = list(session.resolver.tally.ran)
     findings = gather(session, [label], [deep], prune_stale=False)
     causes = session.traces.causes.recent(label)
     runs = [run for run in session.traces.shallow.recent(label) if run.outcome == deep.outcome]

@@ -5,16 +5,16 @@ from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.commands.explain import describe_reads
 from coordinator.app.report import gather
 from coordinator.app.session import Session
+from coordinator.engine.strategies import Walk
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
-from store.traces import Shallow
 
 
 async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> api.Graph:
-    top, runs = request.label, dict[Label, Shallow]()
+    top, walk = request.label, Walk()
     require_recipe(session, top)
     await session.read([top])
-    session.resolver.survey(runs.__setitem__)
+    session.resolver.strategy = walk
     (deep,) = await session.resolve([top])
     if deep.outcome.tree is None and not deep.notes:
         raise explain_absence(session, top, gather(session, [top], [deep], False))
@@ -23,7 +23,7 @@ async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> ap
     while level and (request.depth is None or depth <= request.depth):
         below = set()
         for label in level:
-            run = runs[label]
+            run = walk.visited[label]
             needs = {needed.on(needed.branch or label.branch) for needed in run.needed}
             tree, failed = run.outcome.tree.hex() if run.outcome.tree else None, run.outcome.failed
             reads = describe_reads(run.rows)

@@ -1,0 +1,130 @@
+"""Which of the traces that hold a request takes. A plain build takes them all."""
+
+from collections.abc import Callable, Collection
+
+import msgspec
+
+from coordinator.engine.catalog import SETTINGS, Catalog
+from protocol.labels import Label
+from protocol.messages import Outcome
+from store.traces import Deep, Shallow
+
+
+class Tally(msgspec.Struct):
+    """What a resolver has done so far."""
+
+    deep_hits: int = 0
+    shallow_hits: int = 0
+    ran: list[Label] = []
+    verified: int = 0
+    different: dict[Label, tuple[Outcome, Outcome]] = {}  # what was promised, and what came
+    misled: bool = False  # whether a trace has turned out to be wrong
+
+
+class Strategy:
+    """Take every trace that holds."""
+
+    refuses_traces = False  # if it may, the resolver must remember what it has built
+
+    def takes_deep(self, label: Label, trace: Deep) -> bool:
+        return True
+
+    def reruns(self, label: Label) -> bool:
+        """Tell whether the target's recipe must run even if a shallow trace holds."""
+        return False
+
+    def forces(self, label: Label) -> bool:
+        """Tell whether the user has named the target, which `explain` then gives as the cause."""
+        return False
+
+    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+        """Learn of a result. If the recipe was rerun, `promise` is the trace that held."""
+
+
+class Walk(Strategy):
+    """Reach every target, by taking no deep trace that speaks for others. `graph` does so."""
+
+    refuses_traces = True
+
+    def __init__(self) -> None:
+        self.visited: dict[Label, Shallow] = {}
+
+    def takes_deep(self, label: Label, trace: Deep) -> bool:
+        if _speaks_for_others(trace):
+            return False
+        self.visited[label] = Shallow(trace.rows, [], trace.outcome, None)
+        return True
+
+    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+        self.visited[label] = run
+
+
+class Verify(Strategy):
+    """Reach every target, rerun those that `sample` picks, and compare: `--verify`."""
+
+    refuses_traces = True
+
+    def __init__(self, sample: Callable[[Label], bool], tally: Tally, catalog: Catalog) -> None:
+        self._sample = sample
+        self._tally = tally
+        self._catalog = catalog
+
+    def takes_deep(self, label: Label, trace: Deep) -> bool:
+        return not (_speaks_for_others(trace) or self._sample(label))
+
+    def reruns(self, label: Label) -> bool:
+        return self._sample(label)
+
+    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+        if promised := _compare(run, promise, self._tally, self._catalog):
+            self._tally.verified += 1
+            if promised != run.outcome:
+                self._tally.different[label] = promised, run.outcome
+
+
+class Force(Strategy):
+    """Rerun some targets, and leave the rest to another strategy: `--force`."""
+
+    refuses_traces = True
+
+    def __init__(
+        self, labels: Collection[Label], rest: Strategy, tally: Tally, catalog: Catalog
+    ) -> None:
+        self._labels = set(labels)
+        self._rest = rest
+        self._tally = tally
+        self._catalog = catalog
+
+    def takes_deep(self, label: Label, trace: Deep) -> bool:
+        return label not in self._labels and self._rest.takes_deep(label, trace)
+
+    def reruns(self, label: Label) -> bool:
+        return label in self._labels or self._rest.reruns(label)
+
+    def forces(self, label: Label) -> bool:
+        return label in self._labels
+
+    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+        if label in self._labels:
+            _compare(run, promise, self._tally, self._catalog)
+        else:
+            self._rest.built(label, run, promise)
+
+
+def _speaks_for_others(trace: Deep | Shallow) -> bool:
+    return SETTINGS in trace.rows
+
+
+def _compare(
+    run: Shallow, promise: Deep | Shallow | None, tally: Tally, catalog: Catalog
+) -> Outcome | None:
+    """Return the promised outcome. If the run broke the promise, void all its recipe's traces.
+
+    Once one trace was wrong, a deep trace above it promises nothing, since it may have been misled.
+    """
+    if promise is None or (tally.misled and _speaks_for_others(promise)):
+        return None
+    if promise.outcome != run.outcome:
+        tally.misled = True
+        catalog.discredit(run.rows)
+    return promise.outcome
