@@ -1,5 +1,6 @@
-"""The config keys and products that the program and the built-in recipes agree on."""
+"""The names that the coordinator and the built-in recipes agree on."""
 
+# Config keys, by which a request tells recipes what it wants.
 MAKE = "dports.make"  # the digest of bmake, if there is one
 MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON object
 ORACLE_ON = "dports.oracle"
@@ -7,10 +8,13 @@ VARIABLES = "dports.variables"  # the names that `:values` evaluates, as a JSON 
 PATCHES_ON = "dports.patches"
 SLAVES = "dports.slaves."  # and an origin: those that include its files, a line each
 
-EVAL, VALUES, ORACLE, CHECK, DESCRIBE = "eval", "values", "oracle", "check", "describe"
+# Products: what follows the colon in a label. `recipes/targets.py` describes each.
+PLAN, EVAL, VALUES, DESCRIBE = "plan", "eval", "values", "describe"
 SOURCES, EXCERPT, PATCHES, CHECKSUMS = "sources", "excerpt", "patches", "checksums"
 FETCH, EXTRACT, PATCH = STAGES = "fetch", "extract", "patch"
-CONVERT, IDLE = "convert", "idle"
+ORACLE, CHECK, IDLE, CONVERT = "oracle", "check", "idle", "convert"
 
-# The deeds that are tallied: a run of bmake, a download, and the reading of an archive.
+# What recipes count for the report: runs of bmake, downloads, and archives that were read.
 EVALUATED, FETCHED, EXTRACTED = "evaluated", "fetched", "extracted"
+
+DEPENDENCY_KINDS = ("pkg", "fetch", "extract", "patch", "build", "lib", "run", "test")

@@ -19,7 +19,7 @@ from recipes import keys
 from recipes.compose import facts
 from recipes.overlay import ir
 from recipes.overlay.directory import Mode, PlanFacts
-from recipes.targets import recipe_for
+from recipes.targets import kind_of
 
 Stage: TypeAlias = Literal[
     "apply_special", "preflight_validate", "apply_semantic_ops", "apply_compat_ops", "finalize_tree"
@@ -74,7 +74,7 @@ def _ops_run(row: PortRow) -> int:
 
 def unit_of(label: Label) -> bytes:
     """Its path in the tree. A user's target has none, and goes by its label."""
-    return label.path if recipe_for(label) else str(label.on("")).encode()
+    return label.path if kind_of(label) else str(label.on("")).encode()
 
 
 def units_of(
@@ -84,7 +84,7 @@ def units_of(
     by_path: dict[bytes, dict[str, Note]] = defaultdict(dict)
     units = {}
     for note in notes:
-        if recipe_for(note.label):
+        if kind_of(note.label):
             product, flavor = note.label.product, note.label.flavor
             by_path[note.label.path][product + (flavor and f",{flavor}")] = note
         else:
@@ -192,7 +192,7 @@ def _tell_shared(unit: Unit, notes: Mapping[str, Note]) -> None:
 
 
 def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool) -> None:
-    plan_note, port_note = notes.get("plan"), notes.get("")
+    plan_note, port_note = notes.get(keys.PLAN), notes.get("")
     plan, port = _plan_facts(plan_note), _port_facts(port_note, ran)
     home = b"ports/" + origin
     if plan_note:
@@ -206,7 +206,7 @@ def _tell_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
             for found in port_note.diagnostics  # only a hook's come with a place
         ]
     stage: Stage = "apply_semantic_ops" if plan.mode == "dops" else "apply_compat_ops"
-    above = [note for product, note in sorted(notes.items()) if product not in ("plan", "")]
+    above = [note for product, note in sorted(notes.items()) if product not in (keys.PLAN, "")]
     later = [remark for note in above for remark in _port_facts(note, ran).remarks]
     unit.said += [
         Said(stage, _place(home, plan, remark.step, remark.diagnostic), remark.absent or b"")
@@ -257,7 +257,7 @@ def _count_ops(row: PortRow, plan: PlanFacts, port: facts.PortFacts) -> None:
 
 def trace_steps(notes: Mapping[str, Note], product: str) -> Iterator[tuple[bytes, int | None, str]]:
     """Each step's file, line and fate, from one origin's notes by product."""
-    plan, port = _plan_facts(notes.get("plan")), _port_facts(notes.get(""), ran=not product)
+    plan, port = _plan_facts(notes.get(keys.PLAN)), _port_facts(notes.get(""), ran=not product)
     fates = {remark.step: remark.status for remark in port.remarks}
     for index, site in enumerate(plan.sites):
         fate = fates.get(index, "applied") if port.ran else "planned"

@@ -2,9 +2,11 @@
 
 import os
 import re
+import shutil
 import stat
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
@@ -15,8 +17,22 @@ from protocol.objects import Kind, Node
 from recipes.ops import Folder, apply_steps
 from recipes.ops.folder import Entry
 from recipes.overlay import dsl, ir
-from recipes.overlay.manifest import read_manifest
+from recipes.overlay.dsl import Parsed
+from recipes.overlay.ir import overlay_files
+from recipes.overlay.ir_data import overlay_to_data
+from recipes.overlay.manifest import read_manifest, to_toml
 from recipes.patch.write import unified
+
+__all__ = [
+    "Parsed",
+    "Trial",
+    "copy_overlay",
+    "home_of",
+    "load",
+    "overlay_to_data",
+    "to_toml",
+    "wildcards",
+]
 
 
 class Home(NamedTuple):
@@ -175,3 +191,13 @@ def _fetch(node: Node) -> bytes:
         return os.readlink(node.id)
     with open(node.id, "rb") as file:
         return file.read()
+
+
+def copy_overlay(file: Path, overlay: ir.Overlay, folder: Path) -> None:
+    """Only the files that ops read, since `dsl apply` installs no payload."""
+    copies = {name: file.parent / name for name in map(os.fsdecode, overlay_files(overlay.ops))}
+    copies["overlay.toml" if file.suffix == ".toml" else "overlay.dops"] = file.resolve()
+    for name, original in copies.items():
+        if original.is_file() or original.is_symlink():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(original, folder / name, follow_symlinks=False)

@@ -1,78 +1,131 @@
-"""Which recipe makes which target."""
+"""The kinds of target that the built-in recipes make. `KINDS` describes each of them, once."""
 
-from functools import partial
-from importlib import import_module
-from typing import Any
+from collections.abc import Callable
+from enum import Flag, auto
+from typing import NamedTuple
 
+import recipes
 from protocol.client import Client, Recipe, Run
 from protocol.diagnostics import Code, diagnose
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Output
 from recipes import keys
-from recipes.compose import framework, history, plan, port, tree
-from recipes.compose.sweeps import sweep
+from recipes.compose import MOVED, OVERLAYS, UPDATING, UPSTREAM, sweep
+from recipes.host import find_make, make_digest, no_make
+from recipes.identity import code_digest
 from recipes.policy import layout
 
-
-def _late(module: str, name: str) -> Any:
-    """Composing need not wait for the others to load."""
-    return lambda *arguments: getattr(import_module(f"recipes.{module}"), name)(*arguments)
+__all__ = ["code_digest", "find_make", "kind_of", "make_digest", "no_make", "run"]
 
 
-_SWEEPS: dict[str, Recipe] = {
-    keys.CHECK: partial(sweep, _late("check.targets", "check_ports")),
-    keys.DESCRIBE: partial(sweep, _late("bmake.describe", "describe_ports")),
-}
-OF_A_FLAVOR: dict[str, Recipe] = {
-    keys.EVAL: _late("bmake.targets", "usual_variables"),
-    keys.VALUES: _late("bmake.targets", "chosen_variables"),
-    keys.SOURCES: _late("stages.sources", "describe_sources"),
-    keys.FETCH: _late("stages.targets", "fetch"),
-    keys.EXTRACT: _late("stages.targets", "extract"),
-    keys.PATCH: _late("stages.targets", "patch"),
-    keys.EXCERPT: _late("stages.trial", "excerpt"),
-    keys.PATCHES: _late("stages.trial", "try_patches"),
-    keys.CHECKSUMS: _late("stages.targets", "checksums"),
-}
-_OF_AN_ORIGIN: dict[str, Recipe] = {
-    "": port.compose_port,
-    "plan": plan.plan_origin,
-    SPAN: tree.compose_span,
-    keys.ORACLE: _late("check.oracle", "judge_port"),
-    keys.CHECK: _late("check.targets", "check_port"),
-    keys.IDLE: _late("check.idle", "idle_port"),
-    keys.CONVERT: _late("migrate.convert", "convert"),
-    **OF_A_FLAVOR,
-    **{f"{SPAN}:{product}": recipe for product, recipe in _SWEEPS.items()},
-}
-_OF_A_COMPONENT: dict[str, Recipe] = {
-    "": framework.compose_component,
-    keys.CHECK: _late("check.special", "check_special"),
-}
+class Subject(Flag):
+    """What a label's path names."""
+
+    PORT = auto()  # //devel/git
+    SPAN = auto()  # //devel/py-*
+    CATEGORY = auto()  # //devel/...
+    TREE = auto()  # //...
+    COMPONENT = auto()  # //Mk, //UIDs: what `special/` can change
+    LOG = auto()  # //MOVED
+    GROUP = SPAN | CATEGORY | TREE
 
 
-def recipe_for(label: Label) -> Recipe | None:
+def _of_a_port(path: bytes) -> list[bytes]:
+    return [OVERLAYS + path, UPSTREAM + path, b"lock/" + path]
+
+
+def _of_an_overlay(path: bytes) -> list[bytes]:
+    return [OVERLAYS + path]
+
+
+def _of_a_group(path: bytes) -> list[bytes]:
+    category = path.partition(b"/")[0]
+    return _of_a_port(category) if path else [UPSTREAM, OVERLAYS[:-1], b"overlay/special"]
+
+
+def _of_a_component(path: bytes) -> list[bytes]:
+    return [UPSTREAM + path, b"overlay/special"]
+
+
+class TargetKind(NamedTuple):
+    subject: Subject
+    product: str  # what follows the colon in a label; empty for the subject itself
+    # A function that returns the recipe, so that its package is loaded only when it is wanted.
+    recipe: Callable[[], Recipe]
+    # From a label's path, the sources to read ahead. A wrong guess costs only time.
+    likely_reads: Callable[[bytes], list[bytes]] = _of_a_port
+    takes_flavor: bool = False
+    needs_bmake: bool = False  # a request for it is refused at once on a host that has none
+    judges_overlay: bool = False  # its recipe is told if an `instead_of` hook replaces the overlay
+
+
+def _by_bmake(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
+    return TargetKind(Subject.PORT, product, recipe, takes_flavor=True, needs_bmake=True)
+
+
+def _judging(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
+    return TargetKind(Subject.PORT, product, recipe, judges_overlay=True)
+
+
+KINDS = [
+    TargetKind(Subject.TREE, "", lambda: recipes.compose.compose_tree, _of_a_group),
+    TargetKind(Subject.CATEGORY, "", lambda: recipes.compose.compose_category, _of_a_group),
+    TargetKind(Subject.SPAN, "", lambda: recipes.compose.compose_span, _of_a_group),
+    TargetKind(Subject.COMPONENT, "", lambda: recipes.compose.compose_component, _of_a_component),
+    TargetKind(Subject.LOG, "", lambda: recipes.compose.compose_log, _of_a_component),
+    TargetKind(Subject.PORT, "", lambda: recipes.compose.compose_port),
+    TargetKind(Subject.PORT, keys.PLAN, lambda: recipes.compose.plan_origin, _of_an_overlay),
+    _by_bmake(keys.EVAL, lambda: recipes.bmake.usual_variables),
+    _by_bmake(keys.VALUES, lambda: recipes.bmake.chosen_variables),
+    TargetKind(
+        Subject.GROUP, keys.DESCRIBE, lambda: sweep(recipes.bmake.describe_ports), _of_a_group
+    ),
+    _by_bmake(keys.SOURCES, lambda: recipes.stages.describe_sources),
+    _by_bmake(keys.FETCH, lambda: recipes.stages.fetch),
+    _by_bmake(keys.EXTRACT, lambda: recipes.stages.extract),
+    _by_bmake(keys.PATCH, lambda: recipes.stages.patch),
+    _by_bmake(keys.EXCERPT, lambda: recipes.stages.excerpt),
+    _by_bmake(keys.PATCHES, lambda: recipes.stages.try_patches),
+    _by_bmake(keys.CHECKSUMS, lambda: recipes.stages.checksums),
+    _judging(keys.ORACLE, lambda: recipes.check.judge_port),
+    _judging(keys.CHECK, lambda: recipes.check.check_port),
+    _judging(keys.IDLE, lambda: recipes.check.idle_port),
+    TargetKind(Subject.GROUP, keys.CHECK, lambda: sweep(recipes.check.check_ports), _of_a_group),
+    TargetKind(Subject.COMPONENT, keys.CHECK, lambda: recipes.check.check_special, _of_a_component),
+    TargetKind(Subject.PORT, keys.CONVERT, lambda: recipes.migrate.convert_overlay),
+]
+_BY_NAME = {(subject, kind.product): kind for kind in KINDS for subject in kind.subject}
+
+
+def kind_of(label: Label) -> TargetKind | None:
+    """Return the kind of a label's target, or None if no built-in recipe makes it."""
+    kind = _BY_NAME.get(name) if (name := _name_of(label)) else None
+    return kind if kind and (kind.takes_flavor or not label.flavor) else None
+
+
+def _name_of(label: Label) -> tuple[Subject, str] | None:
+    """Return a label's subject and product. A group's mark comes first in `label.product`."""
     top, _, name = label.path.partition(b"/")
-    if b"/" in name or (label.flavor and label.product not in OF_A_FLAVOR):
+    mark, _, product = label.product.partition(":")
+    if b"/" in name:
         return None
-    if name:
-        return _OF_AN_ORIGIN.get(label.product) if layout().is_category(top) else None
-    if label.product.startswith(SUBTREE) and layout().is_category(top):
-        if label.product != SUBTREE:
-            return _SWEEPS.get(label.product.partition(":")[2])
-        return tree.compose_category if top else tree.compose_tree
-    if top in (*layout().framework, layout().users.file, layout().groups.file):
-        return _OF_A_COMPONENT.get(label.product)
-    is_log = top in (history.MOVED, history.UPDATING) and not label.product
-    return history.compose_log if is_log else None
+    if layout().is_category(top) and (name or mark == SUBTREE):
+        if name:
+            return (Subject.SPAN, product) if mark == SPAN else (Subject.PORT, label.product)
+        return Subject.CATEGORY if top else Subject.TREE, product
+    if not name and top in (*layout().framework, layout().users.file, layout().groups.file):
+        return Subject.COMPONENT, label.product
+    return (Subject.LOG, label.product) if not name and top in (MOVED, UPDATING) else None
 
 
 def run(client: Client, label: Label) -> Run:
-    return (recipe_for(label) or _unknown)(client, label)
+    """Start the recipe of a target."""
+    kind = kind_of(label)
+    return (kind.recipe() if kind else _unknown)(client, label)
 
 
 async def _unknown(_: Client, label: Label) -> Output:
-    """A user's recipe may need any label at all."""
+    """Fail a target of no kind, since a user's recipe may need any label at all."""
     remedy = "check the label, or give it a [recipe] in the workspace"
     fault = diagnose(Code.E_LABEL_INVALID, f"no recipe makes {label}", remedy)
     return Output(failed=True, diagnostics=[fault])

@@ -1,4 +1,4 @@
-"""File contents: small ones in the database, large ones as files, git's by reference."""
+"""File contents: small ones in the database, large ones as files, and others by reference."""
 
 import os
 import tempfile

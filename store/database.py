@@ -52,10 +52,10 @@ class Table(bytes, Enum):
     """The first byte of a key. Part of the store's format."""
 
     BLOBS = b"b"
-    REFERENCES = b"r"
+    REFERENCES = b"r"  # where the content of a blob is, if it is not kept here
     TREES = b"t"
-    GIT_TREES = b"g"
-    GIT_AUDITS = b"a"
+    IMPORTED_TREES = b"g"  # our id of a tree, by the id that its source has for it
+    AUDITS = b"a"  # what was found in checking a source; it can be found again
     LISTINGS = b"l"
     DEEP = b"d"
     SHALLOW = b"s"

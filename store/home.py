@@ -60,7 +60,7 @@ class Store:
 
     def forget(self) -> None:
         """Drop every shortcut, so that the next build reads and stores all of its content anew."""
-        self.database.clear(Table.DEEP, Table.SHALLOW, Table.GIT_TREES, Table.LISTINGS)
+        self.database.clear(Table.DEEP, Table.SHALLOW, Table.IMPORTED_TREES, Table.LISTINGS)
 
     def take_warnings(self) -> list[Diagnostic]:
         """Report, once, that opening the store has cost it its database."""

@@ -20,7 +20,7 @@ def is_sound(table: Table, key: bytes, value: bytes) -> bool:
         return digest(b"notes", value) == key
     if table is Table.GENERATIONS:
         return len(value) == generations.SIZE
-    return table not in (Table.GIT_TREES, Table.PUBLISHED) or len(value) == _ID_SIZE
+    return table not in (Table.IMPORTED_TREES, Table.PUBLISHED) or len(value) == _ID_SIZE
 
 
 def _is_proper(body: bytes) -> bool:

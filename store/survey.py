@@ -27,7 +27,7 @@ _decoder: Callable[[Any], Callable[[bytes], Any]] = cache(
     lambda shape: msgspec.msgpack.Decoder(shape).decode
 )
 _PAGE = 4096
-_ABOUT_A_TREE = (Table.GIT_TREES, Table.PUBLISHED)
+_ABOUT_A_TREE = (Table.IMPORTED_TREES, Table.PUBLISHED)
 
 
 class _Full(Exception):
@@ -116,7 +116,7 @@ class Survey:
         for age in range(RECENT):  # what no recent build leads to, each target's newest first
             for key in (key for key, length in lengths.items() if age < length):
                 self._keep_trace(key, age)
-        for table in (Table.GIT_AUDITS, Table.PULLED):
+        for table in (Table.AUDITS, Table.PULLED):
             for key in self._rows[table]:
                 if table is Table.PULLED or os.path.isdir(key.partition(b"\0")[0]):
                     self._keep(table, key)

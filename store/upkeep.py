@@ -49,12 +49,6 @@ def measure(store: Store, cached_tree: Callable[[Path], int] = disk_size) -> Siz
     return Sizes(database, blobs, trees, temporary, disk_size(store.saved), sum(parts))
 
 
-def count_rows(store: Store) -> dict[str, int]:
-    tables = {"targets": Table.DEEP, "trees": Table.TREES, "blobs": Table.BLOBS}
-    tables["blobs_in_git"] = Table.REFERENCES
-    return {name: sum(1 for _ in store.database.rows(table)) for name, table in tables.items()}
-
-
 def collect(
     store: Store, bound: float, advance: Callable[[int], None], spoilt: Container[str] = ()
 ) -> Survey:

@@ -1,14 +1,22 @@
 """What the command line gets back. Most of it is also what `--json` prints."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
 import msgspec
 
-from coordinator.api.requests import OracleProfile
 from protocol.diagnostics import Code, Diagnostic
 from protocol.messages import NewFile
 
+OracleProfile = Literal["off", "local", "ci"]
+
 REPORT_VERSION = "v1"  # of the fields that our reports share with those of `dportsv3`
+
+
+class Answer(Protocol):
+    """What the answer to any request has."""
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]: ...
 
 
 class Upstream(msgspec.Struct):
@@ -184,11 +192,15 @@ class Target(msgspec.Struct):
     needs: list[str]
 
 
-class Graph(msgspec.Struct):
+class TargetGraph(msgspec.Struct):
     """`graph --json` prints this."""
 
     label: str
     targets: list[Target]
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return []
 
 
 class Comparison(msgspec.Struct):
@@ -279,26 +291,29 @@ class Edit(msgspec.Struct):
     new: NewFile | None
 
 
-class Answer(msgspec.Struct, tag="answer"):
-    """One of these. A `problem` is that of a round of `--watch`; the next may do better."""
+R = TypeVar("R", bound=Result)
 
-    report: Report | None = None
-    explanation: Explanation | None = None
-    graph: Graph | None = None
-    comparison: Comparison | None = None
-    values: Values | None = None
-    dependencies: Dependencies | None = None
-    indexed: Indexed | None = None
-    difference: Difference | None = None
-    proposal: Proposal | None = None
-    edits: list[Edit] = []  # the proposal's
-    text: bytes = b""  # beside one of those: a file, or a diff
-    problem: Diagnostic | None = None
-    seconds: float = 0
+
+class WithText(msgspec.Struct, Generic[R]):
+    """A result, and a file or a diff that goes with it and is no part of its JSON."""
+
+    result: R
+    text: bytes = b""
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        for field in msgspec.structs.astuple(self):
-            if isinstance(field, Report | Explanation | Comparison | Result):
-                return field.diagnostics
-        return [self.problem] if self.problem else []
+        return self.result.diagnostics
+
+
+class Proposed(WithText[Proposal]):
+    """A proposal, its diff, and the edits that would carry it out."""
+
+    edits: list[Edit] = []
+
+
+class Round(msgspec.Struct):
+    """One round of `--watch`. With no report it was refused, and the next may do better."""
+
+    report: Report | None
+    diagnostics: list[Diagnostic]
+    seconds: float

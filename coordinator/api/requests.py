@@ -1,15 +1,17 @@
 """What the command line asks for. Paths are absolute."""
 
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar, get_args
 
 import msgspec
 
+from coordinator.api import answers
+from coordinator.api.answers import OracleProfile
 from protocol.advice import Advice
 from protocol.diagnostics import show
 from protocol.labels import Label
 from protocol.objects import Node
 
-OracleProfile = Literal["off", "local", "ci"]
 LockPolicy = Literal["strict", "auto", "off"]
 Level = Literal["off", "warning", "error"]
 HookTime = Literal["before", "instead_of", "after"]
@@ -74,26 +76,56 @@ class Verify(msgspec.Struct, frozen=True):
     seed: int = 0
 
 
-class Compose(msgspec.Struct, frozen=True, tag="compose"):
+A = TypeVar("A", bound=answers.Answer)
+# It takes a session, a request, and the warnings so far.
+Handler: TypeAlias = Callable[[Any, Any, Any], Awaitable[answers.Answer]]
+
+
+class Request(msgspec.Struct, Generic[A], frozen=True, tag=str.lower):
+    """A request whose answer has the type `A`."""
+
     setup: Setup
-    target: str
+
+    @classmethod
+    def answer_type(cls) -> type[A]:
+        found: type[A] = get_args(vars(cls)["__orig_bases__"][0])[0]
+        return found
+
+    @classmethod
+    def answered_by(
+        cls, load: Callable[[], Callable[[Any, Self, Any], Awaitable[A]]]
+    ) -> tuple[type, Callable[[], Handler]]:
+        """Pair this kind of request with its handler, so that mypy checks the handler's types."""
+        return cls, load
+
+
+class Compose(Request[answers.Report], frozen=True):
+    branch: str
     output: bytes | None = None
     origins: list[bytes] = []
     dry_run: bool = False
     strict: bool = False
     replace_output: bool = False
     prune_stale_overlays: bool = False
-    watch: bool = False
+    is_round: bool = False  # of a `Watch`
     force: list[Label] = []
     verify: Verify | None = None
     with_deps: bool = False
 
     def __str__(self) -> str:
-        return f"compose {self.target}" + (f" into {show(self.output)}" if self.output else "")
+        return f"compose {self.branch}" + (f" into {show(self.output)}" if self.output else "")
 
 
-class Build(msgspec.Struct, frozen=True, tag="build"):
-    setup: Setup
+class Watch(Request[answers.Round], frozen=True):
+    """Compose again on each change. It gets an answer for each round, and never ends."""
+
+    compose: Compose
+
+    def __str__(self) -> str:
+        return str(self.compose)
+
+
+class Build(Request[answers.Report], frozen=True):
     labels: list[Label]  # each with its branch
     force: list[Label] = []
     verify: Verify | None = None
@@ -102,16 +134,14 @@ class Build(msgspec.Struct, frozen=True, tag="build"):
         return f"build {self.labels[0]}" + " and more" * (len(self.labels) > 1)
 
 
-class Explain(msgspec.Struct, frozen=True, tag="explain"):
-    setup: Setup
+class Explain(Request[answers.Explanation], frozen=True):
     label: Label
 
     def __str__(self) -> str:
         return f"explain {self.label}"
 
 
-class Trace(msgspec.Struct, frozen=True, tag="graph"):
-    setup: Setup
+class Graph(Request[answers.TargetGraph], frozen=True):
     label: Label
     depth: int | None = None
 
@@ -119,98 +149,93 @@ class Trace(msgspec.Struct, frozen=True, tag="graph"):
         return f"graph {self.label}"
 
 
-class Compare(msgspec.Struct, frozen=True, tag="compare"):
-    """One target on two upstream commits."""
+class Compare(Request[answers.Comparison], frozen=True):
+    """One branch on two upstream commits."""
 
-    setup: Setup
-    target: str
+    branch: str
     old: str | None
     new: str
 
     def __str__(self) -> str:
-        return f"sync {self.target}"
+        return f"sync {self.branch}"
 
 
-class Publish(msgspec.Struct, frozen=True, tag="publish"):
-    setup: Setup
-    target: str
+class Publish(Request[answers.Report], frozen=True):
+    branch: str
     git: bytes | None  # a path or a URL
-    branch: bytes
+    git_branch: bytes
     archive: bytes | None
     allow_failures: bool = False
     prune_stale_overlays: bool = False
 
 
-class Question(msgspec.Struct, frozen=True, tag=str.lower):
-    setup: Setup
-    target: str
+class BranchRequest(Request[A], frozen=True):
+    """A request about one branch."""
+
+    branch: str
 
     def __str__(self) -> str:
-        return f"{type(self).__name__.lower()} {self.target}"
+        return f"{type(self).__name__.lower()} {self.branch}"
 
 
-class Check(Question, frozen=True):
+class Check(BranchRequest[answers.Report], frozen=True):
     labels: list[Label] = []  # ports and categories; none for the whole tree
     changed_since: bytes | None = None
     levels: dict[str, Level] = {}  # by `CODE`, `category.CODE` or `origin.CODE`; CODE may be `all`
     prune_stale_overlays: bool = False
 
 
-class Show(Question, frozen=True):
+class Show(BranchRequest[answers.Values], frozen=True):
     port: Label
     names: list[str]  # none for the usual ones
 
 
-class Deps(Question, frozen=True):
+class Deps(BranchRequest[answers.Dependencies], frozen=True):
     ports: list[Label]
     kinds: list[str]
     recursive: bool
     reverse: bool
 
 
-class Index(Question, frozen=True):
+class Index(BranchRequest[answers.WithText[answers.Indexed]], frozen=True):
     pass
 
 
-class Diff(Question, frozen=True):
-    """With neither `old_target` nor `since`, the old side is upstream."""
+class Diff(BranchRequest[answers.WithText[answers.Difference]], frozen=True):
+    """With neither `old_branch` nor `since`, the old side is upstream."""
 
-    old_target: str | None
+    old_branch: str | None
     since: bytes | None
     origin: bytes | None
     affected: bool
     earlier: Setup | None = None  # the old side's, if `since` had another workspace
 
 
-class Convert(Question, frozen=True):
+class Convert(BranchRequest[answers.Proposed], frozen=True):
     labels: list[Label]  # ports and categories; none for all
 
 
-class Suggest(Question, frozen=True):
+class Suggest(BranchRequest[answers.Proposed], frozen=True):
     origin: bytes
     folder: bytes
     respace: bool
     scoped: bool
 
 
-class Prune(Question, frozen=True):
+class Prune(BranchRequest[answers.Proposed], frozen=True):
     pass
 
 
-class Branch(Question, frozen=True):
-    new_target: str
+class Branch(BranchRequest[answers.Proposed], frozen=True):
+    new_branch: str
 
 
-class Makesum(Question, frozen=True):
+class Makesum(BranchRequest[answers.Proposed], frozen=True):
     origin: bytes
 
 
-Request: TypeAlias = (
-    (Compose | Build | Explain | Trace | Compare | Publish)
+AnyRequest: TypeAlias = (
+    (Compose | Watch | Build | Explain | Graph | Compare | Publish)
     | (Check | Show | Deps | Index | Diff)
     | (Convert | Suggest | Prune | Branch | Makesum)
 )
-
-
-def watches(request: Request) -> bool:
-    return isinstance(request, Compose) and request.watch

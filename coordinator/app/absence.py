@@ -5,16 +5,16 @@ from coordinator.app.session import Session
 from protocol.diagnostics import Code, Problem, did_you_mean, nearest, quote, show, suggest
 from protocol.labels import SUBTREE, Label
 from protocol.objects import join
-from recipes.compose.history import MOVED, moved_entry
-from recipes.compose.tree import OVERLAYS, UPSTREAM
+from recipes import keys
+from recipes.compose import MOVED, OVERLAYS, UPSTREAM, moved_entry
 from recipes.policy import layout
 from recipes.report import Findings
-from recipes.targets import recipe_for
+from recipes.targets import kind_of
 
 
 def require_recipe(session: Session, label: Label) -> None:
     own = session.catalog.commands
-    if recipe_for(label) or label.on("") in own:
+    if kind_of(label) or label.on("") in own:
         return
     if b"/" not in label.path and label.product not in ("", SUBTREE):
         name = str(label.on(""))
@@ -24,7 +24,7 @@ def require_recipe(session: Session, label: Label) -> None:
     remedy = (
         "a label is //category/port, //category/port:plan or :patch, //category/..., //... or //Mk"
     )
-    if label.flavor and label.product in ("", "plan"):
+    if label.flavor and label.product in ("", keys.PLAN):
         remedy = "drop the flavor: a port is composed alike for all of them"
     elif b"/" not in label.path and not label.product:
         close = did_you_mean(label.path, layout().framework)
@@ -42,7 +42,7 @@ def _reason(session: Session, label: Label, findings: Findings) -> tuple[str, st
     path = label.path
     if b"/" not in path and label.product != SUBTREE:
         return f"upstream has no {quote(path)}", "check the target and --freebsd-root"
-    if label.product == "plan":
+    if label.product == keys.PLAN:
         return "the origin has no overlay on this branch", f"write ports/{show(path)}/overlay.dops"
     if is_masked(path, findings):
         return (

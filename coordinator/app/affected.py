@@ -6,10 +6,8 @@ from collections.abc import Collection, Iterable
 from coordinator.app.session import Session
 from protocol import globs
 from protocol.objects import Node
-from recipes.bmake.packages import reach
-from recipes.bmake.references import Reference, references
-from recipes.bmake.relatives import is_makefile, relatives
-from recipes.compose.composed_tree import origin_of, ports_among
+from recipes.bmake import Reference, is_makefile, reach, references, relatives
+from recipes.compose import origin_of, ports_among
 from store.traces import Input, Reads
 
 

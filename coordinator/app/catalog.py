@@ -13,9 +13,9 @@ from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
 from recipes import keys
-from recipes.compose.arguments import Arguments, encode_arguments
-from recipes.compose.tree import OVERLAYS, UPSTREAM
+from recipes.compose import OVERLAYS, UPSTREAM, Arguments, encode_arguments
 from recipes.policy import layout
+from recipes.targets import kind_of
 from store.generations import Generations
 
 
@@ -43,7 +43,7 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         fitting = [number for number, fits in enumerate(matchers) if fits(label.path)]
         if label.product == keys.PATCHES and any(hooks[number].stage for number in fitting):
             return for_a_sweep
-        if label.product in (keys.ORACLE, keys.CHECK, keys.IDLE):  # they judge the overlay
+        if (kind := kind_of(label)) and kind.judges_overlay:
             own = (n for n in fitting if hooks[n].when == "instead_of" and not hooks[n].stage)
             return with_hooks(*own)
         return with_hooks(*(number for number in fitting if hooks[number].stage == label.product))

@@ -20,8 +20,8 @@ from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread, task_group
 from coordinator.user_recipes.slots import Slots
 from protocol.objects import digest
-from recipes.identity import code_digest
 from recipes.report import Unit
+from recipes.targets import code_digest
 from store import Damage, Store
 from store.recent import Recent
 from store.traces import Borrowed, NotesId

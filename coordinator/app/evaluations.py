@@ -10,9 +10,17 @@ from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
 from protocol.objects import EMPTY_TREE, BlobId, directory
 from recipes import keys
-from recipes.bmake import results
-from recipes.bmake.results import Description, Port, Variables, describe
-from recipes.targets import recipe_for
+from recipes.bmake import (
+    DESCRIPTIONS,
+    RESULT,
+    Description,
+    Port,
+    Variables,
+    decode_descriptions,
+    decode_variables,
+    describe,
+)
+from recipes.targets import kind_of
 from store.traces import Deep
 
 
@@ -27,8 +35,8 @@ def said(session: Session, labels: list[Label], built: list[Deep]) -> list[Diagn
 
 
 def variables_of(session: Session, deep: Deep) -> Variables | None:
-    node = session.store.trees.lookup(directory(deep.outcome.tree), results.RESULT)
-    return results.decode_variables(session.content.get(node.blob)) if node else None
+    node = session.store.trees.lookup(directory(deep.outcome.tree), RESULT)
+    return decode_variables(session.content.get(node.blob)) if node else None
 
 
 async def require_ports(session: Session, labels: list[Label]) -> None:
@@ -68,7 +76,7 @@ class Walk:
                     self.found[port] = describe(exact, variables, not port.flavor)
                     level.update(leads(self.found[port]))
                 else:
-                    is_port = recipe_for(label) is not None
+                    is_port = kind_of(label) is not None
                     self.faults[port] = said(self._session, [label], [deep]) if is_port else []
 
     def descriptions(self) -> list[Description]:
@@ -83,9 +91,7 @@ async def all_packages(session: Session, branch: str) -> tuple[list[Description]
     built = await session.build(labels)
     blobs: list[BlobId] = []
     for _, _, entries in session.store.trees.walk(built[0].outcome.tree or EMPTY_TREE, b""):
-        blobs += [entries[results.DESCRIPTIONS].blob] if results.DESCRIPTIONS in entries else []
-    packages = [
-        each for data in session.content.read(blobs) for each in results.decode_descriptions(data)
-    ]
+        blobs += [entries[DESCRIPTIONS].blob] if DESCRIPTIONS in entries else []
+    packages = [each for data in session.content.read(blobs) for each in decode_descriptions(data)]
     packages.sort(key=lambda package: package.origin.split("/"))
     return packages, said(session, labels, built)

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from typing import TypeVar
 
 import anyio
 
@@ -13,6 +14,8 @@ from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import task_group
 from protocol.diagnostics import Code, diagnose
 
+A = TypeVar("A", bound=api.Answer)
+
 _CRASHED = diagnose(
     Code.E_STORE,
     "this process crashed, perhaps on damaged pages of the store's database",
@@ -21,19 +24,18 @@ _CRASHED = diagnose(
 
 
 def run_locally(
-    request: api.Request,
+    valid: service.Valid[A],
     store: bytes,
     jobs: int,
     progress: Progress,
-    emit: Callable[[api.Answer], None],
+    emit: Callable[[A], None],
 ) -> None:
     """A signal ends it, and what was built until then is kept."""
-    service.check_request(request, store)
     explain_crashes(_CRASHED)
-    if not api.watches(request):
+    if not isinstance(valid.request, api.Watch):
         gc.disable()  # it would walk a whole tree's objects many times, and find next to none
 
-    async def pass_on(answer: api.Answer) -> None:
+    async def pass_on(answer: A) -> None:
         emit(answer)
 
     async def run() -> int:
@@ -49,7 +51,7 @@ def run_locally(
             async with open_engine(store, jobs) as engine, task_group() as group:
                 group.start_soon(interrupt)
                 engine.pool.warm_up()
-                await service.serve(engine, request, progress, pass_on)
+                await service.serve(engine, valid, progress, pass_on)
                 group.cancel_scope.cancel()
         return caught
 

@@ -10,7 +10,7 @@ from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node
-from recipes.patch.write import file_diff
+from recipes.compose import file_diff
 from store.trees import Change
 
 
@@ -51,7 +51,7 @@ class Draft:
         """A session that reads the overlays as if these files had been written."""
         return self._session.varied(overlay_edits=self._nodes(), **changes)
 
-    def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Answer:
+    def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Proposed:
         """With an error, it proposes nothing."""
         result, edits = conclude(self._session, self.result, diagnostics), []
         for path, node in sorted(self._nodes().items()) if result.ok else ():
@@ -62,7 +62,7 @@ class Draft:
             message = f"git ignores {show(path)}, so writing it would change nothing"
             raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
         text = b"".join(file_diff(edit.path, edit.old, edit.new) for edit in edits)
-        return api.Answer(proposal=result, edits=edits, text=text)
+        return api.Proposed(result, text, edits)
 
     def _ignored(self, paths: list[bytes]) -> list[bytes]:
         repository = self._session.roots.repositories.get(OVERLAY[:1])

@@ -15,9 +15,7 @@ from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes import keys
-from recipes.bmake.blocked import told_once
-from recipes.compose.facts import Component
-from recipes.compose.framework import components
+from recipes.compose import Component, components, told_once
 from recipes.report import STAGES, Findings, Unit, units_of
 from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
@@ -37,7 +35,7 @@ def gather(
         only_planned = {
             label.path
             for label in mine
-            if label.product == "plan" and Label(label.path, branch=branch) not in mine
+            if label.product == keys.PLAN and Label(label.path, branch=branch) not in mine
         }
         units, borrowed = _read_on(session, _digest(notes, prune_stale, only_planned), prune_stale)
         findings.add(units)

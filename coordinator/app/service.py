@@ -4,15 +4,13 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from functools import partial
-from importlib import import_module
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import anyio
 from msgspec.structs import replace
 
 from coordinator import api
-from coordinator.api import Setup
-from coordinator.app.commands import compose
+from coordinator.app import commands
 from coordinator.app.engine import Engine
 from coordinator.app.roots import check_roots
 from coordinator.app.session import Session
@@ -23,53 +21,62 @@ from coordinator.runtime.tasks import in_thread
 from coordinator.runtime.urls import is_url
 from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
 from recipes import keys
-from recipes.host import find_make, no_make
-from recipes.targets import OF_A_FLAVOR
+from recipes.targets import find_make, kind_of, no_make
 from store import Damage
 
 if TYPE_CHECKING:
     from coordinator.snapshots.watching import Watch
 
-Emit: TypeAlias = Callable[[api.Answer], Awaitable[None]]
+A = TypeVar("A", bound=api.Answer)
+Emit: TypeAlias = Callable[[A], Awaitable[None]]
 
-# The function that answers each request, and the field of the answer that its result goes in.
-_COMMANDS: dict[type, tuple[str, str, str]] = {
-    api.Compose: ("compose", "compose", "report"),
-    api.Build: ("build", "build", "report"),
-    api.Publish: ("publish", "publish", "report"),
-    api.Explain: ("explain", "explain", "explanation"),
-    api.Trace: ("graph", "graph", "graph"),
-    api.Compare: ("sync", "compare", "comparison"),
-    api.Check: ("check", "check", "report"),
-    api.Show: ("show", "show_values", "values"),
-    api.Deps: ("deps", "dependencies", "dependencies"),
-    api.Index: ("index", "index", ""),
-    api.Diff: ("diff", "diff", ""),
-    api.Convert: ("migrate.convert", "convert", ""),
-    api.Suggest: ("migrate.suggest", "suggest", ""),
-    api.Prune: ("migrate.quarters", "prune", ""),
-    api.Branch: ("migrate.quarters", "branch", ""),
-    api.Makesum: ("makesum", "makesum", ""),
-}
-_GLANCE = 0.03  # seconds between looks at the watches
+# Each handler is behind a lambda, so that its module is loaded only when it is wanted.
+_HANDLERS = dict(
+    [
+        api.Compose.answered_by(lambda: commands.compose.compose),
+        api.Build.answered_by(lambda: commands.build.build),
+        api.Publish.answered_by(lambda: commands.publish.publish),
+        api.Explain.answered_by(lambda: commands.explain.explain),
+        api.Graph.answered_by(lambda: commands.graph.graph),
+        api.Compare.answered_by(lambda: commands.sync.compare),
+        api.Check.answered_by(lambda: commands.check.check),
+        api.Show.answered_by(lambda: commands.show.values),
+        api.Deps.answered_by(lambda: commands.deps.dependencies),
+        api.Index.answered_by(lambda: commands.index.index),
+        api.Diff.answered_by(lambda: commands.diff.diff),
+        api.Convert.answered_by(lambda: commands.migrate.convert.convert),
+        api.Suggest.answered_by(lambda: commands.migrate.suggest.suggest),
+        api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
+        api.Branch.answered_by(lambda: commands.migrate.quarters.branch),
+        api.Makesum.answered_by(lambda: commands.makesum.makesum),
+    ]
+)
+_POLL_SECONDS = 0.03  # between looks at the watches
 
 
-def check_request(request: api.Request, store: bytes) -> list[Diagnostic]:
-    """Its warnings. Makes nothing, so that a slip of the hand leaves nothing behind."""
-    setup = request.setup
-    warnings = _oracle_warnings(setup.oracle_profile)
-    if _evaluates(request) and not find_make():
+class Valid(NamedTuple, Generic[A]):
+    """A request that `validate` has passed, and the warnings that it had."""
+
+    request: api.Request[A]
+    warnings: list[Diagnostic]
+
+
+def validate(request: api.Request[A], store: bytes) -> Valid[A]:
+    """Refuse a request that cannot work, before it has made anything that it would leave behind."""
+    subject = request.compose if isinstance(request, api.Watch) else request
+    warnings = _oracle_warnings(request.setup.oracle_profile)
+    if _evaluates(subject) and not find_make():
         raise no_make()
-    written = [request.output] if isinstance(request, api.Compose) else []
-    if isinstance(request, api.Publish):
-        written = [request.archive, None if is_url(request.git or b"") else request.git]
-    check_roots(setup, store, list(filter(None, written)))
-    return warnings
+    written = [subject.output] if isinstance(subject, api.Compose) else []
+    if isinstance(subject, api.Publish):
+        written = [subject.archive, None if is_url(subject.git or b"") else subject.git]
+    check_roots(request.setup, store, list(filter(None, written)))
+    return Valid(request, warnings)
 
 
-def _evaluates(request: api.Request) -> bool:
+def _evaluates(request: api.Request[Any]) -> bool:
     if isinstance(request, api.Build):
-        return any(b"/" in label.path and label.product in OF_A_FLAVOR for label in request.labels)
+        return any(kind and kind.needs_bmake for kind in map(kind_of, request.labels))
     if isinstance(request, api.Compose | api.Check):
         return getattr(request, "with_deps", False) or keys.PATCHES_ON in request.setup.config
     return isinstance(request, api.Show | api.Deps | api.Index | api.Convert | api.Makesum)
@@ -84,24 +91,25 @@ def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:
     return [diagnose(Code.W_APPLY_ORACLE_SKIPPED, f"{message}, so no port was evaluated", remedy)]
 
 
-async def serve(engine: Engine, request: api.Request, progress: Progress, emit: Emit) -> None:
-    """A request to watch never returns."""
-    if isinstance(request, api.Compose) and request.watch:
+async def serve(engine: Engine, valid: Valid[A], progress: Progress, emit: Emit[A]) -> None:
+    """Answer a request through `emit`. For a `Watch` this never returns."""
+    if isinstance(valid.request, api.Watch):
         engine.keep_watch()
-        await _follow(engine, request, progress, emit)
+        first = Valid(replace(valid.request.compose, is_round=True), valid.warnings)
+        await _follow(engine, first, progress, cast(Emit[api.Round], emit))
     else:
-        await emit(await _answer(engine, request, progress))
+        await emit(await _answer(engine, valid, progress))
 
 
-async def _answer(engine: Engine, request: api.Request, progress: Progress) -> api.Answer:
-    started = time.monotonic()
-    warnings = check_request(request, bytes(engine.store.path))
-    await recover_roots(request.setup, progress)
+async def _answer(engine: Engine, valid: Valid[A], progress: Progress) -> A:
+    """If the store turns out to be damaged, try once more without its traces."""
+    request, warnings = valid
+    await _recover_roots(request.setup, progress)
     async with engine.leased(progress):
         warnings += (lost := engine.store.take_warnings())
         progress.messages.extend(lost)  # even if the request is then refused
         try:
-            answer = await _attempt(engine, request, progress, warnings)
+            return await _attempt(engine, request, progress, warnings)
         except Damage as damage:
             engine.forget()
             message = f"the store was damaged ({damage.what}), so everything was built again"
@@ -109,25 +117,23 @@ async def _answer(engine: Engine, request: api.Request, progress: Progress) -> a
             warnings.append(diagnose(Code.W_STORE_REPAIRED, message, remedy))
             progress.abandoned = False
             try:
-                answer = await _attempt(engine, request, progress, warnings)
+                return await _attempt(engine, request, progress, warnings)
             except Damage as damage:
                 message = f"the store does not keep what is put in it: {damage.what}"
                 remedy = "check the disk, or use another --store"
                 raise Problem(Code.E_STORE, message, remedy) from None
-    answer.seconds = time.monotonic() - started
-    return answer
 
 
 async def _attempt(
-    engine: Engine, request: api.Request, progress: Progress, warnings: list[Diagnostic]
-) -> api.Answer:
-    rehearsal = isinstance(request, api.Explain | api.Trace)
+    engine: Engine, request: api.Request[A], progress: Progress, warnings: list[Diagnostic]
+) -> A:
+    rehearsal = isinstance(request, api.Explain | api.Graph)
     with closing(Session(engine, request.setup, progress, rehearsal)) as session:
         try:
-            answer = await _dispatch(session, request, warnings)
+            answer = cast(A, await _HANDLERS[type(request)]()(session, request, warnings))
         except Problem:
             # There will be no report, and an input that git left out may well be the cause.
-            if not (isinstance(request, api.Compose) and request.watch):
+            if not (isinstance(request, api.Compose) and request.is_round):
                 progress.messages.extend(session.caveats.warnings())
             raise
     # Only now: a request that was refused may have named any directory at all.
@@ -137,41 +143,40 @@ async def _attempt(
     return answer
 
 
-async def _dispatch(
-    session: Session, request: api.Request, warnings: list[Diagnostic]
-) -> api.Answer:
-    """Each command's module is loaded only when it is wanted."""
-    module, function, field = _COMMANDS[type(request)]
-    handler = getattr(import_module(f"coordinator.app.commands.{module}"), function)
-    result = await handler(session, request, warnings)
-    return api.Answer(**{field: result}) if field else result
-
-
 async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -> None:
     """A watch is of use only after one whole read, which the next request need not wait for."""
     for watch in watches:
         while watch.starting:
-            await anyio.sleep(_GLANCE)
+            await anyio.sleep(_POLL_SECONDS)
     if any(not watch.why_not for watch in watches):
         with suppress(*FAULTS):
             async with engine.leased(progress := Progress()):
                 with closing(Session(engine, request.setup, progress)) as session:
-                    await compose.read_ahead(session, request)
+                    await commands.compose.read_ahead(session, request)
 
 
-async def _follow(engine: Engine, request: api.Compose, progress: Progress, emit: Emit) -> None:
-    """Answers at first, and then whenever the answer is news."""
+async def _follow(
+    engine: Engine,
+    first: Valid[api.Report],
+    progress: Progress,
+    emit: Emit[api.Round],
+) -> None:
+    """Compose at once, and again after each change. A round is emitted only if it is news."""
     last: object = None
-    polled = False
+    polled, request = False, first.request
     while True:
-        seen = _changes_seen(engine)
+        seen, started = _changes_seen(engine), time.monotonic()
+        report: api.Report | None
         try:
-            answer = await _answer(engine, request, progress)
+            valid = first if last is None else validate(request, bytes(engine.store.path))
+            report = await _answer(engine, valid, progress)
+            diagnostics = report.diagnostics
         except FAULTS as error:
             if last is None:
                 raise
             progress.abandoned = False
-            answer = api.Answer(problem=as_problem(error).diagnostic)
+            report, diagnostics = None, [as_problem(error).diagnostic]
+        answer = api.Round(report, diagnostics, time.monotonic() - started)
         gist, worked = _gist(answer, polled)
         if worked or gist != last:
             await emit(answer)
@@ -179,22 +184,22 @@ async def _follow(engine: Engine, request: api.Compose, progress: Progress, emit
         # Git's refs, and roots that are not watched, are polled.
         with anyio.move_on_after(min(5, max(1, answer.seconds))) as wait:
             while _changes_seen(engine) == seen:
-                await anyio.sleep(_GLANCE)
+                await anyio.sleep(_POLL_SECONDS)
         # A recipe with no_cache, or one that fails, runs in every round, and that is no news.
         polled = wait.cancelled_caught and request.setup.workspace is not None
         with anyio.move_on_after(1):  # an editor saves in several steps
             while seen != (seen := _changes_seen(engine)):
-                await anyio.sleep(_GLANCE)
+                await anyio.sleep(_POLL_SECONDS)
 
 
 def _changes_seen(engine: Engine) -> list[int]:
     return [watch.changes_seen for _, watch in sorted(engine.keep_watch().all().items())]
 
 
-def _gist(answer: api.Answer, polled: bool) -> tuple[object, bool]:
+def _gist(answer: api.Round, polled: bool) -> tuple[object, bool]:
     """What would be told, and whether anything was done."""
     if (result := answer.report) is None:
-        return answer.problem, False
+        return answer.diagnostics, False
     work = result.work
     wrote = not result.dry_run and work.files_written + work.files_removed > 0
     lasting = [
@@ -205,7 +210,7 @@ def _gist(answer: api.Answer, polled: bool) -> tuple[object, bool]:
     return (result.tree, lasting, result.changes), wrote or (work.recipes_run > 0 and not polled)
 
 
-async def recover_roots(setup: Setup, progress: Progress) -> None:
+async def _recover_roots(setup: api.Setup, progress: Progress) -> None:
     """Wait for an edit of the overlays or the workspace to end, or undo one that was cut short."""
     roots = [setup.delta_root, setup.workspace.root] if setup.workspace else [setup.delta_root]
     for root in filter(edit_journal.is_present, roots):

@@ -11,7 +11,7 @@ from coordinator.api import Command, Setup
 from coordinator.app.catalog import catalog_of
 from coordinator.app.engine import Engine
 from coordinator.app.input_caveats import InputCaveats
-from coordinator.app.roots import LOCK, OVERLAY, UPSTREAM, Roots
+from coordinator.app.roots import UPSTREAM, Roots
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Record
 from coordinator.engine.resolve import Resolver
@@ -21,15 +21,12 @@ from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread, map_each
 from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, Problem, show
-from protocol.labels import SPAN, SUBTREE, Label
+from protocol.labels import SUBTREE, Label
 from protocol.messages import Outcome
-from protocol.objects import join
 from recipes import keys
-from recipes.compose.history import DATE_KEY
-from recipes.host import make_digest
-from recipes.overlay.scopes import BRANCH_KEY
+from recipes.compose import BRANCH_KEY, DATE_KEY
 from recipes.policy import defaults, layout, policy
-from recipes.targets import recipe_for
+from recipes.targets import kind_of, make_digest
 from store import Traces
 from store.database import Draft
 from store.traces import Deep
@@ -99,10 +96,15 @@ class Session:
     async def _read(self, labels: Sequence[Label], *beside: Callable[[], object]) -> None:
         reads = list(beside)
         for branch in dict.fromkeys(label.branch for label in labels):
-            paths = [_likely_reads(label) for label in labels if label.branch == branch]
+            likely = [
+                path.partition(b"/")
+                for label in labels
+                if label.branch == branch and (kind := kind_of(label))
+                for path in kind.likely_reads(label.path)
+            ]
             for name, snapshot in self.roots.on(branch).items():
-                wanted = [path for reads_of in paths for path in reads_of.get(name, ())]
-                reads += [partial(snapshot.capture, wanted)] * bool(wanted)
+                if wanted := [path for root, _, path in likely if root == name]:
+                    reads.append(partial(snapshot.capture, wanted))
         whole = [label for label in labels if not label.path and label.product.startswith(SUBTREE)]
         async with self._engine.turn_at(self.setup.freebsd_root) if whole else nullcontext():
             await map_each(reads, partial(in_thread, self.progress), len(reads))
@@ -113,7 +115,13 @@ class Session:
         from coordinator.user_recipes.run import Run, Site
 
         site = Site(
-            self.store, self.content, self.catalog, self._shared.slots, self.progress, self._read
+            self.store,
+            self.content,
+            self.catalog,
+            self._shared.slots,
+            self.progress,
+            self._read,
+            _remedy_if_emptied,
         )
         return await Run(site, command, record, given).outcome()
 
@@ -166,16 +174,7 @@ def _judged(label: Label) -> Label:
     return Label(label.path, keys.ORACLE, branch=label.branch) if is_port else label
 
 
-def _likely_reads(label: Label) -> dict[bytes, list[bytes]]:
-    """By root. A wrong guess costs only time."""
-    path = label.path
-    if not recipe_for(label):
-        return {}
-    if not path:
-        return {UPSTREAM: [b""], OVERLAY: [b"ports", b"special"]}
-    if b"/" not in path and not label.product:
-        return {UPSTREAM: [path], OVERLAY: [b"special"]}
-    if label.product.startswith(SPAN):
-        path = path.partition(b"/")[0]
-    overlay = {OVERLAY: [join(b"ports", path)]}
-    return overlay if label.product == "plan" else overlay | {UPSTREAM: [path], LOCK: [path]}
+def _remedy_if_emptied(label: Label) -> str | None:
+    """A hook may leave a port's sources empty, but not the port."""
+    remedy = "leave the port in $DPORTS_BUILD_OUT; to drop one, give it an overlay of type mask"
+    return None if label.product else remedy

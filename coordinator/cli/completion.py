@@ -5,14 +5,14 @@ from contextlib import suppress
 
 import click
 
-from coordinator.workspace.settings import Settings
+from coordinator.cli.options import settings_of
 from protocol.diagnostics import FAULTS
 
 
 def complete_label(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
     """From the roots' work trees. They may be on another branch, but they answer at once."""
     try:
-        settings = Settings(dict(context.params), context)
+        settings = settings_of(dict(context.params), context)
         places = (settings["freebsd_root"], os.path.join(settings["delta_root"], b"ports"))
     except FAULTS:
         return []

@@ -3,7 +3,8 @@
 import os
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from coordinator.cli.terminal import diagnostic_lines, print_lines
@@ -74,3 +75,10 @@ class Display:
                 text = f"{done:,} of {total:,}" if total else f"{done:,}"
                 bar.update(task, description=progress.phase, completed=done, count=text)
                 bar.refresh()
+
+
+@contextmanager
+def shown_progress() -> Iterator[Progress]:
+    """Give a `Progress` that is displayed while the block lasts."""
+    with Display() as display:
+        yield display.progress

@@ -1,15 +1,18 @@
 """The options that commands share. Those that a workspace may also give end up in `Settings`."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, get_args
 
 import click
+from click.core import ParameterSource
 
 from coordinator import api
 from coordinator.cli.terminal import refusals_as_json
-from coordinator.workspace.settings import Settings
+from coordinator.workspace.keys import KEYS, Entry, Layer, check_config
+from coordinator.workspace.settings import LOCKED, Settings
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label, parse_label
 
@@ -133,7 +136,7 @@ def with_settings(*options: Callable[[Command], Command]) -> Callable[[Command],
         @wraps(command)
         def wrapper(**given: Any) -> Any:
             with refusals_as_json(given.get("as_json", False)):
-                return command(Settings(given, click.get_current_context()), **given)
+                return command(settings_of(given, click.get_current_context()), **given)
 
         decorated: Command = wrapper
         for option in reversed((*options, *_WORKSPACE)):
@@ -143,25 +146,64 @@ def with_settings(*options: Callable[[Command], Command]) -> Callable[[Command],
     return decorate
 
 
+def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
+    """Take the parameters that are settings out of `given`, and return them as one."""
+    layer: Layer = {}
+    for option in context.command.params:
+        if (name := option.name or "") in KEYS:
+            value, source = given.pop(name, None), context.get_parameter_source(name)
+            if source is ParameterSource.ENVIRONMENT:
+                layer[name] = _from_environment(name, value, f"${option.envvar}")
+            elif source is ParameterSource.COMMANDLINE:
+                if value == "" and isinstance(option.type, click.Path):
+                    continue  # as an empty variable would be
+                flag = (option.secondary_opts if value is False else option.opts)[0]
+                layer[name] = Entry(KEYS[name].parse(value, b""), flag)
+    for key, value in map(_setting, given.pop("config", None) or ()):
+        layer[f"config.{key}"] = Entry(value, "--config")
+    if given.pop("locked", False):
+        if layer.get("lock_policy", Entry("", "")).source == "--lock-policy":
+            raise Problem(Code.E_USAGE, "--locked and --lock-policy were both given", "choose one")
+        layer["lock_policy"] = LOCKED
+    return Settings(layer, given.pop("workspace", None))
+
+
+def _from_environment(name: str, value: str, source: str) -> Entry:
+    try:
+        return Entry(KEYS[name].parse(value, b""), source)
+    except Problem as problem:
+        raise problem.at(source) from None
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals) or os.fsencode(text).decode(errors="replace") != text:
+        raise Problem(
+            Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
+        )
+    check_config(key, value)
+    return key, value
+
+
 class Shared(NamedTuple):
     settings: Settings
     setup: api.Setup
-    target: str | None
+    branch: str | None
     no_daemon: bool
     as_json: bool
 
-    def required_target(self) -> str:
-        if self.target is None:
+    def required_branch(self) -> str:
+        if self.branch is None:
             remedy = (
                 "add --target @main, or @2025Q2 or the like, or set the workspace's default_target"
             )
             raise Problem(Code.E_USAGE, "no target was given", remedy)
-        return self.target
+        return self.branch
 
     def label(self, text: str) -> Label:
         """With its branch, which may come from --target or the workspace."""
         label = parse_label(text)
-        if not (branch := label.branch or self.target):
+        if not (branch := label.branch or self.branch):
             remedy = f"write {label}@main or the like, or add --target"
             raise Problem(Code.E_USAGE, f"{label} names no target", remedy)
         return label.on(branch)
@@ -185,11 +227,11 @@ class Shared(NamedTuple):
             raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
         return label
 
-    def one_target(self, labels: Sequence[Label]) -> str:
+    def one_branch(self, labels: Sequence[Label]) -> str:
         if len(branches := {label.branch for label in labels}) > 1:
             message = f"the arguments name {' and '.join(sorted(branches))}"
             raise Problem(Code.E_USAGE, message, "ask about one target at a time")
-        return branches.pop() if branches else self.required_target()
+        return branches.pop() if branches else self.required_branch()
 
 
 def builds(command: Callable[..., int]) -> Command:
@@ -199,7 +241,7 @@ def builds(command: Callable[..., int]) -> Command:
     def wrapper(
         settings: Settings, upstream_rev: str | None, no_daemon: bool, as_json: bool, **given: Any
     ) -> int:
-        setup, target = settings.setup(upstream_rev), settings["default_target"]
-        return command(Shared(settings, setup, target, no_daemon, as_json), **given)
+        setup, branch = settings.setup(upstream_rev), settings["default_target"]
+        return command(Shared(settings, setup, branch, no_daemon, as_json), **given)
 
     return with_settings(*INPUTS, *_OF_A_BUILD)(wrapper)

@@ -1,28 +1,43 @@
 """Getting a request answered: by the daemon if there is one, and otherwise here."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
 from coordinator import api
 from coordinator.cli.display import Display
 from coordinator.cli.options import Shared
 from coordinator.daemon import client
 
+if TYPE_CHECKING:
+    from coordinator.app.service import Valid
+
+A = TypeVar("A", bound=api.Answer)
+
 
 def submit(
-    shared: Shared, request: api.Request, display: Display, emit: Callable[[api.Answer], None]
+    shared: Shared,
+    request: api.Request[A],
+    display: Display,
+    emit: Callable[[A], None],
+    valid: "Valid[A] | None" = None,
 ) -> None:
+    """Have each answer passed to `emit`. Give `valid` if the request is validated already."""
     store = shared.settings["store"]
     if shared.no_daemon or not client.ask(store, request, display.progress, emit):
         from coordinator.app.local import run_locally
+        from coordinator.app.service import validate
 
-        run_locally(request, store, shared.settings["jobs"], display.progress, emit)
+        valid = valid or validate(request, store)
+        run_locally(valid, store, shared.settings["jobs"], display.progress, emit)
 
 
-def answer_to(shared: Shared, request: api.Request, tell: bool = True) -> api.Answer:
-    """With `tell`, its diagnostics are printed."""
-    answers: list[api.Answer] = []
+def answer_to(
+    shared: Shared, request: api.Request[A], tell: bool = True, valid: "Valid[A] | None" = None
+) -> A:
+    """Return the answer to a request. With `tell`, its diagnostics are printed first."""
+    answers: list[A] = []
     with Display() as display:
-        submit(shared, request, display, answers.append)
+        submit(shared, request, display, answers.append, valid)
     display.print_unshown(answers[-1].diagnostics if tell else ())
     return answers[-1]
 

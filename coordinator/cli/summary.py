@@ -66,7 +66,7 @@ def written(report: api.Report, held: bool) -> str:
     return f"  {'would write' if report.dry_run else 'written':<12}{files}, in {report.output_path}"
 
 
-def one_line(answer: api.Answer, stream: TextIO) -> str:
+def one_line(answer: api.Round, stream: TextIO) -> str:
     """One round of `--watch`."""
     report, now = answer.report, time.strftime("%H:%M:%S")
     if report is None:

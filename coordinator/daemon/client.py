@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 import msgspec
 
@@ -15,12 +16,14 @@ from coordinator.runtime.progress import Progress
 from protocol.diagnostics import Code, Problem, show
 from protocol.framing import Deframer, ProtocolError, frame
 
+A = TypeVar("A", bound=api.Answer)
+
 _PATIENCE = 15  # seconds; a daemon that is alive says something every second or so
 _SILENT = "it stopped answering"
 
 
 def ask(
-    store: bytes, request: api.Request, progress: Progress, emit: Callable[[api.Answer], None]
+    store: bytes, request: api.Request[A], progress: Progress, emit: Callable[[A], None]
 ) -> bool:
     """False if no daemon saw the request through, so that it is still to be done."""
     if (connection := connect(store, _PATIENCE)) is None:
@@ -31,8 +34,8 @@ def ask(
             if isinstance(reply, wire.Tick):
                 progress.phase, progress.done, progress.total = reply.phase, reply.done, reply.total
                 progress.messages.extend(reply.messages)
-            elif isinstance(reply, api.Answer):
-                emit(reply)
+            elif isinstance(reply, wire.Answered):
+                emit(msgspec.msgpack.decode(reply.answer, type=request.answer_type()))
             elif isinstance(reply, wire.Done):
                 if found := reply.problem:
                     raise Problem.of(found)

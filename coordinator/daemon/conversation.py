@@ -2,11 +2,14 @@
 
 import logging
 import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
+from typing import Any
 
 import anyio
+import msgspec
 
 from coordinator import api
 from coordinator.app import service
@@ -35,13 +38,14 @@ class Conversation:
         self._progress = Progress()
         self._told: wire.Tick | None = None
         self._name = ""
+        self._started = time.monotonic()
 
     async def send(self, reply: wire.Reply) -> None:
         async with self._sending:
             with anyio.fail_after(_PATIENCE):
                 await send_all(self._connection, frame(reply))
 
-    async def serve(self, engine: Engine, request: api.Request) -> None:
+    async def serve(self, engine: Engine, request: api.Request[Any]) -> None:
         self._name = str(request)
         await self._tick()
         async with task_group() as group:
@@ -52,9 +56,10 @@ class Conversation:
             await self.send(last)
             group.cancel_scope.cancel()
 
-    async def _work(self, engine: Engine, request: api.Request) -> wire.Done | wire.Declined:
+    async def _work(self, engine: Engine, request: api.Request[Any]) -> wire.Done | wire.Declined:
         try:
-            await service.serve(engine, request, self._progress, self._emit)
+            valid = service.validate(request, bytes(engine.store.path))
+            await service.serve(engine, valid, self._progress, self._emit)
         except (ConnectionError, TimeoutError):
             raise
         except FAULTS as error:
@@ -67,20 +72,22 @@ class Conversation:
         return wire.Done()
 
     async def _emit(self, answer: api.Answer) -> None:
-        if report := answer.report:
+        report: object = answer
+        seconds = time.monotonic() - self._started
+        if isinstance(answer, api.Round):
+            report, seconds = answer.report, answer.seconds
+        if isinstance(report, api.Report):
             report.daemon = True
             if report.tree != self._tree:
                 self._tree = report.tree
                 self._on_new_tree()
             work = report.work
             counts = work.recipes_run, work.files_written, report.summary.errors
-            log.info(
-                "%s: %.2f s, %d run, %d written, %d errors", self._name, answer.seconds, *counts
-            )
+            log.info("%s: %.2f s, %d run, %d written, %d errors", self._name, seconds, *counts)
         else:
-            log.info("%s: %.2f s", self._name, answer.seconds)
+            log.info("%s: %.2f s", self._name, seconds)
         await self._tick()
-        await self.send(answer)
+        await self.send(wire.Answered(msgspec.Raw(msgspec.msgpack.encode(answer))))
 
     async def _tick(self) -> None:
         progress = self._progress

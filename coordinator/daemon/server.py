@@ -179,7 +179,7 @@ class _Server:
             log.info("declined a request: %s", unusable)
             await conversation.send(wire.Declined(unusable or "it does not know that call"))
         else:
-            request = msgspec.msgpack.decode(call.request, type=api.Request)
+            request = msgspec.msgpack.decode(call.request, type=api.AnyRequest)
             self._requests += 1
             self._active += 1
             try:

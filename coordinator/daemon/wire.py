@@ -10,7 +10,6 @@ from typing import TypeAlias
 import msgspec
 
 import protocol
-from coordinator import api
 from protocol.diagnostics import Diagnostic
 from protocol.identity import source_digest
 
@@ -89,8 +88,12 @@ class Tick(msgspec.Struct, tag="tick"):
     messages: list[str | Diagnostic]
 
 
+class Answered(msgspec.Struct, tag="answer"):
+    answer: msgspec.Raw  # its type is the request's `answer_type`
+
+
 class Done(msgspec.Struct, tag="done"):
     problem: Diagnostic | None = None
 
 
-Reply: TypeAlias = Tick | api.Answer | Done | Declined | Status
+Reply: TypeAlias = Tick | Answered | Done | Declined | Status

@@ -45,6 +45,8 @@ class Site(NamedTuple):
     slots: Slots
     progress: Progress
     read_ahead: Callable[[list[Label]], Awaitable[None]]
+    # For a target whose hook must leave some file, what to tell the user if it leaves none.
+    remedy_if_emptied: Callable[[Label], str | None]
 
 
 class _Failure(Exception):
@@ -106,10 +108,8 @@ class Run:
             tree = await anyio.to_thread.run_sync(sandbox.collect)
         except BadOutput as fault:
             raise _Failure(str(fault)) from None
-        if self._given and tree == EMPTY_TREE and not self._record.label.product:
-            remedy = (
-                "leave the port in $DPORTS_BUILD_OUT; to drop one, give it an overlay of type mask"
-            )
+        emptied = self._given and tree == EMPTY_TREE
+        if emptied and (remedy := self._site.remedy_if_emptied(self._record.label)):
             raise _Failure("it left no file", remedy)
         return tree
 

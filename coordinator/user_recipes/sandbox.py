@@ -152,6 +152,6 @@ class Sandbox:
             kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
             with open(where, "rb") as file:
                 data = file.read()
-        # What came from git stays a reference, or a hook on every port would copy the whole tree.
+        # What was copied in is not stored again, or a hook on every port would copy the tree.
         blob = blob_id(data)
         return Node(kind, blob if blob in self._copied else self._store.blobs.put(data))

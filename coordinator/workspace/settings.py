@@ -1,16 +1,12 @@
 """A command's settings: flags, then the environment, the profile, the workspace, the defaults."""
 
-import copy
 import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import click
-from click.core import ParameterSource
-
 from coordinator import api
-from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, check_config, section
+from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, section
 from protocol.advice import Advice
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 
@@ -18,6 +14,7 @@ if TYPE_CHECKING:
     from coordinator.workspace.file import WorkspaceFile
 
 NAME = b"dports.workspace.toml"
+LOCKED = Entry("strict", "--locked")  # the lock policy that this flag stands for
 
 
 def upward(folder: bytes) -> Iterator[bytes]:
@@ -40,30 +37,15 @@ def _find_workspace() -> bytes | None:
 
 
 class Settings:
-    """Takes its own parameters out of `given`. The workspace is read only if it is wanted."""
+    """One command's settings. The workspace file is read only if a value in it is wanted.
 
-    def __init__(self, given: dict[str, Any], context: click.Context) -> None:
-        self._named = given.pop("workspace", None)
-        self._given: Layer = {}
-        for option in context.command.params:
-            if (name := option.name or "") in KEYS:
-                value, source = given.pop(name, None), context.get_parameter_source(name)
-                if source is ParameterSource.ENVIRONMENT:
-                    self._given[name] = _from_environment(name, value, f"${option.envvar}")
-                elif source is ParameterSource.COMMANDLINE:
-                    if value == "" and isinstance(option.type, click.Path):
-                        continue  # as an empty variable would be
-                    flag = (option.secondary_opts if value is False else option.opts)[0]
-                    self._given[name] = Entry(KEYS[name].parse(value, b""), flag)
-        for key, value in map(_setting, given.pop("config", None) or ()):
-            self._given[f"config.{key}"] = Entry(value, "--config")
-        self.locked = bool(given.pop("locked", False))
-        if self.locked:
-            if self._given.get("lock_policy", Entry("", "")).source == "--lock-policy":
-                raise Problem(
-                    Code.E_USAGE, "--locked and --lock-policy were both given", "choose one"
-                )
-            self._given["lock_policy"] = Entry("strict", "--locked")
+    `given` has the values of flags and variables, and `named` the path of `--workspace`.
+    """
+
+    def __init__(self, given: Layer, named: str | None) -> None:
+        self._given = given
+        self._named = named
+        self.locked = given.get("lock_policy") == LOCKED
 
     def __getitem__(self, name: str) -> Any:
         return (self._given.get(name) or self.entries[name]).value
@@ -90,11 +72,7 @@ class Settings:
 
     def with_workspace(self, path: bytes) -> "Settings":
         """The same flags and environment, over another workspace file."""
-        other = copy.copy(self)
-        other._named = os.fsdecode(path)
-        for cached in ("file", "entries", "_layers"):
-            vars(other).pop(cached, None)
-        return other
+        return Settings(self._given, os.fsdecode(path))
 
     def required_file(self, why: str) -> "WorkspaceFile":
         if self.file is None:
@@ -175,23 +153,6 @@ class Settings:
         return [self._given, profiles[chosen.value], base]
 
 
-def _from_environment(name: str, value: str, source: str) -> Entry:
-    try:
-        return Entry(KEYS[name].parse(value, b""), source)
-    except Problem as problem:
-        raise problem.at(source) from None
-
-
 def _default_store() -> bytes:
     cache = os.environ.get("XDG_CACHE_HOME", "")
     return absolute(os.path.join(cache if os.path.isabs(cache) else "~/.cache", "dports"))
-
-
-def _setting(text: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not (key and equals) or os.fsencode(text).decode(errors="replace") != text:
-        raise Problem(
-            Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
-        )
-    check_config(key, value)
-    return key, value

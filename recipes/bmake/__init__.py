@@ -1,1 +1,26 @@
 """Asking bmake what a composed port means."""
+
+from recipes.bmake.masters import is_makefile, relatives
+from recipes.bmake.mentions import Reference, references
+from recipes.bmake.packages import (
+    TO_BUILD,
+    Packages,
+    build_order,
+    cycle_warning,
+    missing_warning,
+    named_by,
+    reach,
+    render_index,
+)
+from recipes.bmake.results import (
+    DESCRIPTIONS,
+    RESULT,
+    USUAL,
+    Description,
+    Port,
+    Variables,
+    decode_descriptions,
+    decode_variables,
+    describe,
+)
+from recipes.bmake.targets import chosen_variables, describe_ports, usual_variables

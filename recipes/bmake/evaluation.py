@@ -20,8 +20,8 @@ from protocol.objects import Kind, Node, within
 from recipes import keys
 from recipes.bmake.box import Shared
 from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
+from recipes.bmake.masters import relatives
 from recipes.bmake.redirect import redirected
-from recipes.bmake.relatives import relatives
 from recipes.bmake.run import MARK, Layout, Ran, run_make
 from recipes.bmake.system import system
 from recipes.compose.arguments import arguments_of

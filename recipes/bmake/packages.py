@@ -6,12 +6,13 @@ from functools import cache
 from typing import TypeVar
 
 from protocol.diagnostics import Code, Diagnostic, diagnose
-from recipes.bmake.results import KINDS, Description, Port
+from recipes.bmake.results import Description, Port
+from recipes.keys import DEPENDENCY_KINDS
 
 T = TypeVar("T", bound=Port | int | bytes)
 
-TO_BUILD = tuple(kind for kind in KINDS if kind != "test")
-_COLUMN = {kind: number for number, kind in enumerate(KINDS)}
+TO_BUILD = tuple(kind for kind in DEPENDENCY_KINDS if kind != "test")
+_COLUMN = {kind: number for number, kind in enumerate(DEPENDENCY_KINDS)}
 
 
 @cache
@@ -96,7 +97,7 @@ def missing_warning(port: object, users: list[str]) -> Diagnostic:
 
 
 _FETCH, _EXTRACT, _PATCH, _BUILD, _LIB, _RUN = map(
-    KINDS.index, ("fetch", "extract", "patch", "build", "lib", "run")
+    DEPENDENCY_KINDS.index, ("fetch", "extract", "patch", "build", "lib", "run")
 )
 
 

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterable, Mapping
 
 from protocol.messages import NewFile
-from recipes.bmake.references import EXPRESSION
-from recipes.bmake.relatives import is_makefile
+from recipes.bmake.masters import is_makefile
+from recipes.bmake.mentions import EXPRESSION
 
 MODIFIERS = b"_DPORTS_REDIRECT"  # the variable that does the sending
 

@@ -9,18 +9,22 @@ import msgspec
 
 from protocol.diagnostics import show
 from protocol.labels import Label
+from recipes.keys import DEPENDENCY_KINDS
 
 RESULT, DESCRIPTIONS = b"variables.json", b".descriptions"
 
-KINDS = ("pkg", "fetch", "extract", "patch", "build", "lib", "run", "test")
 USUAL = (
     *("PKGNAME", "PKGBASE", "PKGORIGIN", "PKGVERSION", "PORTNAME", "PORTVERSION", "PORTREVISION"),
     *("PORTEPOCH", "DISTVERSION", "FLAVORS", "FLAVOR", "CATEGORIES", "COMMENT", "MAINTAINER"),
     *("WWW", "LICENSE", "PREFIX", "DESCR", "MASTERDIR", "USES", "OPTIONS_DEFAULT", "PORT_OPTIONS"),
     *("IGNORE", "BROKEN", "DEPRECATED"),
-    *(f"{kind.upper()}_DEPENDS" for kind in KINDS),
+    *(f"{kind.upper()}_DEPENDS" for kind in DEPENDENCY_KINDS),
 )
-KEPT = (*USUAL, "_DESCR", *(f"{kind.upper()}_DEPENDS_ALL" for kind in KINDS))  # by `:eval`
+KEPT = (
+    *USUAL,
+    "_DESCR",
+    *(f"{kind.upper()}_DEPENDS_ALL" for kind in DEPENDENCY_KINDS),
+)  # by `:eval`
 
 _SUBPACKAGE = re.compile(r"~[^/@]*(?=[^/]*$)")  # a tilde before a slash is part of the path
 
@@ -73,7 +77,7 @@ class Description(msgspec.Struct, array_like=True, gc=False):
     name: str
     head: str  # its INDEX line, from the directory to the categories
     www: str
-    needs: list[str]  # for each of KINDS, the ports with blanks between them
+    needs: list[str]  # for each kind of dependency, the ports with blanks between them
     inputs: list[str]  # outside its own directory
     missed: list[str]
 
@@ -93,7 +97,7 @@ def describe(label: Label, found: Variables, is_default: bool) -> Description:
         _field(values["PKGNAME"]).replace(" ", "\\x20"),  # blanks part the names in a list
         "|".join(map(_field, fields)),
         _field("".join(values["WWW"].split()[:1])),
-        [" ".join(map(str, found.dependencies(kind))) for kind in KINDS],
+        [" ".join(map(str, found.dependencies(kind))) for kind in DEPENDENCY_KINDS],
         [path for path in found.inputs if path != origin],
         found.missed,
     )

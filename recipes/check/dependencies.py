@@ -7,22 +7,24 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from protocol.objects import Tree
-from recipes.bmake.results import KINDS, needed_by
+from recipes import keys
+from recipes.bmake.results import needed_by
 from recipes.compose.composed_tree import contents
 from recipes.compose.port import read_plan
 from recipes.compose.tree import UPSTREAM
+from recipes.keys import DEPENDENCY_KINDS
 from recipes.policy import layout
 
 DEPENDENCIES = b" ".join(
     b"${%b_DEPENDS%b}" % (kind.upper().encode(), every)
-    for kind in KINDS
+    for kind in DEPENDENCY_KINDS
     for every in (b"", b"_ALL")
 )
 
 
 async def state_of(client: Client, origin: bytes) -> str:
     """Whether a port is `masked`, `gone`, `changed` by an overlay's steps, or none of those."""
-    (planned,) = await client.need([Label(origin, "plan")], quiet=True)
+    (planned,) = await client.need([Label(origin, keys.PLAN)], quiet=True)
     plan = (await read_plan(client, planned.tree))[0] if planned.tree else None
     if plan and plan.type != "port":
         return "masked" if plan.type == "mask" else ""

@@ -7,7 +7,7 @@ from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
 from protocol.objects import Kind, Tree
-from recipes.bmake.blocked import blocked_by
+from recipes import keys
 from recipes.bmake.evaluation import Evaluation, Files, blocker, evaluate
 from recipes.bmake.targets import uncertain
 from recipes.check.claims import Claim, claims_of, lost, survives
@@ -15,6 +15,7 @@ from recipes.check.dependencies import DEPENDENCIES, missing_dependencies
 from recipes.check.replay import finished, replay
 from recipes.compose import facts
 from recipes.compose.arguments import arguments_of
+from recipes.compose.blocked import blocked_by
 from recipes.compose.composed_tree import composed
 from recipes.compose.plan import Plan
 from recipes.compose.port import MAKEFILE, read_plan
@@ -32,7 +33,7 @@ async def judge_port(client: Client, label: Label) -> Output:
         return Output(failed=port.failed)
     if arguments_of(client).instead_of:  # then no overlay has made it
         return Output([port.tree])
-    (planned,) = await client.need([Label(label.path, "plan")], quiet=True)
+    (planned,) = await client.need([Label(label.path, keys.PLAN)], quiet=True)
     plan, carried = await read_plan(client, planned.tree) if planned.tree else (Plan("port"), {})
     verdict = Output()
     # A framework that failed to compose has its own error.

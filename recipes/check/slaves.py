@@ -4,7 +4,7 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from recipes.bmake.evaluation import blocker
-from recipes.bmake.relatives import Relative
+from recipes.bmake.masters import Relative
 from recipes.check.oracle import every_flavor, judged
 from recipes.check.replay import finished
 from recipes.compose.tree import UPSTREAM

@@ -7,7 +7,7 @@ from protocol.labels import Label
 from protocol.messages import Edits, Output
 from protocol.objects import Node, TreeId, directory
 from recipes import keys
-from recipes.bmake.relatives import relatives
+from recipes.bmake.masters import relatives
 from recipes.bmake.targets import uncertain
 from recipes.check.dependencies import state_of
 from recipes.check.files import doubled_patches
@@ -57,7 +57,7 @@ async def check_port(client: Client, label: Label) -> Output:
         names = await client.tree(payload.tree) if payload and payload.is_tree else {}
         if any(name.startswith(b"patch-") for name in names):
             await client.need([Label(origin, keys.PATCHES)])
-    planned, port = await client.need([Label(origin, "plan"), Label(origin)], quiet=True)
+    planned, port = await client.need([Label(origin, keys.PLAN), Label(origin)], quiet=True)
     overlay, said = await survey(client, origin)
     remarks: list[Remark] = []
     has_steps = bool(overlay and overlay.steps)

@@ -1,1 +1,32 @@
 """The recipes that compose the tree."""
+
+from recipes.compose.arguments import Arguments, encode_arguments
+from recipes.compose.blocked import told_once
+from recipes.compose.composed_tree import origin_of, ports_among
+from recipes.compose.facts import Component
+from recipes.compose.framework import components, compose_component
+from recipes.compose.history import (
+    DATE_KEY,
+    MOVED,
+    UPDATING,
+    compose_log,
+    moved_entries,
+    moved_entry,
+    successor,
+)
+from recipes.compose.plan import PLAN, decode_plan, is_plain, plan_origin
+from recipes.compose.port import MAKEFILE, compose_port
+from recipes.compose.sweeps import sweep
+from recipes.compose.tree import (
+    OVERLAYS,
+    UPSTREAM,
+    compose_category,
+    compose_span,
+    compose_tree,
+    subdir_list,
+    top_files,
+)
+from recipes.overlay.ir import overlay_files
+from recipes.overlay.scopes import BRANCH_KEY
+from recipes.overlay.spelling import NEWPORT
+from recipes.patch.write import file_diff

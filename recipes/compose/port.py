@@ -11,6 +11,7 @@ from protocol.diagnostics import Code, diagnose, quote
 from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, Tree, TreeId
+from recipes import keys
 from recipes.compose import facts
 from recipes.compose.arguments import Arguments, arguments_of
 from recipes.compose.hooks import through
@@ -49,7 +50,7 @@ async def _replace(client: Client, origin: bytes, told: Arguments) -> Output:
 
 
 async def _compose(client: Client, origin: bytes, told: Arguments) -> Output:
-    (planned,) = await client.need([Label(origin, "plan")])
+    (planned,) = await client.need([Label(origin, keys.PLAN)])
     if planned.failed:
         return Output(failed=True)
     plan, carried = await read_plan(client, planned.tree) if planned.tree else (None, {})

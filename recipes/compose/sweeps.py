@@ -1,9 +1,10 @@
 """`//...:check` and its like: one job, done on every port, through the same spans as composing."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeAlias
 
-from protocol.client import Client
+from protocol.client import Client, Recipe
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Edits, Output
 from protocol.objects import directory
@@ -13,7 +14,12 @@ from recipes.compose.tree import categories_of, members_of
 Job: TypeAlias = Callable[[Client, list[bytes]], Awaitable[Edits]]
 
 
-async def sweep(job: Job, client: Client, label: Label) -> Output:
+def sweep(job: Job) -> Recipe:
+    """Return the recipe that does a job on every port of a span, a category or the tree."""
+    return partial(_sweep, job)
+
+
+async def _sweep(job: Job, client: Client, label: Label) -> Output:
     """The output has the job's files, and a directory for each category or span below."""
     shape, _, product = label.product.partition(":")
     if label.path:

@@ -45,7 +45,7 @@ _FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BA
 
 
 @uncertain
-async def convert(client: Client, label: Label) -> Output:
+async def convert_overlay(client: Client, label: Label) -> Output:
     home = await client.source(OVERLAYS + label.path, TYPED_FILES)
     if home is None or not home.is_tree:
         return Output()
@@ -72,7 +72,7 @@ async def _convert(
         if not path.startswith(b"dragonfly/")
     ):
         raise Disproof("it has files for single branches", "one branch cannot prove the others")
-    (planned,) = await client.need([Label(origin, "plan")], quiet=True)
+    (planned,) = await client.need([Label(origin, keys.PLAN)], quiet=True)
     if planned.failed:
         raise Disproof(_NO_PORT, "it has an error")
     if planned.tree is None:

@@ -17,7 +17,7 @@ LARGEST = limits.FILE_BYTES + (32 << 20)  # of any file, packed or not
 
 # In the order in which they are sent and stored: what is named comes before what names it.
 CONTENT = (Table.BLOBS, Table.REFERENCES, Table.TREES, Table.NOTES)
-SHORTCUTS = (Table.GIT_TREES, Table.PUBLISHED)
+SHORTCUTS = (Table.IMPORTED_TREES, Table.PUBLISHED)
 RECORDS = (Table.SHALLOW, Table.DEEP)
 TABLES = (Table.GENERATIONS, *CONTENT, *SHORTCUTS, *RECORDS)
 

@@ -63,4 +63,4 @@ class Daemon:
         request = api.Compose(setup, target, **{"output": bytes(world.out), **fields})
         with mock.patch.dict(os.environ, PATH=world.environment["PATH"]):
             assert client.ask(bytes(world.store), request, Progress(), answers.append), self.log
-        return answers[0].report
+        return answers[0]

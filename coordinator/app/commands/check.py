@@ -15,12 +15,12 @@ from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import within
 from recipes import keys
-from recipes.compose.tree import OVERLAYS, UPSTREAM, top_files
+from recipes.compose import OVERLAYS, UPSTREAM, top_files
 from recipes.policy import layout
 
 
 async def check(session: Session, request: api.Check, warnings: list[Diagnostic]) -> api.Report:
-    branch = request.target
+    branch = request.branch
     subjects = await _subjects(session, request)
     labels = [_of(label, keys.CHECK) for label in subjects]
     is_whole = any(not label.path for label in subjects)
@@ -54,7 +54,7 @@ def _unused_levels(levels: Mapping[str, api.Level], inputs: Inputs) -> Iterator[
 
 
 async def _subjects(session: Session, request: api.Check) -> list[Label]:
-    branch = request.target
+    branch = request.branch
     everything = [Label(b"", SUBTREE, branch=branch)]
     for label in request.labels:
         require_recipe(session, label)

@@ -10,8 +10,7 @@ from coordinator.workspace import lockfile
 from protocol import globs
 from protocol.labels import SUBTREE, Label
 from protocol.objects import Node, directory, is_inside
-from recipes.compose.composed_tree import ports_among
-from recipes.compose.tree import OVERLAYS, UPSTREAM
+from recipes.compose import OVERLAYS, UPSTREAM, ports_among
 from store.traces import Input, Reads
 
 

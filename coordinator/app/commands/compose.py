@@ -48,11 +48,11 @@ async def read_ahead(session: Session, request: api.Compose) -> None:
 async def _read(
     session: Session, request: api.Compose, output: OutputDirectory | None
 ) -> list[Label]:
-    labels = [Label(origin, branch=request.target) for origin in request.origins]
+    labels = [Label(origin, branch=request.branch) for origin in request.origins]
     for label in labels:
         require_recipe(session, label)
     scan = [partial(output.look, b"")] if output and not labels else []
-    labels = labels or [Label(b"", SUBTREE, branch=request.target)]
+    labels = labels or [Label(b"", SUBTREE, branch=request.branch)]
     await session.read(labels, *scan)
     return labels
 
@@ -63,7 +63,7 @@ async def _compose(
     output: OutputDirectory | None,
     warnings: list[Diagnostic],
 ) -> api.Report:
-    branch = request.target
+    branch = request.branch
     labels = await _read(session, request, output)
     await force_and_verify(session, request)
     if request.with_deps:
@@ -81,7 +81,7 @@ async def _compose(
     kept: list[bytes] = []
     has_errors = findings.has_errors or bool(session.resolver.tally.different)
     if output and not (request.strict and has_errors):
-        if not request.watch:  # they need not wait for the writing
+        if not request.is_round:  # they need not wait for the writing
             session.progress.messages.extend(in_brief([found for _, found in findings.diagnostics]))
         synced, kept = await in_thread(
             session.progress, partial(_deliver, session, request, output, nodes, findings)
@@ -139,7 +139,7 @@ def _deliver(
     if request.origins:
         goal = destination.some_ports(session.store, nodes, findings.failed, output)
     else:
-        goal = destination.whole_tree(session, request.target, nodes[b""], findings.failed, output)
+        goal = destination.whole_tree(session, request.branch, nodes[b""], findings.failed, output)
     kept = goal.kept if b"" in goal.wanted else []
     return output.sync(goal.wanted, kept, session.content, request.dry_run), goal.kept
 

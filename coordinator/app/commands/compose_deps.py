@@ -12,10 +12,8 @@ from coordinator.engine.inputs import Inputs
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.objects import Node
-from recipes.bmake.packages import TO_BUILD, Packages, named_by
-from recipes.bmake.results import Description, Port
-from recipes.compose.composed_tree import ports_among
-from recipes.compose.tree import UPSTREAM, top_files
+from recipes.bmake import TO_BUILD, Description, Packages, Port, named_by
+from recipes.compose import UPSTREAM, ports_among, top_files
 from recipes.policy import layout
 
 

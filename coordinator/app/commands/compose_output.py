@@ -11,8 +11,7 @@ from typing import NamedTuple
 from coordinator.app.session import Session
 from coordinator.output.directory import OutputDirectory
 from protocol.objects import Kind, Node, Tree, is_inside, join
-from recipes.compose.port import MAKEFILE
-from recipes.compose.tree import UPSTREAM, subdir_list, top_files
+from recipes.compose import MAKEFILE, UPSTREAM, subdir_list, top_files
 from recipes.policy import layout
 from store import Store
 

@@ -15,16 +15,17 @@ from coordinator.app.evaluations import (
 from coordinator.app.report import conclude
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic
-from recipes.bmake.packages import (
+from recipes.bmake import (
     TO_BUILD,
     Packages,
+    Port,
     build_order,
     cycle_warning,
     missing_warning,
     named_by,
     reach,
 )
-from recipes.bmake.results import KINDS, Port
+from recipes.keys import DEPENDENCY_KINDS
 
 
 async def dependencies(
@@ -32,12 +33,12 @@ async def dependencies(
 ) -> api.Dependencies:
     kinds = request.kinds or TO_BUILD
     ordering = {*kinds, *TO_BUILD}  # an order must suit the kinds that are not listed, too
-    asked, walk = list(map(port_of, request.ports)), Walk(session, request.target)
+    asked, walk = list(map(port_of, request.ports)), Walk(session, request.branch)
     await require_ports(session, request.ports)
     await walk.run(asked, lambda package: () if request.reverse else named_by(package, ordering))
     step: Callable[[Port], Iterable[Port]]
     if request.reverse:
-        described, faults = await all_packages(session, request.target)
+        described, faults = await all_packages(session, request.branch)
         packages = Packages(described)
         warnings = warnings + [msgspec.structs.replace(each, severity="warning") for each in faults]
         starts = {port for port in packages.known if port in asked or Port(port.origin) in asked}
@@ -51,8 +52,16 @@ async def dependencies(
 
     def ties(port: Port) -> list[str]:
         if request.reverse:
-            return [kind for kind in KINDS if starts.intersection(packages.needs(port, [kind]))]
-        return [kind for kind in KINDS if any(port in packages.needs(s, [kind]) for s in starts)]
+            return [
+                kind
+                for kind in DEPENDENCY_KINDS
+                if starts.intersection(packages.needs(port, [kind]))
+            ]
+        return [
+            kind
+            for kind in DEPENDENCY_KINDS
+            if any(port in packages.needs(s, [kind]) for s in starts)
+        ]
 
     rows = [
         api.Dependency(port.origin, port.flavor or None, _package(packages, port), ties(port))
@@ -60,7 +69,7 @@ async def dependencies(
         if port in listed
     ]
     result = api.Dependencies(
-        target=request.target, ports=rows, cycles=[list(map(str, cycle)) for cycle in cycles]
+        target=request.branch, ports=rows, cycles=[list(map(str, cycle)) for cycle in cycles]
     )
     faults = [found for port in asked for found in walk.faults.get(port, ())]
     faults += absences(walk, packages, listed, kinds)

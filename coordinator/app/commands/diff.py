@@ -17,30 +17,29 @@ from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, directory
-from recipes.compose.composed_tree import ports_among
-from recipes.compose.history import MOVED, moved_entries, successor
-from recipes.compose.tree import UPSTREAM
-from recipes.host import find_make, no_make
-from recipes.patch.write import file_diff
+from recipes.compose import MOVED, UPSTREAM, file_diff, moved_entries, ports_among, successor
 from recipes.policy import layout
+from recipes.targets import find_make, no_make
 from store.trees import Change
 
 
-async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) -> api.Answer:
-    old_branch = request.old_target or request.target
+async def diff(
+    session: Session, request: api.Diff, warnings: list[Diagnostic]
+) -> api.WithText[api.Difference]:
+    old_branch = request.old_branch or request.branch
     since = f" at {show(request.since)}" if request.since else ""
-    is_two_sided = bool(request.old_target or request.since)
+    is_two_sided = bool(request.old_branch or request.since)
     result = api.Difference(
-        target=request.target,
+        target=request.branch,
         old=old_branch + since if is_two_sided else "upstream",
-        new=request.target,
+        new=request.branch,
     )
     with _old_side(session, request) as then:
         if request.origin:
             return await _one_port(
                 session, then if is_two_sided else None, request, result, warnings
             )
-        new, old = await compose_side(session, request.target), await compose_side(then, old_branch)
+        new, old = await compose_side(session, request.branch), await compose_side(then, old_branch)
         is_same_platform = then.platform == session.platform
     _compare(session, result, old, new)
     if request.affected:
@@ -48,7 +47,7 @@ async def diff(session: Session, request: api.Diff, warnings: list[Diagnostic]) 
     names = {*result.added, *result.changed, *result.mended, *(result.affected or ())}
     lookup = session.store.trees.lookup
     result.to_build = sorted(o for o in names if "/" in o and lookup(new.tree, os.fsencode(o)))
-    return api.Answer(difference=conclude(session, result, warnings))
+    return api.WithText(conclude(session, result, warnings))
 
 
 def _old_side(session: Session, request: api.Diff) -> AbstractContextManager[Session]:
@@ -64,11 +63,11 @@ async def _one_port(
     request: api.Diff,
     result: api.Difference,
     warnings: list[Diagnostic],
-) -> api.Answer:
+) -> api.WithText[api.Difference]:
     origin = request.origin or b""
-    require_recipe(session, label := Label(origin, branch=request.target))
+    require_recipe(session, label := Label(origin, branch=request.branch))
     sides, said = [], []
-    for each, on in ((then, label.on(request.old_target or label.branch)), (session, label)):
+    for each, on in ((then, label.on(request.old_branch or label.branch)), (session, label)):
         if each is None:
             sides.append(session.inputs(label.branch).source(UPSTREAM + origin))
         else:
@@ -89,7 +88,7 @@ async def _one_port(
         kind += [show(origin)] * bool(changes)
     result.to_build = [*result.added, *result.changed]
     result.diff = text.decode(errors="backslashreplace")
-    return api.Answer(difference=result, text=text)
+    return api.WithText(result, text)
 
 
 def _file(session: Session, node: Node | None) -> NewFile | None:

@@ -16,7 +16,7 @@ from protocol.messages import Note
 from protocol.objects import Node, directory, join
 from protocol.typed_files import plain_text
 from recipes import keys
-from recipes.compose.plan import PLAN, decode_plan
+from recipes.compose import PLAN, decode_plan
 from recipes.report import Findings, trace_steps
 from store import MissingContent
 from store.traces import UNCACHED, Cause, Deep, Input, Reads, Rows, fingerprinted_node
@@ -71,7 +71,7 @@ async def _idle(session: Session, label: Label) -> list[Diagnostic]:
 
 
 def _is_port_or_plan(label: Label) -> bool:
-    return b"/" in label.path and label.product in ("", "plan")
+    return b"/" in label.path and label.product in ("", keys.PLAN)
 
 
 def describe_reads(rows: Rows) -> list[api.Read]:
@@ -125,7 +125,7 @@ def _verb(old: object, new: object) -> api.Verb:
 async def _steps(session: Session, label: Label, deep: Deep) -> list[api.Step]:
     if not _is_port_or_plan(label):
         return []
-    (planned,) = await session.resolver.resolve([Label(label.path, "plan", branch=label.branch)])
+    (planned,) = await session.resolver.resolve([Label(label.path, keys.PLAN, branch=label.branch)])
     plan = session.store.trees.lookup(directory(planned.outcome.tree), PLAN)
     if plan is None:
         return []

@@ -10,7 +10,7 @@ from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 
 
-async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> api.Graph:
+async def graph(session: Session, request: api.Graph, _: list[Diagnostic]) -> api.TargetGraph:
     top, walk = request.label, Walk()
     require_recipe(session, top)
     await session.read([top])
@@ -30,4 +30,4 @@ async def graph(session: Session, request: api.Trace, _: list[Diagnostic]) -> ap
             targets[label] = api.Target(str(label), tree, failed, reads, sorted(map(str, needs)))
             below |= needs
         level, depth = below - targets.keys(), depth + 1
-    return api.Graph(str(top), sorted(targets.values(), key=lambda target: target.label))
+    return api.TargetGraph(str(top), sorted(targets.values(), key=lambda target: target.label))

@@ -11,11 +11,13 @@ from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
 from protocol.objects import directory
 from recipes import keys
-from recipes.overlay.spelling import NEWPORT
+from recipes.compose import NEWPORT
 
 
-async def makesum(session: Session, request: api.Makesum, warnings: list[Diagnostic]) -> api.Answer:
-    origin, branch = request.origin, request.target
+async def makesum(
+    session: Session, request: api.Makesum, warnings: list[Diagnostic]
+) -> api.Proposed:
+    origin, branch = request.origin, request.branch
     await require_ports(session, ports := [Label(origin, branch=branch)])
     rows = gather(session, ports, await session.resolve(ports), False).ports
     if not any(row.type == "dport" for row in rows):

@@ -16,18 +16,20 @@ from recipes.policy import layout
 
 
 async def publish(session: Session, request: api.Publish, warnings: list[Diagnostic]) -> api.Report:
-    labels = [Label(b"", SUBTREE, branch=request.target)]
+    labels = [Label(b"", SUBTREE, branch=request.branch)]
     with ExitStack() as stack:
         branch = None
         if request.git:  # first, so that a slip is known before the work
-            branch = Branch(session.store, request.git, request.branch, request.setup.git_settings)
+            branch = Branch(
+                session.store, request.git, request.git_branch, request.setup.git_settings
+            )
             stack.callback(branch.repository.close)
             session.progress.on_abandon.append(branch.repository.interrupt)
         await session.read(labels)
         built = await session.build(labels)
         findings = gather(session, labels, built, request.prune_stale_overlays)
         tree = built[0].outcome.tree
-        report = make_report(session, request.target, tree, findings, [], warnings)
+        report = make_report(session, request.branch, tree, findings, [], warnings)
         if tree and (report.ok or request.allow_failures):
             deliver = partial(_deliver, session, request, branch, tree, report)
             report.published = await in_thread(session.progress, deliver)
@@ -45,7 +47,7 @@ def _deliver(
         report.work.files_removed = sum(change.new is None for change in made.changes)
         report.work.files_written = len(made.changes) - report.work.files_removed
     if request.archive:
-        commit = session.roots.upstream(request.target).commit
+        commit = session.roots.upstream(request.branch).commit
         published.sha256 = write_archive(
             trees, session.content, tree, request.archive, commit.time if commit else 0, progress
         )

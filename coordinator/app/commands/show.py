@@ -13,10 +13,10 @@ from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from recipes import keys
-from recipes.bmake.results import USUAL
+from recipes.bmake import USUAL
 
 
-async def show_values(first: Session, request: api.Show, warnings: list[Diagnostic]) -> api.Values:
+async def values(first: Session, request: api.Show, warnings: list[Diagnostic]) -> api.Values:
     port, names = request.port, request.names or list(USUAL)
     product = keys.EVAL if set(names) <= set(USUAL) else keys.VALUES
     labels = [Label(port.path, product, port.flavor, port.branch), Label(b"Mk", branch=port.branch)]
@@ -26,7 +26,7 @@ async def show_values(first: Session, request: api.Show, warnings: list[Diagnost
         built = await session.build(labels)
         found = variables_of(session, built[0])
         result = api.Values(
-            target=request.target,
+            target=request.branch,
             origin=show(port.path),
             flavor=port.flavor or None,
             variables={name: found.values[name] for name in names} if found else {},

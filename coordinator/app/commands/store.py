@@ -17,6 +17,7 @@ from coordinator.snapshots.scan import Scanner
 from protocol.diagnostics import show
 from protocol.objects import EMPTY_TREE
 from store import Damage, Store
+from store.database import Table
 from store.locks import Waiting
 from store.survey import Survey
 from store.upkeep import collect, measure
@@ -125,3 +126,10 @@ def _spoilt(store: Store, progress: Progress) -> dict[str, str]:
             ):
                 spoilt[folder.name] = f"the cached directory {show(str(folder))} was edited"
     return spoilt
+
+
+def count_rows(store: Store) -> dict[str, int]:
+    """Count what a store holds, under the names that `store stats` gives it."""
+    tables = {"targets": Table.DEEP, "trees": Table.TREES, "blobs": Table.BLOBS}
+    tables["blobs_in_git"] = Table.REFERENCES
+    return {name: sum(1 for _ in store.database.rows(table)) for name, table in tables.items()}

@@ -72,10 +72,9 @@ def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **fla
     """
     started = time.monotonic()
     wanted = list(map(shared.label, labels))
-    first = shared._replace(target=shared.target or wanted[0].branch)
+    first = shared._replace(branch=shared.branch or wanted[0].branch)
     request = api.Build(shared.setup, wanted, list(map(first.label, force)), verify_of(flags))
-    report = answer_to(shared, request).report
-    assert report
+    report = answer_to(shared, request)
     if shared.as_json:
         print_json(report)
     else:

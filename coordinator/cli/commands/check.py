@@ -55,14 +55,13 @@ def check(
             raise Problem(Code.E_USAGE, "--changed-since is empty", "name a commit of the overlays")
         request = api.Check(
             setup,
-            shared.one_target(labels),
+            shared.one_branch(labels),
             labels,
             os.fsencode(changed_since) if changed_since else None,
             settings.section("lint"),
             settings["prune_stale_overlays"],
         )
-        report = answer_to(shared, request, tell=form != "github").report
-    assert report
+        report = answer_to(shared, request, tell=form != "github")
     if shared.as_json or form == "json":
         print_json(report)
     else:

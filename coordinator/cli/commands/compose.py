@@ -18,7 +18,7 @@ from coordinator.cli.commands.build import (
     verify_of,
 )
 from coordinator.cli.completion import complete_label
-from coordinator.cli.display import Display
+from coordinator.cli.display import Display, shown_progress
 from coordinator.cli.options import DIRECTORY, Shared, builds
 from coordinator.cli.submit import answer_to, status_of, submit
 from coordinator.cli.summary import for_scripts, one_line, summarise, written
@@ -66,6 +66,7 @@ def compose(
     no_output: bool,
     origins: tuple[str, ...],
     force: tuple[str, ...],
+    watch: bool,
     remote_timeout: float,
     **flags: Any,
 ) -> int:
@@ -78,7 +79,7 @@ def compose(
         message = f"compose takes only options, and got `{show(extra[0])}`"
         remedy = "name a port with --origin, a branch with --target, a directory with --output"
         raise Problem(Code.E_USAGE, message, remedy)
-    target, settings = shared.required_target(), shared.settings
+    target, settings = shared.required_branch(), shared.settings
     if output == "" or (output and no_output):
         message = "--output and --no-output were both given" if output else "--output is empty"
         raise Problem(Code.E_USAGE, message, "name a directory, or write no tree with --no-output")
@@ -97,18 +98,19 @@ def compose(
         verify=verify_of(flags),
         **flags,
     )
-    remote = None
+    remote = valid = None
     if url := settings["remote_cache"]:
-        from coordinator.cli.commands.cache import Remote
+        from coordinator.app.commands.cache import Remote
+        from coordinator.app.service import validate
 
-        remote = Remote(settings["store"], url, remote_timeout)
-        remote.before(request)
-    if request.watch:
-        return _watch(shared, request, output)
+        remote = Remote(settings["store"], url, remote_timeout, shown_progress)
+        valid = validate(request, settings["store"])  # before the pull makes a store
+        remote.before()
+    if watch:
+        return _watch(shared, api.Watch(shared.setup, request), output)
     may_push = not (settings["remote_cache_read_only"] or request.dry_run)
     with remote.around(may_push) if remote else nullcontext():
-        report = answer_to(shared, request).report
-    assert report
+        report = answer_to(shared, request, valid=valid)
     if remote:
         remote.after(report, may_push)
     report.output_path = output and show(output)
@@ -122,10 +124,10 @@ def compose(
     return status_of(report)
 
 
-def _watch(shared: Shared, request: api.Compose, output: str | None) -> int:
+def _watch(shared: Shared, request: api.Watch, output: str | None) -> int:
     """A diagnostic is printed when it appears, and not again while it stays."""
 
-    def tell(answer: api.Answer) -> None:
+    def tell(answer: api.Round) -> None:
         display.finish()
         display.print_unshown(answer.diagnostics)
         display.shown = set(answer.diagnostics)

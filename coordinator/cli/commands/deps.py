@@ -9,7 +9,7 @@ from coordinator.cli.completion import complete_label
 from coordinator.cli.options import Shared, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines
-from recipes.bmake.results import KINDS
+from recipes.keys import DEPENDENCY_KINDS
 
 
 def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[..., int]:
@@ -20,7 +20,7 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
     @click.option(
         "--kind",
         "kinds",
-        type=click.Choice(KINDS),
+        type=click.Choice(DEPENDENCY_KINDS),
         multiple=True,
         help="Follow only this kind. May be repeated. Default: all but test.",
     )
@@ -30,10 +30,9 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
         shared: Shared, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
     ) -> int:
         ports = list(map(shared.port, origins))
-        target = shared.one_target(ports)
+        target = shared.one_branch(ports)
         request = api.Deps(shared.setup, target, ports, list(kinds), recursive, reverse)
-        found = answer_to(shared, request).dependencies
-        assert found
+        found = answer_to(shared, request)
         if shared.as_json:
             print_json(found)
         else:

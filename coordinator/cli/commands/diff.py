@@ -51,11 +51,11 @@ def diff(
         raise Problem(Code.E_USAGE, "more than one format was asked for", "choose one")
     if named and affected:
         raise Problem(Code.E_USAGE, "--affected is for whole trees", "drop it, or the origin")
-    shared = shared._replace(target=branches[-1]) if branches else shared
+    shared = shared._replace(branch=branches[-1]) if branches else shared
     port = shared.port(named[0]) if named else None
     request = api.Diff(
         shared.setup,
-        port.branch if port else shared.required_target(),
+        port.branch if port else shared.required_branch(),
         branches[0] if branches[1:] else None,
         os.fsencode(since) if since else None,
         port.path if port else None,
@@ -68,8 +68,7 @@ def diff(
             answer = answer_to(shared, replace(request, earlier=earlier))
     else:
         answer = answer_to(shared, request)
-    found = answer.difference
-    assert found
+    found = answer.result
     if shared.as_json:
         print_json(found)
     elif forms["origins"]:

@@ -24,7 +24,7 @@ from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
 
 if TYPE_CHECKING:
-    from recipes.overlay.dsl import Parsed
+    from recipes.standalone import Parsed
 
 FILE: Callable[[Any], Any] = click.argument("file", type=click.Path(dir_okay=False, readable=False))
 
@@ -85,8 +85,7 @@ def check(file: str, as_json: bool) -> int:
 @click.option("--toml", "as_toml", is_flag=True, help="Print the IR as an overlay.toml.")
 def plan(file: str, as_json: bool, as_toml: bool) -> int:
     """Compile FILE, and print its ops."""
-    from recipes.overlay.ir_data import overlay_to_data
-    from recipes.overlay.manifest import to_toml
+    from recipes.standalone import overlay_to_data, to_toml
 
     if as_json and as_toml:
         raise Problem(Code.E_USAGE, "--json and --toml were both given", "choose one")
@@ -125,7 +124,7 @@ def apply(
         if trial.ok and oracle_profile != "off":
             from coordinator.app.commands.dsl import judge
 
-            trial.diagnostics += judge(file, parsed.overlay, port_root, branch, oracle_profile)
+            trial.diagnostics += judge(file, parsed, port_root, branch, oracle_profile)
         if trial.ok and trial.edits and not dry_run:
             with Display() as display:
                 make_edits(root, list(starmap(api.Edit, trial.changes())), display.progress)

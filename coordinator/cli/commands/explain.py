@@ -28,8 +28,7 @@ def explain(shared: Shared, label: str) -> int:
 
     Recipes are run to find out, but are not recorded, so the next build still runs them.
     """
-    found = answer_to(shared, api.Explain(shared.setup, shared.label(label))).explanation
-    assert found
+    found = answer_to(shared, api.Explain(shared.setup, shared.label(label)))
     if shared.as_json:
         print_json(found)
     else:

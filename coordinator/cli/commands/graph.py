@@ -24,8 +24,7 @@ def graph(shared: Shared, label: str, form: str, depth: int | None) -> int:
     Graphviz's `dot -Tsvg`.
     """
     with refusals_as_json(form == "json" and not shared.as_json):
-        found = answer_to(shared, api.Trace(shared.setup, shared.label(label), depth)).graph
-    assert found
+        found = answer_to(shared, api.Graph(shared.setup, shared.label(label), depth))
     if shared.as_json or form == "json":
         print_json(found)
     else:
@@ -33,14 +32,14 @@ def graph(shared: Shared, label: str, form: str, depth: int | None) -> int:
     return 0
 
 
-def _text(found: api.Graph) -> Iterator[str]:
+def _text(found: api.TargetGraph) -> Iterator[str]:
     for target in found.targets:
         yield target.label + " (fails)" * target.failed
         yield from (f"  reads {name_of(read)}" for read in target.reads)
         yield from (f"  needs {needed}" for needed in target.needs)
 
 
-def _dot(found: api.Graph) -> Iterator[str]:
+def _dot(found: api.TargetGraph) -> Iterator[str]:
     yield "digraph dports {\n  rankdir=LR;\n  node [shape=plaintext];"
     for target in found.targets:
         name = _quoted(target.label)

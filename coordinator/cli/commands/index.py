@@ -25,13 +25,12 @@ def index(shared: Shared, output: str | None) -> int:
 
     A port that cannot be evaluated is reported and left out, and the exit status is 2.
     """
-    target = shared.required_target()
+    target = shared.required_branch()
     path = _index_path(
         os.fsencode(output) if output else shared.settings.output(target), not output
     )
     answer = answer_to(shared, api.Index(shared.setup, target))
-    result = answer.indexed
-    assert result
+    result = answer.result
     if path:
         from coordinator.output.user_files import replace_file  # it loads the store, which is slow
 

@@ -22,14 +22,15 @@ _WRITE = click.option(
 )
 
 
-def propose(shared: Shared, request: api.Request, writes: bool, deed: str) -> api.Proposal:
+def propose(
+    shared: Shared, request: api.Request[api.Proposed], writes: bool, deed: str
+) -> api.Proposal:
     root = shared.setup.delta_root
     if writes and is_bare(root):
         message = f"{show(root)} is a bare repository, and has no files to edit"
         raise Problem(Code.E_ROOT_INVALID, message, "give --delta-root a checkout")
     answer = answer_to(shared, request)
-    result = answer.proposal
-    assert result
+    result = answer.result
     if writes and answer.edits:
         with Display() as display:
             make_edits(root, answer.edits, display.progress)
@@ -73,7 +74,7 @@ def convert(shared: Shared, origins: tuple[str, ...], writes: bool) -> int:
     """
     labels = list(map(shared.subject, origins))
     result = propose(
-        shared, api.Convert(shared.setup, shared.one_target(labels), labels), writes, "converted"
+        shared, api.Convert(shared.setup, shared.one_branch(labels), labels), writes, "converted"
     )
     named = {show(label.path) for label in labels}
     return 2 if any(each.origin in named for each in result.declined) else status_of(result)
@@ -111,7 +112,7 @@ def prune(shared: Shared, writes: bool) -> int:
     Nothing is deleted, since other branches may still use it.
     """
     return status_of(
-        propose(shared, api.Prune(shared.setup, shared.required_target()), writes, "pruned")
+        propose(shared, api.Prune(shared.setup, shared.required_branch()), writes, "pruned")
     )
 
 
@@ -126,8 +127,8 @@ def branch(shared: Shared, old: str, new: str, writes: bool) -> int:
     From @FROM's upstream, both must then compose the tree that @FROM does now.
     """
     request = api.Branch(shared.setup, parse_branch(old), parse_branch(new))
-    if request.target == request.new_target:
+    if request.branch == request.new_branch:
         raise Problem(
-            Code.E_USAGE, f"both targets are {request.target}", "name the new quarter second"
+            Code.E_USAGE, f"both targets are {request.branch}", "name the new quarter second"
         )
     return status_of(propose(shared, request, writes, "branched"))

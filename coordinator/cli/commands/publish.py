@@ -32,7 +32,7 @@ def publish(
 
     If nothing differs from the branch's tip, there is no commit.
     """
-    started, target = time.monotonic(), shared.required_target()
+    started, target = time.monotonic(), shared.required_branch()
     if not (git or archive) or (branch and not git):
         remedy = "add --git REPO --branch B, or --archive FILE.tar.gz"
         raise Problem(Code.E_USAGE, "there is nowhere to publish to", remedy)
@@ -44,14 +44,13 @@ def publish(
         shared.setup,
         target,
         git=(os.fsencode(git) if is_url(os.fsencode(git)) else absolute(git)) if git else None,
-        branch=os.fsencode(name),
+        git_branch=os.fsencode(name),
         archive=absolute(archive) if archive else None,
         allow_failures=allow_failures,
         prune_stale_overlays=shared.settings["prune_stale_overlays"],
     )
     # Here, where the user's keys and agents are.
-    report = answer_to(shared._replace(no_daemon=True), request).report
-    assert report
+    report = answer_to(shared._replace(no_daemon=True), request)
     if shared.as_json:
         print_json(report)
     else:

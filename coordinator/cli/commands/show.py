@@ -31,8 +31,7 @@ def show(shared: Shared, origin: str, names: tuple[str, ...], usual: bool) -> in
     for name in (name for name in names if not re.fullmatch(r"[\w.+-]+(:[ -#%-z]+)?", name, re.A)):
         remedy = "write its name, such as PKGNAME, with no $ or braces"
         raise Problem(Code.E_USAGE, f"`{diagnostics.show(name)}` is not a variable", remedy)
-    found = answer_to(shared, api.Show(shared.setup, port.branch, port, list(names))).values
-    assert found
+    found = answer_to(shared, api.Show(shared.setup, port.branch, port, list(names)))
     if shared.as_json:
         print_json(found)
     elif found.variables:

@@ -32,9 +32,10 @@ def _existing(settings: Settings) -> Path:
 @with_settings(STORE, JSON)
 def stats(settings: Settings, as_json: bool) -> None:
     """Print the store's size and what it holds."""
+    from coordinator.app.commands.store import count_rows
     from store import Store
     from store.home import FORMAT
-    from store.upkeep import count_rows, measure
+    from store.upkeep import measure
 
     with Store(path := _existing(settings)) as opened:
         print_diagnostics(opened.take_warnings())

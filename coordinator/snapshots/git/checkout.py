@@ -109,14 +109,14 @@ def unmerged(store: Store, repository: Repository) -> list[bytes]:
     now, key = time.time_ns(), repository.root + b"\0unmerged"
     if (index := _stamp(repository.index)) is None:
         return []
-    if body := store.database.get(Table.GIT_AUDITS, key):
+    if body := store.database.get(Table.AUDITS, key):
         known = msgspec.msgpack.decode(body, type=_Unmerged)
         if known.index == index:
             return known.paths
     rows = repository.run("ls-files", "-z", "--unmerged").split(b"\0")[:-1]
     paths = sorted({row.partition(b"\t")[2] for row in rows})
     if settled(index, now):
-        store.database.put(Table.GIT_AUDITS, key, msgspec.msgpack.encode(_Unmerged(index, paths)))
+        store.database.put(Table.AUDITS, key, msgspec.msgpack.encode(_Unmerged(index, paths)))
     return paths
 
 
@@ -152,7 +152,7 @@ def _audit(
     except FileNotFoundError:
         return None
     key = b"\0".join([repository.root, *pathspec])
-    if body := store.database.get(Table.GIT_AUDITS, key):
+    if body := store.database.get(Table.AUDITS, key):
         audit = msgspec.msgpack.decode(body, type=_Audit)
         if audit.index == stamp_of(index) and audit.attribute_files is not None:
             return audit
@@ -160,7 +160,7 @@ def _audit(
     apart = wide and index.st_size > _LARGE_INDEX
     audit = in_helpers([call], progress)[0] if apart else call(progress)
     if max(index.st_ctime_ns, index.st_mtime_ns) < now - 2 * _SECOND:
-        store.database.put(Table.GIT_AUDITS, key, msgspec.msgpack.encode(audit))
+        store.database.put(Table.AUDITS, key, msgspec.msgpack.encode(audit))
     return audit
 
 

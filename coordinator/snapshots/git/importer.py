@@ -81,7 +81,7 @@ class Importer:
         if has_editor_name(path):
             return None
         while rest and entry and entry[0] == _TREE:
-            if ours := self._store.database.get(Table.GIT_TREES, _VERSION + entry[2]):
+            if ours := self._store.database.get(Table.IMPORTED_TREES, _VERSION + entry[2]):
                 return self._store.trees.lookup(directory(TreeId(ours)), rest)
             if found := self._repository.folder(entry[2], rest):
                 entry, reached, rest = (_TREE, rest.rpartition(b"/")[2], found), path, b""
@@ -99,7 +99,7 @@ class Importer:
     def _trees(self, ids: list[GitId], depth: int = 0) -> dict[GitId, Node | None]:
         database, unrecorded = self._store.database, self._unrecorded
         known = {
-            tree: database.get(Table.GIT_TREES, _VERSION + tree) or unrecorded.get(tree)
+            tree: database.get(Table.IMPORTED_TREES, _VERSION + tree) or unrecorded.get(tree)
             for tree in ids
         }
         unknown = [tree for tree, ours in known.items() if ours is None]
@@ -111,7 +111,7 @@ class Importer:
                 if caveats:
                     unrecorded[tree], self._below[tree] = ours, caveats
                 else:
-                    database.put(Table.GIT_TREES, _VERSION + tree, ours)
+                    database.put(Table.IMPORTED_TREES, _VERSION + tree, ours)
         return {tree: directory(TreeId(ours)) for tree, ours in known.items() if ours}
 
     def _entries(self, listings: list[list[GitEntry]], depth: int = 0) -> list[_Imported]:

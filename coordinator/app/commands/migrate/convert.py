@@ -20,21 +20,20 @@ from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, directory, within
 from recipes import keys
-from recipes.compose.plan import is_plain
-from recipes.migrate.conversion import PROPOSED, RESULT, Conversion, to_config
-from recipes.overlay.spelling import DOPS, STATUS
+from recipes.compose import is_plain
+from recipes.migrate import DOPS, PROPOSED, RESULT, STATUS, Conversion, to_config
 from store.traces import Deep
 
 _UNPROVEN = "it is not proven on every pinned target"
 
 
-async def convert(first: Session, request: api.Convert, warnings: list[Diagnostic]) -> api.Answer:
-    await first.read([Label(b"", SUBTREE, branch=request.target)])
-    draft = Draft(first, request.target)
+async def convert(first: Session, request: api.Convert, warnings: list[Diagnostic]) -> api.Proposed:
+    await first.read([Label(b"", SUBTREE, branch=request.branch)])
+    draft = Draft(first, request.branch)
     origins = _legacy(first, draft, request.labels)
-    own = _Prover(first, request.target, first.setup.upstream_rev)
+    own = _Prover(first, request.branch, first.setup.upstream_rev)
     results = await own.convert(origins, {})
-    others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.target)]
+    others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.branch)]
     await _agree([own, *others], results)
     for origin, result in results.items():
         _take(draft, origin, result)

@@ -10,23 +10,22 @@ from coordinator.app.sides import Side, compose_side
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.messages import NewFile
 from protocol.objects import Node
-from recipes.compose.composed_tree import origin_of
-from recipes.migrate.quarters import Quarter, with_removed_in
-from recipes.overlay.spelling import STATUS, TOML
+from recipes.compose import origin_of
+from recipes.migrate import STATUS, TOML, Quarter, with_removed_in
 from recipes.policy import layout
 
 
-async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]) -> api.Answer:
-    before, draft = await compose_side(session, request.target), Draft(session, request.target)
+async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]) -> api.Proposed:
+    before, draft = await compose_side(session, request.branch), Draft(session, request.branch)
     homes = {show(home).removeprefix("ports/"): home for home, _ in _homes(session, draft)}
     draft.result.origins = sorted(before.stale)
     for path in (homes[origin] + b"/" + TOML for origin in before.stale):
         old = draft.present(path)
-        draft.rewrite(path, with_removed_in(old.data if old else b"", request.target))
+        draft.rewrite(path, with_removed_in(old.data if old else b"", request.branch))
     if not draft.files:
         return draft.answer(warnings)
     with draft.tried() as trial:
-        after = await compose_side(trial, request.target)
+        after = await compose_side(trial, request.branch)
     left = sorted(after.stale | (after.failed - before.failed))
     remedy = "add the branch to `removed_in` by hand, above every [table]"
     faults = [
@@ -35,8 +34,8 @@ async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]
     return draft.answer([*warnings, *faults])
 
 
-async def branch(session: Session, request: api.Branch, warnings: list[Diagnostic]) -> api.Answer:
-    old, new = request.target, request.new_target
+async def branch(session: Session, request: api.Branch, warnings: list[Diagnostic]) -> api.Proposed:
+    old, new = request.branch, request.new_branch
     before, draft = await compose_side(session, old), Draft(session, old)
     apart = set()  # those that have been told something of the new quarter already
     for home, node in _homes(session, draft):

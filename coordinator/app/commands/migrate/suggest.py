@@ -17,14 +17,22 @@ from coordinator.workspace.lockfile import read_pins
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
 from protocol.labels import Label
 from protocol.objects import directory
-from recipes.compose.port import MAKEFILE
-from recipes.migrate.quarters import Quarter
-from recipes.migrate.suggest import Files, Home, Suggestion, differing
-from recipes.ops.lines import line_end
-from recipes.overlay import ir
-from recipes.overlay.directory import TYPED_FILES, OverlayDirectory
-from recipes.overlay.dsl.printer import statement_of, word
-from recipes.overlay.spelling import DOPS
+from recipes.compose import MAKEFILE
+from recipes.migrate import (
+    ANY,
+    DOPS,
+    TYPED_FILES,
+    FileMaterialize,
+    Files,
+    Home,
+    OverlayDirectory,
+    Quarter,
+    Suggestion,
+    differing,
+    line_end,
+    statement_of,
+    word,
+)
 from recipes.policy import policy
 from recipes.report import Findings
 
@@ -32,8 +40,10 @@ _NESTED_COPY = re.compile(rb"[0-9a-f]{64}/Makefile")  # what a second `cp -R` le
 _LEFTOVERS = (b".orig", b".rej", b"~", b".swp")  # of patch, and of editors
 
 
-async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnostic]) -> api.Answer:
-    require_recipe(session, label := Label(request.origin, branch=request.target))
+async def suggest(
+    session: Session, request: api.Suggest, warnings: list[Diagnostic]
+) -> api.Proposed:
+    require_recipe(session, label := Label(request.origin, branch=request.branch))
     port, findings = await _compose(session, label)
     draft, home = Draft(session, label.branch), b"ports/%b/" % label.path
     if findings.has_errors:
@@ -49,7 +59,7 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
     with session.varied(workspace=_without_rewrites(session.setup)) as raw:
         unrewritten, _ = await _compose(raw, label)  # which is what ops work on
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
-        for scope in (label.branch,) if is_scoped else (ir.ANY, label.branch):
+        for scope in (label.branch,) if is_scoped else (ANY, label.branch):
             made = Suggestion(before, wanted, Home(files, installs), request.respace, whole, scope)
             draft.files = {home + path: file for path, file in made.files.items()}
             draft.rewrite(home + DOPS, made.appended_to(head))
@@ -57,7 +67,7 @@ async def suggest(session: Session, request: api.Suggest, warnings: list[Diagnos
                 result, _ = await _compose(trial, label)
                 if wrong := differing(result, wanted, request.respace):
                     break
-                if scope != ir.ANY or not await _breaks_another(session, trial, label):
+                if scope != ANY or not await _breaks_another(session, trial, label):
                     draft.result.origins = [show(label.path)]
                     return draft.answer(warnings)
     message = f"no ops give {quote(wrong[0])} as it is in {show(request.folder)}"
@@ -113,7 +123,7 @@ def _read_overlay(session: Session, label: Label, files: Files) -> tuple[bytes, 
     texts = {path: files[path].data for path in TYPED_FILES if path in files}
     overlay, workspace = OverlayDirectory(label.path, list(files), texts), session.setup.workspace
     overlay.lower(label.branch, policy(workspace.policy if workspace else b"").flat_payload)
-    copies = (step for step in overlay.steps if isinstance(step, ir.FileMaterialize))
+    copies = (step for step in overlay.steps if isinstance(step, FileMaterialize))
     dops = texts[DOPS] if DOPS in texts else _new_dops(label, overlay, files)
     return dops, {step.dst: step.src for step in copies}
 

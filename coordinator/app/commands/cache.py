@@ -1,0 +1,88 @@
+"""`cache` and `--remote-cache`: when to pull and push.
+
+This runs in the client, and never in the daemon, so that no credential leaves it.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Literal
+
+from coordinator import api
+from coordinator.runtime.locks import lease
+from coordinator.runtime.progress import Progress
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
+from store import Damage, Store, remote
+
+
+class Remote:
+    """A store's dealings with one remote cache. `display` gives each transfer its progress."""
+
+    def __init__(
+        self,
+        store: bytes,
+        url: str,
+        timeout: float,
+        display: Callable[[], AbstractContextManager[Progress]],
+    ) -> None:
+        self.warnings: list[Diagnostic] = []
+        self._store = Path(os.fsdecode(store))
+        self._place = remote.open_place(url, timeout)
+        self._display = display
+        self._reachable = False
+        self._in_step = False  # whether the pull left the store with just what the remote has
+
+    def before(self) -> None:
+        """Pull, before a compose."""
+        was_empty = not self._store.exists() or not any(self._store.iterdir())
+        pulled = self.move("pull")
+        self._reachable = pulled.reachable
+        self._in_step = was_empty and not pulled.fault
+
+    @contextmanager
+    def around(self, may_push: bool) -> Iterator[None]:
+        """A request that is refused has no report, but may have voided results all the same."""
+        try:
+            yield
+        except Problem:
+            if may_push and self._reachable:
+                self.move("push", only_generations=True)
+            raise
+
+    def after(self, report: api.Report, may_push: bool) -> None:
+        """A run that failed shares no result, but does say which results it found to be wrong."""
+        if may_push and self._reachable:
+            if report.work.recipes_run or report.work.shallow_hits or not self._in_step:
+                self.move("push", only_generations=not report.ok)
+        elif report.verified and report.verified.different:
+            message = f"the remote cache {self._place.name} was not told what --verify caught"
+            remedy = "run `dports cache push` on this store, with the right to write"
+            self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
+        for warning in self.warnings:
+            report.add(warning)
+
+    def move(
+        self, verb: Literal["pull", "push"], only_generations: bool = False
+    ) -> remote.Transfer:
+        """Whatever goes wrong with the remote is only a warning."""
+        send = remote.push_generations if only_generations else remote.push
+        work = remote.pull if verb == "pull" else send
+        with self._display() as progress, Store(self._store) as store, lease(store, progress):
+            self.warnings += (lost := store.take_warnings())
+            progress.messages.extend(lost)
+            progress.begin(f"{verb}ing packs")
+            try:
+                done = work(store, self._place, progress.advance)
+            except Damage as damage:
+                done = remote.Transfer(fault=f"the store here was damaged: {damage.what}")
+        if done.fault:
+            message = f"could not {verb} the remote cache {self._place.name}: {done.fault}"
+            remedy = "results are right without it, but slower to get"
+            self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
+        return done
+
+    def _warn(self, warning: Diagnostic) -> None:
+        self.warnings.append(warning)
+        with self._display() as progress:
+            progress.messages.append(warning)
