@@ -81,6 +81,10 @@ class Client:
             (self._peeked[label],) = (await _ask(m.Peek([label]), m.Outcomes)).outcomes
         return directory(self._peeked[label].tree)
 
+    def peeked_at_failure(self, label: Label) -> bool:
+        """Tell whether a target that was peeked at has failed. `used` records that too."""
+        return label in self._peeked and self._peeked[label].failed
+
     def used(self, label: Label, paths: list[bytes]) -> None:
         self._notify(m.Used(label, paths))
 

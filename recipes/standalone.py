@@ -21,12 +21,14 @@ from recipes.overlay.dsl import Parsed
 from recipes.overlay.ir import overlay_files
 from recipes.overlay.ir_data import overlay_to_data
 from recipes.overlay.manifest import read_manifest, to_toml
+from recipes.overlay.spelling import NEWPORT
 from recipes.patch.write import unified
 
 __all__ = [
     "Parsed",
     "Trial",
     "copy_overlay",
+    "edit_root",
     "home_of",
     "load",
     "overlay_to_data",
@@ -46,6 +48,17 @@ def home_of(file: str) -> Home | None:
     if names[-4:-3] != [b"ports"]:
         return None
     return Home(b"/".join(names[:-4]) or b"/", b"/".join(names[-3:-1]))
+
+
+def edit_root(port: bytes) -> tuple[bytes, bytes]:
+    """Split a port's directory into the root that is to hold an edit's journal, and the rest.
+
+    For an overlay's `newport/` that is the overlay root, so that any command finds the journal.
+    """
+    names = os.path.realpath(port).split(b"/")
+    if names[-4:-3] == [b"ports"] and names[-1] == NEWPORT:
+        return b"/".join(names[:-4]) or b"/", b"/".join(names[-4:])
+    return port, b""
 
 
 def load(file: str) -> dsl.Parsed:

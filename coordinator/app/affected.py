@@ -5,10 +5,17 @@ from collections.abc import Collection, Iterable
 
 from coordinator.app.session import Session
 from protocol import globs
-from protocol.objects import Node
-from recipes.bmake import Reference, is_makefile, reach, references, relatives
+from protocol.objects import Kind, Node
+from recipes.bmake import (
+    Reference,
+    included_names,
+    is_makefile,
+    linked,
+    reach,
+    references,
+    relatives,
+)
 from recipes.compose import origin_of, ports_among
-from store.traces import Input, Reads
 
 
 class Readers:
@@ -16,22 +23,19 @@ class Readers:
 
     def __init__(self, session: Session, tree: Node | None) -> None:
         self._trees, self._tree = session.store.trees, tree
-        nodes = {
-            folder + name: node
-            for folder, _, entries in (self._trees.walk(tree.tree, b"") if tree else ())
-            for name, node in entries.items()
-            if is_makefile(name) and node.kind.is_regular and folder
-        }
+        self._content = session.content
         self.texts: dict[bytes, list[bytes]] = defaultdict(list)  # by origin
         self._shared: set[Reference] = set()
-        blobs = session.content.read([node.blob for node in nodes.values()])
-        for path, text in zip(nodes, blobs, strict=True):
-            if path.count(b"/") > 1 and ports_among([path]):
-                self.texts[origin_of(path)].append(text)
-            else:  # The framework names ports without end, and reads only a few named files.
-                found = references(b"any/port", text)
-                self._shared |= {each for each in found if each.inside.strip(b"*/")}
         self._users: dict[Reference, set[bytes]] = defaultdict(set)
+        folders = self._trees.walk(tree.tree, b"") if tree else ()
+        self._read_texts(
+            {
+                folder + name: node
+                for folder, _, entries in folders
+                for name, node in entries.items()
+                if folder and not node.is_tree
+            }
+        )
         for origin in self.texts:
             for text in self._read_for(origin):
                 for reference in references(origin, text):
@@ -56,6 +60,30 @@ class Readers:
                 unread.append((user, self._makefiles(user)))
         return reached, is_shared
 
+    def _read_texts(self, files: dict[bytes, Node]) -> None:
+        """Read the symlinks, the makefiles, and the files of any name that a makefile includes."""
+        wanted = [p for p, node in files.items() if node.kind is Kind.SYMLINK or is_makefile(p)]
+        while wanted:
+            nodes = [files.pop(path) for path in wanted]
+            texts = self._content.read([node.blob for node in nodes])
+            names: set[bytes] = set()
+            for path, node, text in zip(wanted, nodes, texts, strict=True):
+                self._note(path, node.kind is Kind.SYMLINK, text)
+                names |= included_names(text)
+            names = {name for name in names if not is_makefile(name)}
+            wanted = [path for path in files if path.rpartition(b"/")[2] in names] if names else []
+
+    def _note(self, path: bytes, is_link: bool, text: bytes) -> None:
+        if not (path.count(b"/") > 1 and ports_among([path])):
+            # The framework names ports without end, and reads only a few named files.
+            found = linked(path, text) if is_link else references(b"any/port", text)
+            self._shared |= {each for each in found if each.inside.strip(b"*/")}
+        elif is_link:
+            for reference in linked(path, text):
+                self._users[reference].add(origin_of(path))
+        else:
+            self.texts[origin_of(path)].append(text)
+
     def _read_for(self, origin: bytes) -> list[bytes]:
         """A master's relative paths start at its slave, which may be in another category."""
 
@@ -78,32 +106,3 @@ def _names(reference: Reference, origin: bytes, paths: list[bytes]) -> bool:
     fits = globs.matcher(reference.inside).fullmatch
     folders = (path.rpartition(b"/")[0] for path in paths)
     return not reference.inside or any(map(fits, (*paths, *folders)))
-
-
-def source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:
-    """By origin, without composing anything."""
-    found = {}
-    for pattern, skip in (
-        (b"upstream/*/*/Makefile", 1),
-        (b"overlay/ports/*/*/newport/Makefile", 2),
-    ):
-        for path, node in session.inputs(branch).glob(Input(Reads.GLOB, pattern)).items():
-            if node.kind.is_regular:
-                found[b"/".join(path.split(b"/")[skip : skip + 2])] = node
-    return found
-
-
-class Includers:
-    """Who names whom as a master or in an include, as far as the Makefiles' text tells."""
-
-    def __init__(self, session: Session, makefiles: dict[bytes, Node]) -> None:
-        self._users: dict[bytes, list[bytes]] = defaultdict(list)
-        texts = session.content.read([node.blob for node in makefiles.values()])
-        for origin, text in zip(makefiles, texts, strict=True):
-            if b"MASTERDIR" in text or b'"$' in text or b'"..' in text:
-                for relative in relatives(origin, text):
-                    self._users[relative.origin].append(origin)
-
-    def of(self, origins: Iterable[bytes]) -> set[bytes]:
-        """Directly, or through others."""
-        return reach(origins, lambda origin: self._users.get(origin, ()))

@@ -66,10 +66,10 @@ class Inputs:
         return self._glob_prints[leaf]
 
     def parts_fingerprint(self, outcome: Outcome, paths: list[bytes]) -> bytes:
-        """Of what is at some paths in a target's output."""
+        """Fingerprint what is at some paths in a target's output, and whether it has failed."""
         top = directory(outcome.tree)
         nodes = [self._trees.lookup(top, path) for path in paths]
-        return digest(b"parts", msgspec.msgpack.encode(nodes))
+        return digest(b"parts", msgspec.msgpack.encode((nodes, outcome.failed)))
 
     def closure(self, own: Rows, below: Iterable[Rows]) -> Rows:
         """A deep trace's rows, from a recipe's own and those of the targets that it needed.

@@ -1,7 +1,7 @@
 """Asking bmake what a composed port means."""
 
 from recipes.bmake.masters import is_makefile, relatives
-from recipes.bmake.mentions import Reference, references
+from recipes.bmake.mentions import Reference, included_names, linked, references
 from recipes.bmake.packages import (
     TO_BUILD,
     Packages,

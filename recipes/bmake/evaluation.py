@@ -25,9 +25,8 @@ from recipes.bmake.redirect import redirected
 from recipes.bmake.run import MARK, Layout, Ran, run_make
 from recipes.bmake.system import system
 from recipes.compose.arguments import arguments_of
-from recipes.compose.composed_tree import composed, contents, origin_of, ports_among
+from recipes.compose.composed_tree import composed, contents, origin_of
 from recipes.host import no_make
-from recipes.policy import layout
 
 Files: TypeAlias = Mapping[bytes, NewFile]
 
@@ -101,15 +100,6 @@ async def evaluate(
     )
 
 
-async def blocker(client: Client, found: Evaluation) -> bytes | None:
-    """The port or framework folder that has failed, if a run that failed missed a file of it."""
-    missed = [path for path, is_there in found.inputs.items() if not is_there and found.fault]
-    tops = {path.partition(b"/")[0] for path in missed}
-    units = [*sorted(tops.intersection(layout().framework)), *ports_among(missed)]
-    outcomes = await client.need(list(map(Label, units)), quiet=True) if units else []
-    return next((unit for unit, made in zip(units, outcomes, strict=True) if made.failed), None)
-
-
 class _Tree:
     """As much of the composed tree as has been asked for."""
 
@@ -147,7 +137,7 @@ class _Tree:
                 self.files |= found
                 if path in found and b"/" in inner:
                     _guesses.note(path, found[path])
-            elif inner:
+            else:
                 used[top].append(inner)
                 file = self.folders[top].files.get(inner) if top in self.folders else None
                 self.known[path] = file is not None or path == _SCRIPTS

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from protocol import globs
+from protocol.objects import within
 
 _TOP = b"/ports"
 _VARIABLE = re.compile(rb"\$[{(]([^{}():]*)((?::[^{}()]*)?)[})]")
@@ -18,6 +19,9 @@ _FROM_A_ROOT = re.compile(
 _RELATIVE = re.compile(rb"""(?<![^\s"(])\.\./""" + _REST)
 _READS = re.compile(rb"(?m)^(?![\t#])(?:\.[ \t]*[-sd]?include|.*(?:exists[ \t]*\(|!=|:!)).*")
 _ASSIGNED = re.compile(rb"([\w.]+)[ \t]*[?:+]?=")
+_USED = re.compile(rb"\$[{(]([\w.]+)")
+_SHORT_VARIABLE = re.compile(rb"((?<!\$)(?:\$\$)*)\$(\w)")  # `$R`, but not the shell's `$$R`
+_INCLUDED = re.compile(rb'(?m)^\.?[ \t]*[-sd]?include[ \t]+"?(?:[^"\n]*/)?([^"/\s]+)')
 _MAY_LEAVE = re.compile(rb"\.\./|PORTSDIR|DIR:")
 
 
@@ -33,20 +37,48 @@ def references(origin: bytes, text: bytes) -> Iterator[Reference]:
     if not _MAY_LEAVE.search(text):
         return
     here = globs.escape(_TOP + b"/" + origin)
-    text = text.replace(b"\\\n", b" ")
-    reading = b"\n".join(_READS.findall(text))
+    text = _SHORT_VARIABLE.sub(rb"\1${\2}", text.replace(b"\\\n", b" "))
+    read = _variables_in_reads(text)
     for line in filter(_MAY_LEAVE.search, text.split(b"\n")):
         assigned = _ASSIGNED.match(line)
-        is_read = _READS.match(line) or (assigned and b"{" + assigned[1] in reading)
+        is_read = _READS.match(line) or bool(assigned and assigned[1] in read)
         for word in _FROM_A_ROOT.findall(line) + (_RELATIVE.findall(line) if is_read else []):
-            for found in _named_by(posixpath.join(here, _expanded(word, here, text))):
+            path = posixpath.join(here, _expanded(word, here, text))
+            for found in _named_by(path, may_go_on=bool(is_read and assigned)):
                 # One that fits any port counts only if make itself may follow it.
                 if found.origin != origin and (is_read or not found.origin.endswith(b"/*")):
                     yield found
 
 
-def _named_by(path: bytes) -> Iterator[Reference]:
-    if not (path := posixpath.normpath(path)).startswith(_TOP + b"/"):
+def included_names(text: bytes) -> set[bytes]:
+    """Return the last names of the files that a makefile includes, as they are written."""
+    return set(_INCLUDED.findall(text))
+
+
+def linked(path: bytes, destination: bytes) -> Iterator[Reference]:
+    """Yield what a symlink at this path of the tree leads to."""
+    return _named_by(
+        posixpath.join(globs.escape(_TOP + b"/" + path), b"..", globs.escape(destination)), False
+    )
+
+
+def _variables_in_reads(text: bytes) -> set[bytes]:
+    """Return the variables that a line which reads files uses, directly or through others."""
+    unread, found = _USED.findall(b"\n".join(_READS.findall(text))), set[bytes]()
+    for name in unread:  # it grows
+        if name not in found:
+            found.add(name)
+            for value in re.findall(rb"(?m)^%b[ \t]*[?:+]?=(.*)" % re.escape(name), text):
+                unread += _USED.findall(value)
+    return found
+
+
+def _named_by(path: bytes, may_go_on: bool) -> Iterator[Reference]:
+    """With `may_go_on`, the path is a variable's value, and the line that uses it may add to it."""
+    path = posixpath.normpath(path)
+    if may_go_on and within(path, _TOP) and path.count(b"/") < 3:
+        path += b"/*" * (3 - path.count(b"/"))
+    if not path.startswith(_TOP + b"/"):
         return
     first, *rest = path.removeprefix(_TOP + b"/").split(b"/")
     if first == b"*":  # one variable may hold a whole origin

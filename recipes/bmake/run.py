@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from protocol.client import Client
@@ -15,7 +16,7 @@ from protocol.messages import NewFile
 from recipes.bmake.box import PORTS, Box, Shared, borrowed
 from recipes.bmake.process import run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
-from recipes.bmake.system import BIN, CANARY, MK, System
+from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
 from recipes.scratch import write_files
 
 MARK = b"\x1edports\x1e"  # it comes before each value that bmake prints
@@ -103,7 +104,8 @@ def _run_in(
         text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
         return text.replace(root + b"/system", b"").replace(root, b"")
 
-    looks = [*_PROBE.findall(trace), *read, *(_missed(root, done.stderr) if done.stderr else ())]
+    said = done.stderr + b"\n" + _contents(root + b"/" + COMMANDS)
+    looks = [*_PROBE.findall(trace), *read, *_paths_named(root, said)]
     sought = sorted({os.path.join(ports, origin, path) for path in looks})
     probes, guessed = (
         [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
@@ -124,9 +126,9 @@ def _without_makefiles(
     return (rest, listed.split()) if was_asked and mark else (done.stdout, [])
 
 
-def _missed(box: bytes, stderr: bytes) -> list[bytes]:
-    """A shell command that misses a file names it. One that missed a pattern names its folder."""
-    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;]*""" % re.escape(box), stderr)
+def _paths_named(box: bytes, text: bytes) -> list[bytes]:
+    """Find the paths in shell commands and their complaints. A pattern stands for its folder."""
+    named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;|&<>()]*""" % re.escape(box), text)
     return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
 
 
@@ -141,11 +143,15 @@ def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
         raise Problem(Code.E_EVALUATION_FAILED, message, "run again; nothing was cached")
     if _FULL in done.stderr or not shutil.disk_usage(box).free:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
-    trace = b""
-    if os.path.exists(box + b"/trace"):
-        with open(box + b"/trace", "rb") as file:
-            trace = file.read()
+    trace = _contents(box + b"/trace")
     if b"Searching for " + CANARY not in trace:
         said = done.stderr.decode(errors="replace").strip()[:300]
         raise OSError(f"this is not a bmake that can trace its searches with -dd: {said}")
     return trace
+
+
+def _contents(path: bytes) -> bytes:
+    """Read a file that the run may not have made."""
+    with suppress(FileNotFoundError), open(path, "rb") as file:
+        return file.read()
+    return b""

@@ -15,7 +15,9 @@ from recipes.policy import policy
 
 MK, BIN = b"usr/share/mk", b"usr/bin"
 CANARY = b"/dports-canary"  # if bmake's trace does not show this probe, it shows none
+COMMANDS = b"commands"  # the file of a box in which its shell notes each command that bmake runs
 
+_SHELL = b"usr/libexec/sh"
 _FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
 _ENTRANCES = {
     b"bsd.port.mk": _FRAMEWORK,
@@ -27,7 +29,19 @@ _ENTRANCES = {
     b"bsd.cpu.mk": b"",
 }
 _UNAME = {b"": "OPSYS", b"-s": "OPSYS", b"-r": "_OSRELEASE", b"-m": "MACHINE", b"-p": "ARCH"}
-_PREAMBLE = b".if exists(%b)\n.endif\nPORTSDIR= ${_DPORTS_TREE}\n" % CANARY
+_PREAMBLE = b""".if exists(%b)
+.endif
+PORTSDIR= ${_DPORTS_TREE}
+.SHELL: name=sh path=${_DPORTS_TREE:H}/system/%b
+""" % (CANARY, _SHELL)
+# bmake gives its shell `-c COMMAND`, or a file that holds the command.
+_LOGGING_SHELL = (
+    b"""#!/bin/sh
+{ if [ -f "$1" ]; then cat "$1"; else printf '%%s\\n' "$*"; fi >>"${0%%/system/*}/%b"; } 2>&-
+exec /bin/sh "$@"
+"""
+    % COMMANDS
+)
 
 
 class System(NamedTuple):
@@ -52,6 +66,7 @@ def system(overrides: bytes, make_conf: str) -> System:
     files[BIN + b"/uname"] = _program(
         {flag: values.get(name, b"") for flag, name in _UNAME.items()}
     )
+    files[_SHELL] = NewFile(Kind.EXECUTABLE, _LOGGING_SHELL)
     files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
     files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
     return System(digest(b"system", overrides + b"\0" + settings).hex()[:16], files, portsdir)

@@ -13,7 +13,8 @@ from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, directory
 from recipes import keys
 from recipes.bmake import results
-from recipes.bmake.evaluation import Evaluation, blocker, evaluate
+from recipes.bmake.culprits import blocker, broken_framework
+from recipes.bmake.evaluation import Evaluation, evaluate
 from recipes.bmake.results import KEPT, RESULT, Variables, describe
 from recipes.compose.blocked import blocked_by
 
@@ -43,14 +44,14 @@ async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> 
         return Output(failed=port.failed)
     flavor = os.fsencode(label.flavor)
     found = await evaluate(client, label.path, flavor, expressions([*names, "FLAVORS"]))
-    if culprit := await blocker(client, found):
+    if culprit := blocker(client, found):
         return Output(failed=True, diagnostics=[blocked_by(culprit, Code.E_EVALUATION_BLOCKED)])
+    if found.fault and (blame := await broken_framework(client, label.path)):
+        return Output(failed=True, diagnostics=[blame])
     if found.fault:
         which = f" with FLAVOR={show(flavor)}" * bool(flavor)
         message = f"bmake cannot evaluate {show(label.path)}{which}: {found.fault}"
-        remedy = (
-            f"mend that line. If `dports check {show(label.path)}` is silent, no op is the cause"
-        )
+        remedy = "mend that line, or the overlay that wrote it or removed what it reads"
         return _failure(Code.E_EVALUATION_FAILED, message, remedy)
     if flavor and flavor not in (flavors := found.values[-1].split()):
         remedy = f"use {', '.join(map(show, flavors))}" if flavors else "drop the flavor"

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
-from protocol.messages import NewFile, Output
-from protocol.objects import Kind, Tree
+from protocol.messages import Output
+from protocol.objects import Tree
 from recipes import keys
-from recipes.bmake.evaluation import Evaluation, Files, blocker, evaluate
+from recipes.bmake.culprits import blocker, broken_framework, broken_framework_file
+from recipes.bmake.evaluation import Evaluation, Files, evaluate
 from recipes.bmake.targets import uncertain
 from recipes.check.claims import Claim, claims_of, lost, survives
 from recipes.check.dependencies import DEPENDENCIES, missing_dependencies
@@ -18,13 +19,11 @@ from recipes.compose.arguments import arguments_of
 from recipes.compose.blocked import blocked_by
 from recipes.compose.composed_tree import composed
 from recipes.compose.plan import Plan
-from recipes.compose.port import MAKEFILE, read_plan
-from recipes.compose.special import read_special
+from recipes.compose.port import read_plan
 from recipes.makefile import fold
 from recipes.ops import Remark
 
 FRAMEWORK = b"Mk/bsd.port.mk"
-_SIMPLEST_PORT = b"PORTNAME= a\nPORTVERSION= 1\nCATEGORIES= misc\n.include <bsd.port.mk>\n"
 
 
 async def judge_port(client: Client, label: Label) -> Output:
@@ -80,7 +79,7 @@ async def _judge(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Ou
     asked = [text for claim in claims for text in claim.expressions]
     found = await every_flavor(client, origin, [*asked, DEPENDENCIES])
     flavor, last = list(found.items())[-1]
-    if culprit := await blocker(client, last):
+    if culprit := blocker(client, last):
         return Output(diagnostics=[blocked_by(culprit, Code.W_ORACLE_BLOCKED)])
     if last.fault:
         return await _blame(client, origin, plan, carried, flavor, last.fault, claims)
@@ -110,13 +109,17 @@ async def _blame(
     played = await replay(client, origin, plan, carried)
     assert played
 
-    async def evaluates(state: int) -> bool:
+    async def evaluation(state: int) -> Evaluation:
         files = {origin: await finished(client, played.state(state))}
         asked = [b"", *(text for c in claims if c.step < state for text in c.expressions)]
-        return not (await judged(client, origin, flavor, asked, files)).fault
+        return await judged(client, origin, flavor, asked, files)
 
-    if not await evaluates(0):
-        if found := await _broken_framework(client, origin):
+    async def evaluates(state: int) -> bool:
+        return not (await evaluation(state)).fault
+
+    if (bare := await evaluation(0)).fault:
+        found = await broken_framework(client, origin) or await broken_framework_file(client, bare)
+        if found:
             return Output(diagnostics=[found])
         if plan.type == "dport":
             return _failure(f"bmake cannot evaluate the port{which}: {fault}", "mend newport/")
@@ -135,18 +138,6 @@ async def _blame(
     output = _said([Remark(step, "failed", _error(message, remedy))])
     output.failed = True
     return output
-
-
-async def _broken_framework(client: Client, origin: bytes) -> Diagnostic | None:
-    """Blame `special/Mk` if even the simplest port, put at `origin`, does not evaluate."""
-    if not (await read_special(client, b"Mk")).steps:
-        return None
-    simplest = {origin: {MAKEFILE: NewFile(Kind.FILE, _SIMPLEST_PORT)}}
-    if not (fault := (await evaluate(client, origin, b"", [b""], simplest)).fault):
-        return None
-    message = f"the overlay of Mk breaks the framework ({fault})"
-    remedy = "mend the diff or replacement of that file. `dports build //Mk` shows what it made"
-    return diagnose(Code.E_EVALUATION_BLOCKED, message, remedy).at("special/Mk")
 
 
 def _said(remarks: list[Remark]) -> Output:

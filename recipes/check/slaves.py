@@ -3,7 +3,7 @@
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
-from recipes.bmake.evaluation import blocker
+from recipes.bmake.culprits import blocker
 from recipes.bmake.masters import Relative
 from recipes.check.oracle import every_flavor, judged
 from recipes.check.replay import finished
@@ -18,11 +18,7 @@ def missing_master(origin: bytes, master: Relative, state: str) -> Diagnostic:
 
 async def broken_by_master(client: Client, origin: bytes, master: Relative) -> list[Diagnostic]:
     flavor, last = list((await every_flavor(client, origin)).items())[-1]
-    if (
-        not last.fault
-        or await blocker(client, last)
-        or await client.peek(Label(master.origin)) is None
-    ):
+    if not last.fault or blocker(client, last) or await client.peek(Label(master.origin)) is None:
         return []
     upstream = await client.source(UPSTREAM + master.origin)
     assert upstream

@@ -14,12 +14,13 @@ from protocol.objects import Kind, Node, Tree, TreeId
 from recipes import keys
 from recipes.compose import facts
 from recipes.compose.arguments import Arguments, arguments_of
+from recipes.compose.history import MOVED, UPDATING
 from recipes.compose.hooks import through
 from recipes.compose.plan import FILES, PLAN, Plan, decode_plan
 from recipes.ops.fetching import open_folder, run_steps
 from recipes.overlay import ir
 from recipes.overlay.spelling import NEWPORT
-from recipes.policy import Policy
+from recipes.policy import Policy, layout
 
 MAKEFILE = b"Makefile"
 # These would end a word of a SUBDIR list, or mean something to make, the shell or a dependency.
@@ -32,12 +33,21 @@ _stepless: dict[TreeId, tuple[Plan, Tree]] = {}
 async def compose_port(client: Client, label: Label) -> Output:
     told = arguments_of(client)
     output = await (_replace if told.instead_of else _compose)(client, label.path, told)
-    if output.layers and (found := UNFIT_IN_A_NAME.search(label.path)):
-        message = f"a ports tree cannot hold {quote(label.path)}, which has {quote(found[0])}"
+    if output.layers and (why := _unfit(label.path)):
+        message = f"a ports tree cannot hold {quote(label.path)}, which has {why}"
         remedy = "rename the directory, with letters, digits and `._+-`"
         fault = diagnose(Code.E_COMPOSE_INVALID_NAME, message, remedy)
         return Output(failed=True, diagnostics=[fault])
     return await through(client, told.after, output) if told.after and output.layers else output
+
+
+def _unfit(origin: bytes) -> str:
+    """Say what is wrong with an origin's name, if anything is."""
+    category, _, name = origin.partition(b"/")
+    top_files = (MOVED, UPDATING, layout().users.file, layout().groups.file)
+    if name == MAKEFILE or category in top_files:
+        return "the name of one of the tree's own files"
+    return quote(found[0]) if (found := UNFIT_IN_A_NAME.search(origin)) else ""
 
 
 async def _replace(client: Client, origin: bytes, told: Arguments) -> Output:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -47,6 +48,8 @@ class Trial:
     def bare(self, origins):
         """Each flavor of these ports in a composed tree, on every core: the wall and the sum."""
         write_files(os.fsencode(self.home / "system"), system(b"", "{}").files)
+        preamble = self.home / "system" / MK.decode() / "sys.mk"
+        preamble.write_text(re.sub(r"(?m)^\.SHELL:.*", "", preamble.read_text()))  # which is ours
         out = self.home / "out"
         environment = {"PATH": os.defpath, "_DPORTS_TREE": out}
         command = [find_make(), "-m", self.home / "system" / MK.decode(), "-V", "${FLAVORS}"]

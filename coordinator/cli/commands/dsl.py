@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Callable
-from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -22,6 +21,7 @@ from coordinator.cli.terminal import (
 from coordinator.output import edit_journal
 from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
+from protocol.objects import join
 
 if TYPE_CHECKING:
     from recipes.standalone import Parsed
@@ -114,12 +114,13 @@ def apply(
 ) -> int:
     """Apply FILE's ops to a port's directory: all of them, or none if one fails."""
     from coordinator.output.user_files import make_edits
-    from recipes.standalone import Trial
+    from recipes.standalone import Trial, edit_root
 
     as_json, dry_run = flags["as_json"], flags["dry_run"]
     parsed = _load(file, as_json)
     with refusals_as_json(as_json):
-        _recover(root := os.fsencode(port_root))
+        root, inside = edit_root(os.fsencode(port_root))
+        _recover(root)
         trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
         if trial.ok and oracle_profile != "off":
             from coordinator.app.commands.dsl import judge
@@ -127,7 +128,10 @@ def apply(
             trial.diagnostics += judge(file, parsed, port_root, branch, oracle_profile)
         if trial.ok and trial.edits and not dry_run:
             with Display() as display:
-                make_edits(root, list(starmap(api.Edit, trial.changes())), display.progress)
+                edits = [
+                    api.Edit(join(inside, path), old, new) for path, old, new in trial.changes()
+                ]
+                make_edits(root, edits, display.progress)
     diffs, totals = trial.diffs() if flags["diff"] else [], trial.totals()
     status = _verdict(
         trial.diagnostics,

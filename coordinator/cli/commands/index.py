@@ -31,6 +31,8 @@ def index(shared: Shared, output: str | None) -> int:
     )
     answer = answer_to(shared, api.Index(shared.setup, target))
     result = answer.result
+    if not (result.packages or result.ok):  # an empty INDEX is of less use than an old one
+        path = None
     if path:
         from coordinator.output.user_files import replace_file  # it loads the store, which is slow
 

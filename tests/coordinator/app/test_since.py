@@ -1,7 +1,7 @@
 """What `diff --since`, `--affected` and `check --changed-since` count as changed."""
 
 import pytest
-from world import Executable, commit, git, put
+from world import Executable, Symlink, commit, git, put
 
 WORKSPACE = 'freebsd_root = "../freebsd"\nstore = "../store"\ndefault_target = "@2025Q2"\n'
 
@@ -93,3 +93,27 @@ def test_a_path_that_could_be_any_port_s_counts_only_where_make_reads_it(pinned)
     commit(pinned.delta)
     pinned.overlay("devel/tool", "file remove v.mk")
     assert (since(pinned)["changed"], since(pinned)["affected"]) == (["devel/tool"], [])
+
+
+READERS = {
+    "a symlink": (['.include "v.mk"'], {"v.mk": Symlink("../../devel/tool/v.mk")}),
+    "a file of any name": (['.include "a.conf"'], {"a.conf": '.include "../../devel/tool/v.mk"\n'}),
+    "short variables": (["R= ${.CURDIR:H:H}", "C= devel", '.include "$R/$C/tool/v.mk"'], {}),
+    "a chain of variables": (
+        ["A?= ${PORTSDIR}/devel", "B?= ${A}/tool", '.include "${B}/v.mk"'],
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize(("lines", "files"), READERS.values(), ids=list(READERS))
+def test_a_reader_is_affected_however_it_reaches_the_file(pinned, lines, files):
+    pinned.port("www/reader", *lines)
+    put(pinned.freebsd / "www/reader", files)
+    commit(pinned.freebsd)
+    pinned.run("sync")
+    commit(pinned.delta)
+    pinned.overlay("devel/tool", "file materialize v.mk -> v.mk")
+    put(pinned.delta, {"ports/devel/tool/v.mk": "A= 1\n"})
+    assert pinned.show("www/reader", "A") == ["1"]
+    assert since(pinned)["affected"] == ["www/reader"]

@@ -19,11 +19,14 @@ def test_control_characters_are_escaped_in_all_that_is_printed(ports):
         assert r"net/\x1b[2J\x1b[31mq" in run.stdout
 
 
-@pytest.mark.parametrize("origin", ["net/a copy", "net/a\nb", "net/$a", "n#t/a"])
+@pytest.mark.parametrize(
+    "origin", ["net/a copy", "net/a\nb", "net/$a", "n#t/a", "MOVED/a", "net/Makefile"]
+)
 def test_a_name_that_a_tree_cannot_hold_is_refused(plain_world, origin):
     plain_world.compose()
     put(plain_world.delta, {f"ports/{origin}/newport/Makefile": makefile("a")})
-    put(plain_world.out, {f"{origin}/Makefile": "from an earlier release"})
+    if origin not in ("MOVED/a", "net/Makefile"):
+        put(plain_world.out, {f"{origin}/Makefile": "from an earlier release"})
     codes = plain_world.compose(status=2).codes
     assert [code for code in codes if code[0] == "E"] == ["E_COMPOSE_INVALID_NAME"]
     assert plain_world.read("net/Makefile") == "SUBDIR += ping\n"

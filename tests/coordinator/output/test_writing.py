@@ -148,6 +148,16 @@ def test_an_interrupted_branch_loses_no_patch(world, number):
     assert not [name for name in state(world) if ".dports" in name]
 
 
+def test_half_an_edit_of_a_newport_is_undone_by_a_compose(world):
+    *arguments, port, flag, branch = dsl_apply(world)
+    (world.delta / "ports/net/new").mkdir(parents=True)
+    (world.home / port).rename(newport := world.delta / "ports/net/new/newport")
+    old, killed = state(world), signalled(signal.SIGKILL, 2)
+    world.run(*arguments, newport, flag, branch, program=killed, status=-signal.SIGKILL)
+    assert state(world) != old
+    assert ("W_EDIT_UNDONE" in world.compose().stderr, state(world)) == (True, old)
+
+
 @pytest.mark.parametrize("reader", ["compose", "check", "daemon", "dsl"])
 def test_no_reader_takes_half_an_edit(world, reader):
     arguments, old = suggest(world), state(world)

@@ -366,3 +366,40 @@ def test_an_overlay_that_fails_is_named_once_for_all_that_it_blocks(ports):
     assert (run.report["failed"], run.stderr.count("BLOCKED")) == (["devel/lib"], 1)
     ports.overlay("devel/lib", "type mask")
     assert ports.ask("show", "www/a", status=2).codes == ["E_EVALUATION_FAILED"]
+
+
+COMMANDS = {
+    "a make of its own": ("${MAKE} -V A -f ${PORTSDIR}/Mk/Uses/a.mk", "Mk/Uses/a.mk"),
+    "a file of the framework": ("cut -c3- ${PORTSDIR}/Mk/Uses/a.mk", "Mk/Uses/a.mk"),
+    "a folder of it": ("cd ${PORTSDIR}/Mk && cut -c3- Uses/a.mk", "Mk/Uses/a.mk"),
+    "a silent read": ("cut -c3- ../../devel/tool/a.mk 2>/dev/null", "devel/tool/a.mk"),
+}
+
+
+@pytest.mark.parametrize(("command", "path"), COMMANDS.values(), ids=list(COMMANDS))
+def test_a_path_that_a_command_names_is_an_input(ports, command, path):
+    ports.port("net/ping", f"A!= {command}")
+    for value in "12":
+        put(ports.freebsd, {path: f"A={value}\n"})
+        assert ports.show("net/ping", "A") == [value]
+
+
+@pytest.mark.parametrize(
+    "line", ["A!= cat ../../devel/lib/a.mk; echo", '.sinclude "../../devel/lib/a.mk"']
+)
+def test_a_failed_overlay_blocks_even_a_reader_that_would_go_on(ports, line):
+    ports.port("net/ping", line)
+    assert ports.show("net/ping", "A") == [""]
+    ports.overlay("devel/lib", "mk unset ABSENT")
+    assert ports.ask("show", "net/ping", status=2).codes == ["E_EVALUATION_BLOCKED"]
+
+
+def test_a_framework_that_does_not_parse_is_one_error_and_spares_the_index(ports):
+    put(ports.delta, {"special/Mk/replacements/bsd.port.mk": ".if 1\n"})
+    put(ports.home, {"INDEX": "the last good one\n"})
+    run = ports.ask("index", "--output", "INDEX", status=2)
+    assert (run.codes, run.report["diagnostics"][0]["path"]) == (
+        ["E_EVALUATION_BLOCKED"],
+        "special/Mk",
+    )
+    assert (ports.home / "INDEX").read_text() == "the last good one\n"

@@ -68,6 +68,13 @@ def test_a_special_that_breaks_the_whole_framework_is_one_error(ports):
     assert ports.ask("check").codes == ["W_ORACLE_UPSTREAM_FAILS"]
 
 
+@pytest.mark.parametrize("text", [".if ((\n.endif\n", ".if 1\nHAS_gmake= yes\n"])
+def test_a_special_that_breaks_one_file_of_the_framework_is_blamed(ports, text):
+    put(ports.delta, {"special/Mk/replacements/Uses/gmake.mk": text})
+    (found,) = ports.ask("check", status=2).report["diagnostics"]
+    assert (found["code"], found["path"]) == ("E_EVALUATION_BLOCKED", "special/Mk")
+
+
 def test_a_value_that_does_not_survive_gets_its_reason(ports):
     ports.port("net/ping", ".if 1", ".if 0", "A= 1", ".endif", ".endif", "USES= no")
     put(ports.freebsd, {"Mk/Uses/no.mk": "IGNORE= not here\n"})

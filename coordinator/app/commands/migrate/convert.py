@@ -1,6 +1,7 @@
 """`migrate convert`: each overlay is converted on the target, and proven on every pinned one."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from contextlib import closing, nullcontext
 from functools import partial
 from itertools import cycle
@@ -8,7 +9,6 @@ from itertools import cycle
 import msgspec
 
 from coordinator import api
-from coordinator.app.affected import Includers, source_makefiles
 from coordinator.app.evaluations import said
 from coordinator.app.proposals import Draft
 from coordinator.app.report import work_of
@@ -18,11 +18,15 @@ from coordinator.workspace.lockfile import read_pins
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
-from protocol.objects import Kind, directory, within
+from protocol.objects import Kind, Node, directory, within
 from recipes import keys
+from recipes.bmake import (
+    reach,
+    relatives,
+)
 from recipes.compose import is_plain
 from recipes.migrate import DOPS, PROPOSED, RESULT, STATUS, Conversion, to_config
-from store.traces import Deep
+from store.traces import Deep, Input, Reads
 
 _UNPROVEN = "it is not proven on every pinned target"
 
@@ -173,3 +177,32 @@ def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:
     texts = session.content.read(list(lone.values()))
     plain = {origin for origin, text in zip(lone, texts, strict=True) if is_plain(text)}
     return [origin for origin in homes if origin not in plain]
+
+
+def source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:
+    """By origin, without composing anything."""
+    found = {}
+    for pattern, skip in (
+        (b"upstream/*/*/Makefile", 1),
+        (b"overlay/ports/*/*/newport/Makefile", 2),
+    ):
+        for path, node in session.inputs(branch).glob(Input(Reads.GLOB, pattern)).items():
+            if node.kind.is_regular:
+                found[b"/".join(path.split(b"/")[skip : skip + 2])] = node
+    return found
+
+
+class Includers:
+    """Who names whom as a master or in an include, as far as the Makefiles' text tells."""
+
+    def __init__(self, session: Session, makefiles: dict[bytes, Node]) -> None:
+        self._users: dict[bytes, list[bytes]] = defaultdict(list)
+        texts = session.content.read([node.blob for node in makefiles.values()])
+        for origin, text in zip(makefiles, texts, strict=True):
+            if b"MASTERDIR" in text or b'"$' in text or b'"..' in text:
+                for relative in relatives(origin, text):
+                    self._users[relative.origin].append(origin)
+
+    def of(self, origins: Iterable[bytes]) -> set[bytes]:
+        """Directly, or through others."""
+        return reach(origins, lambda origin: self._users.get(origin, ()))
