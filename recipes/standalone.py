@@ -37,17 +37,17 @@ __all__ = [
 ]
 
 
-class Home(NamedTuple):
+class OverlayPlace(NamedTuple):
     root: bytes
     origin: bytes
 
 
-def home_of(file: str) -> Home | None:
+def home_of(file: str) -> OverlayPlace | None:
     """Return the overlay root and the origin, if `file` lies in some ports/CATEGORY/PORT."""
     names = os.fsencode(os.path.abspath(file)).split(b"/")
     if names[-4:-3] != [b"ports"]:
         return None
-    return Home(b"/".join(names[:-4]) or b"/", b"/".join(names[-3:-1]))
+    return OverlayPlace(b"/".join(names[:-4]) or b"/", b"/".join(names[-3:-1]))
 
 
 def edit_root(port: bytes) -> tuple[bytes, bytes]:

@@ -465,7 +465,7 @@ class Database:
         )
 
 
-class Draft:
+class ScratchDatabase:
     """A database with changes that are never written to it."""
 
     def __init__(self, database: Database) -> None:

@@ -11,7 +11,7 @@ from protocol.labels import Label
 from protocol.messages import Note, Outcome
 from protocol.objects import EMPTY_TREE, Kind, Node, digest
 from store.damage import MissingContent
-from store.database import Database, Draft, Table
+from store.database import Database, ScratchDatabase, Table
 
 RECENT = 8
 _INLINE_NOTES = 8
@@ -134,7 +134,9 @@ class Records(Generic[Trace]):
     the last writer wins; each wrote true traces, so the loss is at most a rebuild.
     """
 
-    def __init__(self, database: Database | Draft, table: Table, shape: type[list[Trace]]) -> None:
+    def __init__(
+        self, database: Database | ScratchDatabase, table: Table, shape: type[list[Trace]]
+    ) -> None:
         self._database = database
         self._table = table
         self._decoder: msgspec.msgpack.Decoder[list[Trace]] = msgspec.msgpack.Decoder(shape)
@@ -162,7 +164,7 @@ def record_key(label: Label) -> bytes:
 class Notebook:
     """Pages of notes. One that is not `lasting` is held in memory, and ends with this object."""
 
-    def __init__(self, database: Database | Draft) -> None:
+    def __init__(self, database: Database | ScratchDatabase) -> None:
         self._database = database
         self._unstored: dict[NotesId, bytes] = {}
         self._decoder = msgspec.msgpack.Decoder(Notes)
@@ -188,7 +190,7 @@ class Notebook:
 
 
 class Traces:
-    def __init__(self, database: Database | Draft) -> None:
+    def __init__(self, database: Database | ScratchDatabase) -> None:
         self.deep = Records(database, Table.DEEP, list[Deep])
         self.shallow = Records(database, Table.SHALLOW, list[Shallow])
         self.causes = Records(database, Table.CAUSES, list[Cause])

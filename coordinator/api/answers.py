@@ -134,7 +134,7 @@ InputKind: TypeAlias = Literal["recipe", "config", "file", "files", "names", "de
 Verb: TypeAlias = Literal["added", "changed", "removed"]
 
 
-class Read(msgspec.Struct, frozen=True):
+class InputRead(msgspec.Struct, frozen=True):
     kind: InputKind
     name: str
     present: bool
@@ -146,7 +146,7 @@ class Changed(msgspec.Struct):
     how: Verb
 
 
-class Cause(msgspec.Struct):
+class RunCause(msgspec.Struct):
     time: str
     target: str
     since: str | None
@@ -176,9 +176,9 @@ class Explanation(msgspec.Struct, kw_only=True):
     failed: bool
     cacheable: bool
     absent: Absence | None
-    cause: Cause | None
+    cause: RunCause | None
     would_run: list[str]
-    reads: list[Read]
+    reads: list[InputRead]
     needs: list[str]
     steps: list[Step]
     diagnostics: list[Diagnostic]
@@ -188,7 +188,7 @@ class Target(msgspec.Struct):
     label: str
     tree: str | None
     failed: bool
-    reads: list[Read]
+    reads: list[InputRead]
     needs: list[str]
 
 
@@ -269,7 +269,7 @@ class Difference(Result, kw_only=True):
     diff: str | None = None
 
 
-class Declined(msgspec.Struct):
+class LeftAlone(msgspec.Struct):
     origin: str
     cause: str  # the same words for all of its kind
     detail: str
@@ -278,7 +278,7 @@ class Declined(msgspec.Struct):
 class Proposal(Result, kw_only=True):
     written: bool = False
     origins: list[str] = []
-    declined: list[Declined] = []
+    declined: list[LeftAlone] = []
     changes: list[FileChange] = []
     diff: str = ""
 

@@ -71,7 +71,7 @@ def is_git_setting(variable: bytes) -> bool:
     return variable.startswith(b"GIT_") or variable in others
 
 
-class Verify(msgspec.Struct, frozen=True):
+class VerifySample(msgspec.Struct, frozen=True):
     percent: float = 100
     seed: int = 0
 
@@ -107,16 +107,16 @@ class Compose(Request[answers.Report], frozen=True):
     strict: bool = False
     replace_output: bool = False
     prune_stale_overlays: bool = False
-    is_round: bool = False  # of a `Watch`
+    is_round: bool = False  # of a `WatchCompose`
     force: list[Label] = []
-    verify: Verify | None = None
+    verify: VerifySample | None = None
     with_deps: bool = False
 
     def __str__(self) -> str:
         return f"compose {self.branch}" + (f" into {show(self.output)}" if self.output else "")
 
 
-class Watch(Request[answers.Round], frozen=True):
+class WatchCompose(Request[answers.Round], frozen=True):
     """Compose again on each change. It gets an answer for each round, and never ends."""
 
     compose: Compose
@@ -128,7 +128,7 @@ class Watch(Request[answers.Round], frozen=True):
 class Build(Request[answers.Report], frozen=True):
     labels: list[Label]  # each with its branch
     force: list[Label] = []
-    verify: Verify | None = None
+    verify: VerifySample | None = None
 
     def __str__(self) -> str:
         return f"build {self.labels[0]}" + " and more" * (len(self.labels) > 1)
@@ -235,7 +235,7 @@ class Makesum(BranchRequest[answers.Proposed], frozen=True):
 
 
 AnyRequest: TypeAlias = (
-    (Compose | Watch | Build | Explain | Graph | Compare | Publish)
+    (Compose | WatchCompose | Build | Explain | Graph | Compare | Publish)
     | (Check | Show | Deps | Index | Diff)
     | (Convert | Suggest | Prune | Branch | Makesum)
 )

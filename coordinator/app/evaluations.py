@@ -50,7 +50,7 @@ async def require_ports(session: Session, labels: list[Label]) -> None:
             raise explain_absence(session, port, gather(session, [port], [deep], False))
 
 
-class Walk:
+class DependencyWalk:
     """Evaluates ports, and then those that they lead to."""
 
     def __init__(self, session: Session, branch: str) -> None:

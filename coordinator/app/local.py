@@ -32,7 +32,7 @@ def run_locally(
 ) -> None:
     """A signal ends it, and what was built until then is kept."""
     explain_crashes(_CRASHED)
-    if not isinstance(valid.request, api.Watch):
+    if not isinstance(valid.request, api.WatchCompose):
         gc.disable()  # it would walk a whole tree's objects many times, and find next to none
 
     async def pass_on(answer: A) -> None:

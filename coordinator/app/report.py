@@ -9,7 +9,7 @@ from coordinator import api
 from coordinator.app.engine import Page
 from coordinator.app.roots import OVERLAY, lock_root
 from coordinator.app.session import Session
-from coordinator.output.directory import Synced
+from coordinator.output.directory import Written
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import Note
@@ -88,7 +88,7 @@ def make_report(
     branch: str,
     tree: TreeId | None,
     findings: Findings,
-    synced: Sequence[Synced],
+    synced: Sequence[Written],
     warnings: Iterable[Diagnostic],
 ) -> api.Report:
     upstream, rows = session.roots.upstream(branch), findings.ports
@@ -134,8 +134,8 @@ def _metadata(stage: str, findings: Findings) -> dict[str, object]:
     return {"components": [findings.components.get(name) or Component(name) for name in names]}
 
 
-def work_of(session: Session, synced: Sequence[Synced] = ()) -> api.Work:
-    work, evaluated = session.resolver.tally, session.tallies[keys.EVALUATED]
+def work_of(session: Session, synced: Sequence[Written] = ()) -> api.Work:
+    work, evaluated = session.resolver.work, session.tallies[keys.EVALUATED]
     return api.Work(
         recipes_run=len(work.ran),
         deep_hits=work.deep_hits,

@@ -40,7 +40,7 @@ _OVERLAY_FOLDERS = (b"ports", b"special")
 _OVERLAY_NAMES = {*_OVERLAY_FOLDERS, _LOCKED, b".gitignore", b".gitattributes"}
 
 
-class Upstream(NamedTuple):
+class UpstreamRoot(NamedTuple):
     snapshot: Snapshot
     commit: Commit | None
     pin: "Pin | None" = None
@@ -133,7 +133,7 @@ class Roots:
         self._setup = setup
         self._progress = progress
         self._commits: dict[bytes, str | None] = {}
-        self._upstreams: dict[str, Upstream] = {}
+        self._upstreams: dict[str, UpstreamRoot] = {}
         self._others: dict[bytes, Snapshot] = {}
         progress.on_abandon.append(self._interrupt)
 
@@ -163,7 +163,7 @@ class Roots:
                 self._others[WORKSPACE] = self._open_workspace(workspace.root)
         return {UPSTREAM: self.upstream(branch).snapshot, **self._others}
 
-    def upstream(self, branch: str) -> Upstream:
+    def upstream(self, branch: str) -> UpstreamRoot:
         if branch not in self._upstreams:
             self._upstreams[branch] = self._open_upstream(branch)
         return self._upstreams[branch]
@@ -185,7 +185,7 @@ class Roots:
         importer = Importer(self._store, self.content, OVERLAY[:1], _SOON_READ, self._progress)
         return CommitSnapshot(self._store, importer, commit)
 
-    def _open_upstream(self, branch: str) -> Upstream:
+    def _open_upstream(self, branch: str) -> UpstreamRoot:
         root, pin = self._setup.freebsd_root, self._pin(branch)
         named = pin.commit.encode() if pin else self._setup.upstream_rev
         repository = self._repository(UPSTREAM, root)
@@ -195,7 +195,7 @@ class Roots:
                 message = f"{what} needs git, and {show(root)} is a plain directory"
                 remedy = f"use a clone, or {'--lock-policy off' if pin else 'drop the option'}"
                 raise Problem(Code.E_REVISION_MISSING, message, remedy)
-            return Upstream(self._plain(UPSTREAM, root), None)
+            return UpstreamRoot(self._plain(UPSTREAM, root), None)
         revision, checked_out = (named, False) if named else _find_branch(repository, branch)
         commit = (
             find_commit(repository, named) if named and not pin else repository.commit(revision)
@@ -209,7 +209,7 @@ class Roots:
             if pin and self._setup.overlay_rev:  # that command would fetch today's pin
                 remedy = f"fetch it with `git -C {show(root)} fetch origin {pin.commit}`"
             raise Problem(Code.E_REVISION_MISSING, message, remedy)
-        return Upstream(self._git(UPSTREAM, repository, commit, checked_out), commit, pin)
+        return UpstreamRoot(self._git(UPSTREAM, repository, commit, checked_out), commit, pin)
 
     def _pin(self, branch: str) -> "Pin | None":
         setup, pin = self._setup, None

@@ -63,7 +63,7 @@ class Valid(NamedTuple, Generic[A]):
 
 def validate(request: api.Request[A], store: bytes) -> Valid[A]:
     """Refuse a request that cannot work, before it has made anything that it would leave behind."""
-    subject = request.compose if isinstance(request, api.Watch) else request
+    subject = request.compose if isinstance(request, api.WatchCompose) else request
     warnings = _oracle_warnings(request.setup.oracle_profile)
     if _evaluates(subject) and not find_make():
         raise no_make()
@@ -93,7 +93,7 @@ def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:
 
 async def serve(engine: Engine, valid: Valid[A], progress: Progress, emit: Emit[A]) -> None:
     """Answer a request through `emit`. For a `Watch` this never returns."""
-    if isinstance(valid.request, api.Watch):
+    if isinstance(valid.request, api.WatchCompose):
         engine.keep_watch()
         first = Valid(replace(valid.request.compose, is_round=True), valid.warnings)
         await _follow(engine, first, progress, cast(Emit[api.Round], emit))

@@ -28,7 +28,7 @@ from recipes.compose import BRANCH_KEY, DATE_KEY
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
 from store import Traces
-from store.database import Draft
+from store.database import ScratchDatabase
 from store.traces import Deep
 
 
@@ -45,7 +45,9 @@ class Session:
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.caveats = InputCaveats(self.roots.on)
-        self.traces = Traces(Draft(self.store.database) if rehearsal else self.store.database)
+        self.traces = Traces(
+            ScratchDatabase(self.store.database) if rehearsal else self.store.database
+        )
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         self.catalog.advice = setup.advice
         self._config = _config_of(setup)
@@ -112,9 +114,9 @@ class Session:
             self.check_upstream(label.branch)
 
     async def _launch(self, command: Command, record: Record, given: Outcome | None) -> Outcome:
-        from coordinator.user_recipes.run import Run, Site
+        from coordinator.user_recipes.run import Run, RunContext
 
-        site = Site(
+        site = RunContext(
             self.store,
             self.content,
             self.catalog,

@@ -21,7 +21,7 @@ _REMEDY = (
 _VERBS = {"add": "added", "change": "changed", "remove": "removed"}
 
 
-def sample(request: api.Verify) -> Callable[[Label], bool]:
+def sample(request: api.VerifySample) -> Callable[[Label], bool]:
     """A target is in it or not by its name and the seed alone."""
     if request.percent >= 100:
         return lambda label: True
@@ -33,8 +33,8 @@ def sample(request: api.Verify) -> Callable[[Label], bool]:
     return picks
 
 
-def add_verdict(session: Session, request: api.Verify, report: api.Report) -> None:
-    work = session.resolver.tally
+def add_verdict(session: Session, request: api.VerifySample, report: api.Report) -> None:
+    work = session.resolver.work
     report.verified = api.Verified(request.percent, request.seed, work.verified, [])
     for label, (old, new) in sorted(work.different.items(), key=lambda row: str(row[0])):
         changes = session.store.trees.diff(directory(old.tree), directory(new.tree))
@@ -52,7 +52,7 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
     """Apply --verify and --force. That must come before any trace is trusted."""
     resolver = session.resolver
     if request.verify:
-        resolver.strategy = Verify(sample(request.verify), resolver.tally, session.catalog)
+        resolver.strategy = Verify(sample(request.verify), resolver.work, session.catalog)
     built_in = []
     for label in request.force:
         require_recipe(session, label)
@@ -68,10 +68,10 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
 async def _force(session: Session, labels: list[Label]) -> list[Deep]:
     """Run these recipes whatever their traces say."""
     resolver, usual = session.resolver, session.resolver.strategy
-    resolver.strategy = Force(labels, usual, resolver.tally, session.catalog)
+    resolver.strategy = Force(labels, usual, resolver.work, session.catalog)
     built = await resolver.resolve(labels)
     resolver.strategy = usual
-    if resolver.tally.misled:  # then the deep traces of the targets above them are wrong too
+    if resolver.work.misled:  # then the deep traces of the targets above them are wrong too
         resolver.memo.clear()
         resolver.strategy = usual if isinstance(usual, Verify) else Walk()
     return built

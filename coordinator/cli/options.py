@@ -185,7 +185,7 @@ def _setting(text: str) -> tuple[str, str]:
     return key, value
 
 
-class Shared(NamedTuple):
+class BuildOptions(NamedTuple):
     settings: Settings
     setup: api.Setup
     branch: str | None
@@ -235,13 +235,13 @@ class Shared(NamedTuple):
 
 
 def builds(command: Callable[..., int]) -> Command:
-    """Adds the options of every command that builds, which gets them as one `Shared`."""
+    """Adds the options of every command that builds, which gets them as one `BuildOptions`."""
 
     @wraps(command)
     def wrapper(
         settings: Settings, upstream_rev: str | None, no_daemon: bool, as_json: bool, **given: Any
     ) -> int:
         setup, branch = settings.setup(upstream_rev), settings["default_target"]
-        return command(Shared(settings, setup, branch, no_daemon, as_json), **given)
+        return command(BuildOptions(settings, setup, branch, no_daemon, as_json), **given)
 
     return with_settings(*INPUTS, *_OF_A_BUILD)(wrapper)

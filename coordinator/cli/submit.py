@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from coordinator import api
 from coordinator.cli.display import Display
-from coordinator.cli.options import Shared
+from coordinator.cli.options import BuildOptions
 from coordinator.daemon import client
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ A = TypeVar("A", bound=api.Answer)
 
 
 def submit(
-    shared: Shared,
+    shared: BuildOptions,
     request: api.Request[A],
     display: Display,
     emit: Callable[[A], None],
@@ -32,7 +32,10 @@ def submit(
 
 
 def answer_to(
-    shared: Shared, request: api.Request[A], tell: bool = True, valid: "Valid[A] | None" = None
+    shared: BuildOptions,
+    request: api.Request[A],
+    tell: bool = True,
+    valid: "Valid[A] | None" = None,
 ) -> A:
     """Return the answer to a request. With `tell`, its diagnostics are printed first."""
     answers: list[A] = []

@@ -65,7 +65,7 @@ def status(store: bytes, stop: bool = False) -> wire.Status | None:
 def _call(connection: socket.socket, verb: str, request: bytes = b"") -> Iterator[wire.Reply]:
     """Ends when the daemon hangs up, falls silent or makes no sense."""
     replies: Deframer[wire.Reply] = Deframer(wire.Reply)
-    call = frame(wire.Call(wire.identity(), verb, request))
+    call = frame(wire.DaemonCall(wire.identity(), verb, request))
     with suppress(ConnectionError, TimeoutError, ProtocolError):
         connection.sendall(call)
         while data := connection.recv(1 << 20):

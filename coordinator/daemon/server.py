@@ -167,7 +167,7 @@ class _Server:
             except Exception:
                 log.exception("dropped a client: a bug")
 
-    async def _answer(self, call: wire.Call, connection: socket.socket) -> None:
+    async def _answer(self, call: wire.DaemonCall, connection: socket.socket) -> None:
         conversation = Conversation(connection, self._count_new_tree)
         unusable = self._unusable(call.identity)
         if call.verb in ("status", "stop"):
@@ -215,8 +215,8 @@ class _Server:
         )
 
 
-async def _hear(connection: socket.socket) -> wire.Call | None:
-    calls = receive_all(connection, Deframer[wire.Call](wire.Call, wire.CALL_LIMIT))
+async def _hear(connection: socket.socket) -> wire.DaemonCall | None:
+    calls = receive_all(connection, Deframer[wire.DaemonCall](wire.DaemonCall, wire.CALL_LIMIT))
     async with aclosing(calls):
         with anyio.fail_after(_PATIENCE):
             return await anext(calls, None)

@@ -1,6 +1,6 @@
-"""What a client and the daemon say to each other: one `Call`, then replies until `Done`.
+"""What a client and the daemon say to each other: one `DaemonCall`, then replies until `Done`.
 
-`Call`, `Declined` and `Status` keep their shape in every release, so that any client can
+`DaemonCall`, `Declined` and `Status` keep their shape in every release, so that any client can
 look at, and stop, any daemon. All else passes only between programs of the same `Identity`.
 """
 
@@ -45,7 +45,7 @@ def _tool(name: str) -> bytes:
     return b""
 
 
-class Call(msgspec.Struct):
+class DaemonCall(msgspec.Struct):
     identity: Identity
     verb: str  # "status", "stop", or "serve" with a request
     request: bytes = b""  # decoded only if the identities are equal

@@ -37,7 +37,7 @@ from typing import TypeAlias
 from coordinator.engine.causes import cause_of
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.runner import Runner
-from coordinator.engine.strategies import Strategy, Tally
+from coordinator.engine.strategies import Strategy, WorkDone
 from coordinator.engine.tracing import Tracer
 from coordinator.engine.waits import Building
 from coordinator.runtime.tasks import map_each
@@ -62,7 +62,7 @@ class Resolver:
     def __init__(
         self, traces: Traces, inputs: Callable[[str], Inputs], runner: Runner, leaders: Leaders
     ) -> None:
-        self.tally = Tally()
+        self.work = WorkDone()
         self.strategy = Strategy()
         # Only the results that a deep trace would not give again. A whole tree's would be large.
         self.memo: dict[Label, Deep] = {}
@@ -115,7 +115,7 @@ class Resolver:
             return None
         if deep is not past[0]:
             self._traces.deep.remember(label, deep, past)
-        self.tally.deep_hits += 1
+        self.work.deep_hits += 1
         return deep
 
     async def _build(self, building: Building, past: list[Deep]) -> Deep:
@@ -128,10 +128,10 @@ class Resolver:
         reruns = strategy.reruns(label)
         if held and not reruns:
             shallow = held
-            self.tally.shallow_hits += 1
+            self.work.shallow_hits += 1
         else:
             shallow = await self._runner.run(label, self._inputs(label.branch), need)
-            self.tally.ran.append(label)
+            self.work.ran.append(label)
         deep = self._tracer.deepen(label, shallow, found)
 
         promise = (held or self._tracer.deep_that_holds(label, past)) if reruns else None

@@ -10,7 +10,7 @@ from protocol.messages import Outcome
 from store.traces import Deep, Shallow
 
 
-class Tally(msgspec.Struct):
+class WorkDone(msgspec.Struct):
     """What a resolver has done so far."""
 
     deep_hits: int = 0
@@ -64,9 +64,9 @@ class Verify(Strategy):
 
     refuses_traces = True
 
-    def __init__(self, sample: Callable[[Label], bool], tally: Tally, catalog: Catalog) -> None:
+    def __init__(self, sample: Callable[[Label], bool], work: WorkDone, catalog: Catalog) -> None:
         self._sample = sample
-        self._tally = tally
+        self._work = work
         self._catalog = catalog
 
     def takes_deep(self, label: Label, trace: Deep) -> bool:
@@ -76,10 +76,10 @@ class Verify(Strategy):
         return self._sample(label)
 
     def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
-        if promised := _compare(run, promise, self._tally, self._catalog):
-            self._tally.verified += 1
+        if promised := _compare(run, promise, self._work, self._catalog):
+            self._work.verified += 1
             if promised != run.outcome:
-                self._tally.different[label] = promised, run.outcome
+                self._work.different[label] = promised, run.outcome
 
 
 class Force(Strategy):
@@ -88,11 +88,11 @@ class Force(Strategy):
     refuses_traces = True
 
     def __init__(
-        self, labels: Collection[Label], rest: Strategy, tally: Tally, catalog: Catalog
+        self, labels: Collection[Label], rest: Strategy, work: WorkDone, catalog: Catalog
     ) -> None:
         self._labels = set(labels)
         self._rest = rest
-        self._tally = tally
+        self._work = work
         self._catalog = catalog
 
     def takes_deep(self, label: Label, trace: Deep) -> bool:
@@ -106,7 +106,7 @@ class Force(Strategy):
 
     def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
         if label in self._labels:
-            _compare(run, promise, self._tally, self._catalog)
+            _compare(run, promise, self._work, self._catalog)
         else:
             self._rest.built(label, run, promise)
 
@@ -116,15 +116,15 @@ def _speaks_for_others(trace: Deep | Shallow) -> bool:
 
 
 def _compare(
-    run: Shallow, promise: Deep | Shallow | None, tally: Tally, catalog: Catalog
+    run: Shallow, promise: Deep | Shallow | None, work: WorkDone, catalog: Catalog
 ) -> Outcome | None:
     """Return the promised outcome. If the run broke the promise, void all its recipe's traces.
 
     Once one trace was wrong, a deep trace above it promises nothing, since it may have been misled.
     """
-    if promise is None or (tally.misled and _speaks_for_others(promise)):
+    if promise is None or (work.misled and _speaks_for_others(promise)):
         return None
     if promise.outcome != run.outcome:
-        tally.misled = True
+        work.misled = True
         catalog.discredit(run.rows)
     return promise.outcome

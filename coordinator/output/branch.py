@@ -24,13 +24,13 @@ _SCRATCH_REF = b"refs/dports/publishing"  # never written: see the end of the st
 _NOBODY = b"dports <dports@localhost>"
 
 
-class Published(NamedTuple):
+class Pushed(NamedTuple):
     commit: str
     is_new: bool
     changes: list[Change]
 
 
-class Branch:
+class GitBranch:
     """In a repository on this machine, or at a URL, of which the store then keeps a mirror."""
 
     def __init__(self, store: Store, place: bytes, name: bytes, settings: Mapping[bytes, bytes]):
@@ -55,7 +55,7 @@ class Branch:
         message: str,
         users_own: Callable[[bytes], bool],
         progress: Progress,
-    ) -> Published:
+    ) -> Pushed:
         """`users_own` picks the top-level names that the branch keeps as they are."""
         waiting = progress.waiting("waiting for another run to finish publishing")
         with held(self.repository.root, True, waiting):
@@ -71,9 +71,9 @@ class Branch:
             assert made
             self._store.database.put(Table.PUBLISHED, made.tree, tree)
             if tip and made.tree == tip.tree:
-                return Published(tip.id.hex(), False, [])
+                return Pushed(tip.id.hex(), False, [])
             self._advance(tip, made)
-            return Published(made.id.hex(), True, changes)
+            return Pushed(made.id.hex(), True, changes)
 
     def _advance(self, tip: Commit | None, made: Commit) -> None:
         """Only from `tip`, so that what another has published meanwhile is never overwritten."""

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _NO_CONTENT = {marker.TEMPORARY, b"lost+found"}
 
 
-class Synced(NamedTuple):
+class Written(NamedTuple):
     changes: list[Change]
     warnings: list[Diagnostic]
     planted: int = 0  # files written besides, in new top-level directories
@@ -129,7 +129,7 @@ class OutputDirectory:
         kept: Collection[bytes],
         content: Content,
         dry_run: bool,
-    ) -> Synced:
+    ) -> Written:
         """Put each node at its path. `kept` are paths where they only repeat what is there."""
         piecemeal, new_folders = wanted, Tree()
         if b"" in wanted:
@@ -153,7 +153,7 @@ class OutputDirectory:
         saved = save(self._store, self.path, losses) if losses and not dry_run else None
         warnings = list(_warnings(losses, deleted, saved))
         if dry_run:
-            return Synced(changes, warnings)
+            return Written(changes, warnings)
         try:
             after = self._marks_after(wanted, kept)
             if changes or new_folders or self._marked is None:
@@ -169,7 +169,7 @@ class OutputDirectory:
         except BaseException:
             self._progress.messages.extend(warnings)  # there will be no report to say it
             raise
-        return Synced(changes, warnings, planted)
+        return Written(changes, warnings, planted)
 
     def _is_a_builders(self, change: Change) -> bool:
         is_extra = change.new is None and self._in_build(change.path)

@@ -40,7 +40,7 @@ FORMAT = 1
 _KEEP = "to keep the files as they are, delete"
 
 
-class Step(msgspec.Struct, frozen=True):
+class JournalEntry(msgspec.Struct, frozen=True):
     """What becomes of one file. `old` and `new` are fingerprints, or None for no file."""
 
     path: bytes
@@ -55,7 +55,7 @@ class _Version(msgspec.Struct):
 
 class _Record(_Version):
     token: str  # in the name of each temporary file
-    steps: list[Step]
+    steps: list[JournalEntry]
     new_folders: list[bytes]
 
 
@@ -92,7 +92,7 @@ class Journal:
         self._numbers = {step.path: number for number, step in enumerate(record.steps)}
 
     @classmethod
-    def new(cls, root: bytes, steps: list[Step], new_folders: list[bytes]) -> Self:
+    def new(cls, root: bytes, steps: list[JournalEntry], new_folders: list[bytes]) -> Self:
         """Plan an edit that takes `steps` in order, and makes `new_folders` on the way."""
         return cls(root, _Record(FORMAT, os.urandom(6).hex(), steps, new_folders))
 
@@ -101,16 +101,16 @@ class Journal:
         """Whether the edit takes more than one rename."""
         return len(self.steps) > 1 or any(is_real_folder(self._at(s.path)) for s in self.steps)
 
-    def staged(self, step: Step) -> bytes:
+    def staged(self, step: JournalEntry) -> bytes:
         """Return the path at which a step's new version waits."""
         return self._temporary(step, "new")
 
-    def backup(self, step: Step) -> bytes:
+    def backup(self, step: JournalEntry) -> bytes:
         """Return the path at which a step's old version is kept until the edit has happened."""
         return self._temporary(step, "old")
 
     @contextmanager
-    def blaming(self, step: Step) -> Iterator[None]:
+    def blaming(self, step: JournalEntry) -> Iterator[None]:
         """Have an error name the user's file, and not a temporary one."""
         try:
             yield
@@ -175,7 +175,7 @@ class Journal:
             self._put_back(step)
         self._commit()
 
-    def _require_undoable(self, step: Step) -> None:
+    def _require_undoable(self, step: JournalEntry) -> None:
         """Work that was done since the kill must not be written over."""
         found, name = fingerprint(read_file(self.root, step.path)), show(self._at(step.path))
         if found not in (None, step.old, step.new):
@@ -185,7 +185,7 @@ class Journal:
             remedy = f"restore that file and run again; or, {_KEEP} {show(self._at(UNDO))}"
             raise _unfinished(self.root, f"the backup of {name} is gone", remedy)
 
-    def _put_back(self, step: Step) -> None:
+    def _put_back(self, step: JournalEntry) -> None:
         path, found = self._at(step.path), read_file(self.root, step.path)
         if found and os.path.lexists(self.staged(step)):
             return  # it was never swapped
@@ -216,14 +216,14 @@ class Journal:
         for folder in sorted(set(folders)):
             sync_folder(self._at(folder))
 
-    def _has_backup(self, step: Step) -> bool:
+    def _has_backup(self, step: JournalEntry) -> bool:
         return self._is_direct(join(step.folder, NAME)) and os.path.lexists(self.backup(step))
 
     def _is_direct(self, path: bytes) -> bool:
         """Return whether all the folders above `path` are real ones."""
         return real_ancestor(self.root, path) == os.path.dirname(path)
 
-    def _temporary(self, step: Step, suffix: str) -> bytes:
+    def _temporary(self, step: JournalEntry, suffix: str) -> bytes:
         name = f".dports-{self._record.token}-{self._numbers[step.path]}.{suffix}"
         return self._at(join(step.folder, name.encode()))
 

@@ -12,11 +12,11 @@ TEMPORARY = NAME + b".tmp"
 FORMAT = 1
 
 
-class _Version(msgspec.Struct):
+class _MarkerFormat(msgspec.Struct):
     format: int
 
 
-class _Marker(_Version):
+class _Marker(_MarkerFormat):
     """A file is ours if one of these trees has it. A run that was cut short leaves several."""
 
     trees: list[str]
@@ -30,7 +30,7 @@ def read_marker(root: bytes) -> list[TreeId] | None:
     except FileNotFoundError:
         return None
     try:
-        version = msgspec.json.decode(data, type=_Version).format
+        version = msgspec.json.decode(data, type=_MarkerFormat).format
         if version > FORMAT:
             raise Problem(
                 Code.E_FORMAT_TOO_NEW,

@@ -3,7 +3,7 @@
 import os
 
 from coordinator.output.bulk_write import plant, set_aside
-from coordinator.output.directory import Synced
+from coordinator.output.directory import Written
 from coordinator.output.writer import Writer
 from coordinator.runtime.locks import lock_directory
 from coordinator.runtime.progress import Progress
@@ -15,7 +15,7 @@ from store import Store
 
 def materialize(
     store: Store, content: Content, tree: TreeId, progress: Progress
-) -> tuple[bytes, Synced]:
+) -> tuple[bytes, Written]:
     """The path of a directory that holds exactly `tree`, and what it took to make it so."""
     path = os.fsencode(store.tree_cache / tree.hex())
     if os.path.islink(path) or os.path.isfile(path):
@@ -37,7 +37,7 @@ def materialize(
         unfinished.unlink(missing_ok=True)
     finally:
         os.close(lock)
-    return path, Synced(changes, [], planted)
+    return path, Written(changes, [], planted)
 
 
 def is_unfinished(store: Store, name: str) -> bool:

@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 
 from coordinator.api import Edit
 from coordinator.output import edit_journal
-from coordinator.output.edit_journal import Journal, Step, fingerprint, is_editable
+from coordinator.output.edit_journal import Journal, JournalEntry, fingerprint, is_editable
 from coordinator.output.files import create_users_file, is_real_folder, read_file, real_ancestor
 from coordinator.runtime.locks import lock_directory
 from coordinator.runtime.processes import ending_signals
@@ -107,7 +107,7 @@ def _plan(root: bytes, edits: Sequence[Edit]) -> Journal:
     """Check that the edits fit what is on disk, and choose where each is staged."""
     removed = {edit.path for edit in edits if edit.old and not edit.new}
     written = {edit.path for edit in edits if edit.new}
-    steps: list[Step] = []
+    steps: list[JournalEntry] = []
     new_folders: set[bytes] = set()
     # Removals come first, since a file may take the place of a folder, or a folder that of a file.
     for edit in sorted(edits, key=lambda edit: (edit.new is not None, edit.path)):
@@ -126,7 +126,7 @@ def _plan(root: bytes, edits: Sequence[Edit]) -> Journal:
             if above in written:  # that folder is about to go
                 folder = os.path.dirname(above)
         new_folders.update(missing)
-        steps.append(Step(edit.path, folder, fingerprint(found), fingerprint(edit.new)))
+        steps.append(JournalEntry(edit.path, folder, fingerprint(found), fingerprint(edit.new)))
     return Journal.new(root, steps, sorted(new_folders))
 
 
@@ -157,7 +157,7 @@ def _not_as_read(root: bytes, path: bytes) -> Problem:
     return Problem(Code.E_MIGRATE, message, remedy)
 
 
-def _stage(journal: Journal, step: Step, edit: Edit, new_mode: int | None) -> None:
+def _stage(journal: Journal, step: JournalEntry, edit: Edit, new_mode: int | None) -> None:
     """Write the new version beside the old, and keep the old under a second name."""
     if edit.new is None:
         return

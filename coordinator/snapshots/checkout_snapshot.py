@@ -9,7 +9,7 @@ from coordinator.runtime.progress import Progress
 from coordinator.snapshots.caveats import Caveat, Caveats, is_lfs_pointer
 from coordinator.snapshots.editors import has_editor_name
 from coordinator.snapshots.git.attributes import Attributes
-from coordinator.snapshots.git.checkout import Status, status_basis, uncommitted, unmerged
+from coordinator.snapshots.git.checkout import WorkTreeStatus, status_basis, uncommitted, unmerged
 from coordinator.snapshots.git.conversion import as_committed
 from coordinator.snapshots.git.importer import Importer
 from coordinator.snapshots.git.quick_check import glance
@@ -58,7 +58,7 @@ class CheckoutSnapshot(Snapshot):
         self._watch = watch
         self._lists_ignored = lists_ignored
         self._paths_seen = 0
-        self._whole_status: Status | None = None
+        self._whole_status: WorkTreeStatus | None = None
         self._unmerged: list[bytes] | None = None
         self._on_disk: Caveats = {}
 
@@ -134,7 +134,7 @@ class CheckoutSnapshot(Snapshot):
                 caveats[path] = Caveat.IGNORED
         return [self._with_changes(path, status, changed) for path in paths], caveats
 
-    def _compare(self, paths: Sequence[bytes]) -> Status:
+    def _compare(self, paths: Sequence[bytes]) -> WorkTreeStatus:
         """Find how the work tree differs at these paths, by the cheapest way that is sure."""
         if _all_wide(paths):
             with ThreadPoolExecutor(1) as beside:  # it mostly waits for other processes
@@ -149,11 +149,11 @@ class CheckoutSnapshot(Snapshot):
                 unclear.append(self._known_to_git(path))
             else:
                 edited |= dict.fromkeys(found, True)
-        status = self._status(unclear) if unclear else Status({}, [], [])
+        status = self._status(unclear) if unclear else WorkTreeStatus({}, [], [])
         return status._replace(changed=edited | status.changed)
 
     def _with_changes(
-        self, path: bytes, status: Status, changed: dict[bytes, Node | None]
+        self, path: bytes, status: WorkTreeStatus, changed: dict[bytes, Node | None]
     ) -> Node | None:
         # A directory that is itself a change is another repository, and is read as it stands.
         is_nested = any(
@@ -190,7 +190,7 @@ class CheckoutSnapshot(Snapshot):
             path = parent
         return path
 
-    def _status(self, paths: Sequence[bytes]) -> Status:
+    def _status(self, paths: Sequence[bytes]) -> WorkTreeStatus:
         self._paths_seen += max(len(paths), 8)
         if self._paths_seen <= _NARROW_PATHS:
             return self._ask_git(paths)
@@ -198,7 +198,7 @@ class CheckoutSnapshot(Snapshot):
             self._whole_status = self._ask_git([b""])
         return self._whole_status
 
-    def _ask_git(self, scope: Sequence[bytes]) -> Status:
+    def _ask_git(self, scope: Sequence[bytes]) -> WorkTreeStatus:
         return uncommitted(
             self._store,
             self._repository,

@@ -36,7 +36,7 @@ _CANNOT_START = {
 }
 
 
-class Site(NamedTuple):
+class RunContext(NamedTuple):
     """What the runs of one request share."""
 
     store: Store
@@ -57,7 +57,9 @@ class _Failure(Exception):
 class Run:
     """Its inputs go to `record`. A hook's is that of the target that called it with `given`."""
 
-    def __init__(self, site: Site, command: Command, record: Record, given: Outcome | None) -> None:
+    def __init__(
+        self, site: RunContext, command: Command, record: Record, given: Outcome | None
+    ) -> None:
         self._site = site
         self._command = command
         self._record = record

@@ -9,7 +9,7 @@ import msgspec
 from coordinator import api
 from coordinator.workspace import recipe_tables
 from coordinator.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
-from coordinator.workspace.toml import Table
+from coordinator.workspace.toml import TomlTable
 from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, did_you_mean, is_advice, quote, show
 from protocol.labels import parse_branch
@@ -33,7 +33,7 @@ class WorkspaceFile:
         self.root = os.path.dirname(path)
         self.values: Layer = {}
         self.profiles: dict[str, Layer] = {}
-        self._hooks: list[tuple[api.Hook, Table]] = []
+        self._hooks: list[tuple[api.Hook, TomlTable]] = []
         self._read: set[bytes] = set()
         self._take(path, [])
         commands = {command.label for command in section(self.values, "recipe").values()}
@@ -54,7 +54,10 @@ class WorkspaceFile:
     def _take(self, path: bytes, chain: list[bytes]) -> None:
         """Each file once, so that one which two others include adds its hooks once."""
         self._read.add(real := os.path.realpath(path))
-        file, chain = Table.read(path, Code.E_WORKSPACE_INVALID, FORMAT, _TOP_KEYS), [*chain, real]
+        file, chain = (
+            TomlTable.read(path, Code.E_WORKSPACE_INVALID, FORMAT, _TOP_KEYS),
+            [*chain, real],
+        )
         for name in file.get("include", list[TEXT], 'a list: ["other.toml"]') or ():
             self._check_include(file, included := absolute(name, file.folder), chain)
             if included not in self._read:
@@ -76,7 +79,7 @@ class WorkspaceFile:
                 self.values[f"{heading}.{name}"] = Entry(value, self._source(table, key))
         self._hooks += [(recipe_tables.hook(table), table) for table in file.tables("hook")]
 
-    def _check_include(self, file: Table, path: bytes, chain: list[bytes]) -> None:
+    def _check_include(self, file: TomlTable, path: bytes, chain: list[bytes]) -> None:
         if path in chain:
             cycle = " -> ".join(map(self._shown, [*chain[chain.index(path) :], path]))
             message = f"files include each other: {cycle}"
@@ -90,8 +93,8 @@ class WorkspaceFile:
             remedy = "check the path, which starts at the file that includes it"
             raise file.fault("include", f"there is no file {show(path)} to include", remedy)
 
-    def _take_settings(self, table: Table, layer: Layer, who: str) -> None:
-        def put(name: str, value: object, holder: Table, key: str) -> None:
+    def _take_settings(self, table: TomlTable, layer: Layer, who: str) -> None:
+        def put(name: str, value: object, holder: TomlTable, key: str) -> None:
             layer[name] = Entry(value, who + self._source(holder, key))
 
         for name in (name for name in table.data if name in KEYS):
@@ -114,14 +117,14 @@ class WorkspaceFile:
                 del layer[f"output.{name}"]
             put("output", _directory(table, "output"), table, "output")
 
-    def _source(self, table: Table, key: str | None) -> str:
+    def _source(self, table: TomlTable, key: str | None) -> str:
         return f"{self._shown(table.path)}:{table.line(key)}"
 
     def _shown(self, path: bytes) -> str:
         return show(os.path.relpath(path, self.root))
 
 
-def _refuse_variables(table: Table, key: str) -> None:
+def _refuse_variables(table: TomlTable, key: str) -> None:
     """They would be taken for parts of a directory's name."""
     text = str(table.data[key])
     if found := re.search(r"^\$\w+|\$\{\w+\}|\{(?!target\})\w+\}", text):
@@ -129,12 +132,12 @@ def _refuse_variables(table: Table, key: str) -> None:
         raise table.fault(key, f"`{found[0]}` is not expanded", remedy)
 
 
-def _directory(table: Table, key: str) -> bytes:
+def _directory(table: TomlTable, key: str) -> bytes:
     _refuse_variables(table, key)
     return absolute(table.get(key, TEXT, '"a/directory"'), table.folder)
 
 
-def _leaves(table: Table) -> Iterator[tuple[str, Table, str]]:
+def _leaves(table: TomlTable) -> Iterator[tuple[str, TomlTable, str]]:
     """Each value's dotted name, its table and its key. Tables nest one level deep."""
     for key, value in table.data.items():
         if isinstance(value, dict):
@@ -143,7 +146,7 @@ def _leaves(table: Table) -> Iterator[tuple[str, Table, str]]:
             yield key, table, key
 
 
-def _level(table: Table, key: str) -> api.Level:
+def _level(table: TomlTable, key: str) -> api.Level:
     if key != "all" and key not in (codes := [code.value for code in Code if is_advice(code)]):
         table.refuse_stray(key)
         close = did_you_mean(key.encode(), map(str.encode, codes))
@@ -153,7 +156,7 @@ def _level(table: Table, key: str) -> api.Level:
     return level
 
 
-def _config_value(table: Table, key: str, name: str) -> str:
+def _config_value(table: TomlTable, key: str, name: str) -> str:
     if name in KEYS:
         table.refuse_stray(key)
     value = table.get(key, str | int | bool, "text in quotes, a whole number, true or false")
@@ -166,7 +169,7 @@ def _config_value(table: Table, key: str, name: str) -> str:
     return text
 
 
-def _script(table: Table, name: str) -> tuple[str, str]:
+def _script(table: TomlTable, name: str) -> tuple[str, str]:
     if name in KEYS and "_" in name:  # `store` may well be a script
         table.refuse_stray(name)
     return name, table.get(name, TEXT, "a shell command, in quotes")

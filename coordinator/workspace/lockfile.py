@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from coordinator.output.user_files import update_file
-from coordinator.workspace.toml import Table
+from coordinator.workspace.toml import TomlTable
 from protocol.diagnostics import Code, Problem
 from protocol.labels import is_branch
 
@@ -24,7 +24,7 @@ class Pin(NamedTuple):
 
 def read_pins(folder: bytes) -> dict[str, Pin]:
     try:
-        file = Table.read(
+        file = TomlTable.read(
             os.path.join(folder, NAME), Code.E_LOCK_INVALID, FORMAT, ("format", "target")
         )
     except FileNotFoundError:

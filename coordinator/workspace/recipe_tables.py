@@ -9,7 +9,7 @@ import msgspec
 
 from coordinator import api
 from coordinator.workspace.keys import TEXT
-from coordinator.workspace.toml import Table
+from coordinator.workspace.toml import TomlTable
 from protocol.diagnostics import did_you_mean, quote, show
 from protocol.labels import Label, parse_label
 
@@ -23,14 +23,14 @@ _SECONDS = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
 _LABEL = re.compile(r"(?://)?[A-Za-z0-9_][\w.+-]*:[\w-]+", re.ASCII)
 
 
-def _label(table: Table, key: str, text: str) -> Label:
+def _label(table: TomlTable, key: str, text: str) -> Label:
     if not _LABEL.fullmatch(text):
         remedy = 'write "//GROUP:NAME", such as "//local:broken". To change a port, add a [[hook]]'
         raise table.fault(key, f"{quote(text.encode())} cannot name a recipe", remedy)
     return parse_label(text)
 
 
-def command(recipes: Table, key: str) -> tuple[str, api.Command]:
+def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
     label = _label(recipes, key, key)
     table = recipes.table(key, f'it as a table: [recipe."{label}"]')
     table.only(("run", "no_cache", "timeout"))
@@ -50,7 +50,7 @@ def command(recipes: Table, key: str) -> tuple[str, api.Command]:
     )
 
 
-def hook(table: Table) -> api.Hook:
+def hook(table: TomlTable) -> api.Hook:
     table.only(("recipe", "stage", *api.HOOK_TIMES))
     stage = table.get("stage", _STAGE, '"compose", "fetch", "extract" or "patch"')
     stage = "" if stage in (None, "compose") else stage
@@ -75,7 +75,7 @@ def hook(table: Table) -> api.Hook:
     )
 
 
-def check_hooks(hooks: list[tuple[api.Hook, Table]], defined: Collection[Label]) -> None:
+def check_hooks(hooks: list[tuple[api.Hook, TomlTable]], defined: Collection[Label]) -> None:
     replaced: dict[object, api.Hook] = {}
     for each, table in hooks:
         if each.recipe not in defined:
@@ -90,7 +90,7 @@ def check_hooks(hooks: list[tuple[api.Hook, Table]], defined: Collection[Label])
             raise table.fault(each.when, message, "keep one, or make this one `after`")
 
 
-def override(table: Table, key: str) -> tuple[str, Any]:
+def override(table: TomlTable, key: str) -> tuple[str, Any]:
     from recipes.policy import Interpreter, Policy, Rewrite, layout, policy
 
     table.only(Policy.__struct_fields__)
@@ -119,7 +119,7 @@ def override(table: Table, key: str) -> tuple[str, Any]:
     return key, table.data[key]
 
 
-def _check_rewrite(table: Table, rule: "Rewrite") -> None:
+def _check_rewrite(table: TomlTable, rule: "Rewrite") -> None:
     try:
         if b"\b" in rule.find + (rule.lines or b""):
             raise re.error("between double quotes, TOML reads \\b as a backspace")

@@ -27,7 +27,7 @@ class _File(NamedTuple):
     lines: dict[Keys, int]
 
 
-class Table:
+class TomlTable:
     def __init__(self, file: _File, data: dict[str, Any], keys: Keys = ()) -> None:
         self.path = file.path
         self.data = data
@@ -36,7 +36,7 @@ class Table:
         self._name = show(".".join(key for key in keys if isinstance(key, str)))
 
     @staticmethod
-    def read(path: bytes, code: Code, version: int, top_keys: Collection[str]) -> "Table":
+    def read(path: bytes, code: Code, version: int, top_keys: Collection[str]) -> "TomlTable":
         """`version` is the newest `format` that is understood."""
         with open(path, "rb") as file:
             data = file.read()
@@ -50,7 +50,7 @@ class Table:
         except UnicodeEncodeError as error:
             fault = Problem(Code.E_PARSE_ENCODING, "the file is not UTF-8", "save it as UTF-8")
             raise fault.at(show(path), text.count("\n", 0, error.start) + 1) from None
-        top = Table(_File(path, code, top_keys, dict(_key_lines(text))), table)
+        top = TomlTable(_File(path, code, top_keys, dict(_key_lines(text))), table)
         if (stated := top.get("format", int, str(version)) or version) > version:
             message = f"the file has format {stated}, and this release reads up to {version}"
             raise top.fault("format", message, "upgrade dports-coord", Code.E_FORMAT_TOO_NEW)
@@ -109,13 +109,13 @@ class Table:
             )
             raise self.fault(key, f"`{show(key)}` cannot be {value}", f"write {example}") from None
 
-    def table(self, key: str, example: str = "") -> "Table":
+    def table(self, key: str, example: str = "") -> "TomlTable":
         """An empty one if there is none."""
         return self._below(
             self.get(key, dict, example or f"it as a table: [{self._heading(key)}]") or {}, key
         )
 
-    def tables(self, key: str) -> list["Table"]:
+    def tables(self, key: str) -> list["TomlTable"]:
         found = (
             self.get(key, list[dict[str, Any]], f"each as a table: [[{self._heading(key)}]]") or []
         )
@@ -124,8 +124,8 @@ class Table:
     def _heading(self, key: str) -> str:
         return f"{self._name}.{show(key)}".removeprefix(".")
 
-    def _below(self, data: dict[str, Any], *keys: str | int) -> "Table":
-        return Table(self._file, data, (*self._keys, *keys))
+    def _below(self, data: dict[str, Any], *keys: str | int) -> "TomlTable":
+        return TomlTable(self._file, data, (*self._keys, *keys))
 
 
 def _convert(value: Any, shape: Any) -> Any:

@@ -26,7 +26,7 @@ _MOST_IDLE = 8
 _LONG_AGO = 1_000_000_000, 1_000_000_000  # so that even a write within one clock tick shows
 
 
-class Shared(NamedTuple):
+class SharedFiles(NamedTuple):
     """Files that many runs use, under a name that covers their content."""
 
     name: str
@@ -39,11 +39,11 @@ class Box:
         self.keeper = keeper
         self._parts: dict[bytes, tuple[str, object]] = {}  # by place, its name and its record
 
-    def lacks(self, parts: Mapping[bytes, Shared]) -> int:
+    def lacks(self, parts: Mapping[bytes, SharedFiles]) -> int:
         """The number of files that it would have to be given."""
         return sum(len(part.files) for place, part in parts.items() if not self._has(place, part))
 
-    def furnish(self, parts: Mapping[bytes, Shared]) -> None:
+    def furnish(self, parts: Mapping[bytes, SharedFiles]) -> None:
         """Leave it with just these parts, each at its place."""
         for place in self._parts.keys() - parts.keys():
             self._remove(place)
@@ -72,7 +72,7 @@ class Box:
         except OSError:
             return False
 
-    def _has(self, place: bytes, part: Shared) -> bool:
+    def _has(self, place: bytes, part: SharedFiles) -> bool:
         return place in self._parts and self._parts[place][0] == part.name
 
     def _remove(self, place: bytes) -> None:
@@ -110,7 +110,7 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def borrowed(parts: Mapping[bytes, Shared], new: bool = False) -> Iterator[Loan]:
+def borrowed(parts: Mapping[bytes, SharedFiles], new: bool = False) -> Iterator[Loan]:
     """A box with these parts and nothing else. With `new`, it has never been used."""
     loan = Loan(box := _take(parts, new))
     try:
@@ -134,7 +134,7 @@ def _give_back(box: Box) -> None:
         remove_tree(oldest.path)
 
 
-def _take(parts: Mapping[bytes, Shared], new: bool) -> Box:
+def _take(parts: Mapping[bytes, SharedFiles], new: bool) -> Box:
     """Two branches get a box each, so that neither rewrites the other's framework."""
     with _lock:
         _idle[:] = [box for box in _idle if os.path.isdir(box.path)]  # `gc` removes them

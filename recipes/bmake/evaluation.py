@@ -18,11 +18,11 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, within
 from recipes import keys
-from recipes.bmake.box import Shared
+from recipes.bmake.box import SharedFiles
 from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
 from recipes.bmake.masters import relatives
 from recipes.bmake.redirect import redirected
-from recipes.bmake.run import MARK, Layout, Ran, run_make
+from recipes.bmake.run import MARK, Ran, TreeParts, run_make
 from recipes.bmake.system import system
 from recipes.compose.arguments import arguments_of
 from recipes.compose.composed_tree import composed, contents, origin_of
@@ -36,7 +36,7 @@ _COMPLAINT = re.compile(rb"make(?:\[\d+\])?: (?!stopped |Fatal errors|(?:.*: )?w
 _NEWER_PLACE = re.compile(rb'^([^\s":]+):(\d+): ')  # an older bmake writes `"file" line 3: `
 _MOST_FOLDERS = 8
 
-_folders: dict[Node, Shared] = {}
+_folders: dict[Node, SharedFiles] = {}
 _guesses = Guesses()
 
 
@@ -79,7 +79,7 @@ async def evaluate(
 
     def run(files: Files, guessing: bool) -> tuple[Offer, Ran]:
         offer = _guesses.offer if guessing else NO_GUESSES  # as late as can be
-        given = Layout(tree.folders, redirected(files), offer.part)
+        given = TreeParts(tree.folders, redirected(files), offer.part)
         return offer, run_make(client, platform, given, origin, arguments)
 
     for attempt in count():
@@ -105,7 +105,7 @@ class _Tree:
 
     def __init__(self, client: Client, stand_ins: Mapping[bytes, Files]) -> None:
         self.files: dict[bytes, NewFile] = {}
-        self.folders: dict[bytes, Shared] = {}
+        self.folders: dict[bytes, SharedFiles] = {}
         self._client = client
         self._stand_ins = stand_ins
         self.known: dict[bytes, bool] = {}  # whether each is there
@@ -154,10 +154,10 @@ class _Tree:
         return await contents(self._client, path, await composed(self._client, path))
 
 
-async def _folder(client: Client, node: Node) -> Shared:
+async def _folder(client: Client, node: Node) -> SharedFiles:
     if (folder := _folders.get(node)) is None:
         files = redirected(await contents(client, b"", node))
-        folder = _folders[node] = Shared(node.id.hex()[:32], files)
+        folder = _folders[node] = SharedFiles(node.id.hex()[:32], files)
         for old in list(_folders)[:-_MOST_FOLDERS]:
             del _folders[old]
     return folder

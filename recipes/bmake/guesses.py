@@ -12,7 +12,7 @@ import msgspec
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, digest
-from recipes.bmake.box import PLAIN_PATH, Shared
+from recipes.bmake.box import PLAIN_PATH, SharedFiles
 from recipes.bmake.redirect import redirected
 
 _MOST = 8
@@ -20,10 +20,10 @@ _MOST = 8
 
 class Offer(NamedTuple):
     files: dict[bytes, NewFile]  # as the tree had them
-    part: Shared  # and as bmake gets them
+    part: SharedFiles  # and as bmake gets them
 
 
-NO_GUESSES = Offer({}, Shared("no-guesses", {}))
+NO_GUESSES = Offer({}, SharedFiles("no-guesses", {}))
 
 
 class Guesses:
@@ -41,4 +41,4 @@ class Guesses:
                 for each in sorted(nlargest(_MOST, known, self._asked.__getitem__))
             }
             name = digest(b"guesses", msgspec.msgpack.encode(files)).hex()[:32]
-            self.offer = Offer(files, Shared(name, redirected(files)))
+            self.offer = Offer(files, SharedFiles(name, redirected(files)))

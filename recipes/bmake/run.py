@@ -13,7 +13,7 @@ from typing import NamedTuple
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from recipes.bmake.box import PORTS, Box, Shared, borrowed
+from recipes.bmake.box import PORTS, Box, SharedFiles, borrowed
 from recipes.bmake.process import run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
 from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
@@ -42,20 +42,20 @@ class Ran(NamedTuple):
     guessed: list[bytes]  # and what it looked for among the guesses instead
 
 
-class Layout(NamedTuple):
+class TreeParts(NamedTuple):
     """What a run is given of the tree. Its makefiles have been redirected."""
 
-    folders: Mapping[bytes, Shared]  # by their top-level names
+    folders: Mapping[bytes, SharedFiles]  # by their top-level names
     files: Mapping[bytes, NewFile]
-    guesses: Shared  # by their paths in the tree, but only includes and `exists()` reach them
+    guesses: SharedFiles  # by their paths in the tree, but only includes and `exists()` reach them
 
 
 def run_make(
-    client: Client, system: System, layout: Layout, origin: bytes, arguments: Sequence[bytes]
+    client: Client, system: System, layout: TreeParts, origin: bytes, arguments: Sequence[bytes]
 ) -> Ran:
     """It waits for bmake, so call it in a thread."""
     parts = {PORTS + b"/" + top: folder for top, folder in layout.folders.items()}
-    parts |= {b"system": Shared(system.name, system.files), b"guesses": layout.guesses}
+    parts |= {b"system": SharedFiles(system.name, system.files), b"guesses": layout.guesses}
     # If a used box turns out to have changed, this run may have seen what something else did.
     for new in (False, True):
         with borrowed(parts, new) as loan:
@@ -69,7 +69,7 @@ def _run_in(
     box: Box,
     client: Client,
     system: System,
-    layout: Layout,
+    layout: TreeParts,
     origin: bytes,
     arguments: Sequence[bytes],
 ) -> Ran:

@@ -22,7 +22,7 @@ from recipes.overlay.ir import clean_path
 State = dict[bytes, Entry]
 
 
-class Difference(NamedTuple):
+class ChangedLines(NamedTuple):
     """The whole lines from a step's first change in a file to its last, before and after."""
 
     old: bytes
@@ -45,7 +45,7 @@ class Replay:
         self._parsed: Makefile | None = None
         self._first = dict(port.entries)
         self._versions: dict[bytes, list[tuple[int, Entry | None]]] = {}  # each from its state on
-        self._differences: dict[tuple[int, bytes], Difference] = {}
+        self._differences: dict[tuple[int, bytes], ChangedLines] = {}
         for index, step in enumerate(steps):
             known = len(port.changes)
             self.remarks.append(apply_steps([step], port, overlay, lints=True))
@@ -80,13 +80,13 @@ class Replay:
         self._parsed = Makefile(self.text(state, path), self._parsed)
         return self._parsed
 
-    def difference(self, index: int, path: bytes) -> Difference:
+    def difference(self, index: int, path: bytes) -> ChangedLines:
         """Return what a step did to one file."""
         if (index, path) not in self._differences:
             old, new = self.text(index, path), self.text(index + 1, path)
             start, tail = common_lines(old, new)
             above = old[old.rfind(b"\n", 0, max(start - 1, 0)) + 1 : start].rstrip(b"\r\n")
-            found = Difference(old[start : len(old) - tail], new[start : len(new) - tail], above)
+            found = ChangedLines(old[start : len(old) - tail], new[start : len(new) - tail], above)
             self._differences[index, path] = found
         return self._differences[index, path]
 

@@ -3,7 +3,7 @@
 from recipes.migrate.conversion import PROPOSED, RESULT, Conversion, to_config
 from recipes.migrate.convert import convert_overlay
 from recipes.migrate.quarters import Quarter, with_removed_in
-from recipes.migrate.suggest import Files, Home, Suggestion, differing
+from recipes.migrate.suggest import Files, PresentOverlay, Suggestion, differing
 from recipes.ops.lines import line_end
 from recipes.overlay.directory import TYPED_FILES, OverlayDirectory
 from recipes.overlay.dsl.printer import statement_of, word

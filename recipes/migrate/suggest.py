@@ -26,7 +26,7 @@ def differing(before: Files, after: Files, respace: bool) -> list[bytes]:
     return [path for path in paths if view(path, before.get(path)) != view(path, after.get(path))]
 
 
-class Home(NamedTuple):
+class PresentOverlay(NamedTuple):
     """The overlay directory as it is."""
 
     files: Files
@@ -37,7 +37,13 @@ class Suggestion:
     """`whole` copies every changed file."""
 
     def __init__(
-        self, before: Files, after: Files, home: Home, respace: bool, whole: bool, scope: str
+        self,
+        before: Files,
+        after: Files,
+        home: PresentOverlay,
+        respace: bool,
+        whole: bool,
+        scope: str,
     ) -> None:
         self.files: dict[bytes, NewFile] = {}  # for the overlay directory
         paths = differing(before, after, respace)

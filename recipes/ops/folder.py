@@ -16,7 +16,7 @@ from recipes.overlay.ir import _DEEPEST, clean_path
 Entry: TypeAlias = Node | NewFile
 
 
-class Change(NamedTuple):
+class FileWrite(NamedTuple):
     """A step wrote or removed a file, which until then was `before`."""
 
     step: ir.Step | None
@@ -35,7 +35,7 @@ class Folder:
         self.takes_ops = True  # false for a framework folder, so that no remedy speaks of ops
         self.step: ir.Step | None = None  # the one that is being applied
         self.parsed: Makefile | None = None  # the last one, which speeds up the next parse
-        self.changes: list[Change] = []  # the oldest first
+        self.changes: list[FileWrite] = []  # the oldest first
         self._folders: set[bytes] | None = None  # those that have ever held a file, once asked
 
     def holding(self, entries: Mapping[bytes, Entry]) -> "Folder":
@@ -103,7 +103,7 @@ class Folder:
             return [path] if path in self.entries else []
         return [found for found in self.entries if within(found, path)]
 
-    def changes_of(self, path: bytes) -> list[Change]:
+    def changes_of(self, path: bytes) -> list[FileWrite]:
         """The oldest first."""
         return [change for change in self.changes if change.path == path]
 
@@ -120,7 +120,7 @@ class Folder:
             raise
 
     def _change(self, path: bytes, entry: Entry | None) -> None:
-        self.changes.append(Change(self.step, path, self.entries.get(path)))
+        self.changes.append(FileWrite(self.step, path, self.entries.get(path)))
         self._set(path, entry)
 
     def _set(self, path: bytes, entry: Entry | None) -> None:

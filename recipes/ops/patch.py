@@ -9,7 +9,7 @@ from recipes.ops.matching import PatchFailed
 from recipes.ops.rejections import Failure, hunk_failures, presence_failure
 from recipes.overlay.ir import clean_path
 from recipes.patch import names, wording
-from recipes.patch.model import NO_FILE, Fault, Flaw, Line, Part
+from recipes.patch.model import NO_FILE, Fault, Flaw, HunkLine, Part
 from recipes.patch.parse import parse
 from recipes.patch.place import Placed, patched, place
 from recipes.patch.search import File
@@ -172,10 +172,10 @@ class _Application:
             self.warn(Code.W_LINT_PATCH_FUZZ, message, remedy)
 
 
-def _without_cr(line: Line) -> bytes:
+def _without_cr(line: HunkLine) -> bytes:
     text = line.text
     return text[:-2] + b"\n" if text.endswith(b"\r\n") else text.removesuffix(b"\r")
 
 
-def _with_cr_if_added(line: Line) -> bytes:
+def _with_cr_if_added(line: HunkLine) -> bytes:
     return line.text.replace(b"\n", b"\r\n") if line.mark == "+" else line.text

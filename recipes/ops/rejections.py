@@ -8,7 +8,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from protocol.diagnostics import quote
-from recipes.ops.folder import Change, Folder
+from recipes.ops.folder import FileWrite, Folder
 from recipes.overlay import ir
 from recipes.overlay.dsl.printer import statement_of
 from recipes.patch import wording
@@ -59,13 +59,13 @@ def presence_failure(folder: Folder, path: bytes, message: str, is_done: bool) -
 
 
 def _verdicts_before(
-    folder: Folder, part: Part, changes: list[Change], number: int
+    folder: Folder, part: Part, changes: list[FileWrite], number: int
 ) -> list[Verdict]:
     entry = changes[number].before
     return place(part.hunks, File(folder.data(entry) if entry else b""))
 
 
-def _by_own_step(folder: Folder, message: str, change: Change, is_in_the_way: bool) -> Failure:
+def _by_own_step(folder: Folder, message: str, change: FileWrite, is_in_the_way: bool) -> Failure:
     did = "changed the line" if is_in_the_way else "made the change"
     remedy = _merge_remedy(folder) if is_in_the_way else "drop one of the two"
     return Failure(f"{message}; {_describe(folder, change)} {did}", remedy)
@@ -80,7 +80,7 @@ def _by_upstream(folder: Folder, message: str, verdict: Verdict) -> Failure:
     return Failure(message, _again_remedy(folder))
 
 
-def _describe(folder: Folder, change: Change) -> str:
+def _describe(folder: Folder, change: FileWrite) -> str:
     """By what it says, not by its line: this text is cached, and lines move."""
     step = change.step
     if step is folder.step:

@@ -33,7 +33,7 @@ TYPED_FILES = (DOPS, TOML, STATUS, REMOVE)
 Mode: TypeAlias = Literal["dops", "compat"]
 
 
-class Site(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class StepSource(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Where a step of a plan came from."""
 
     file: bytes  # in the overlay directory; empty for the file that defines the overlay
@@ -47,7 +47,7 @@ class PlanFacts(msgspec.Struct, array_like=True):
     file: bytes = b""  # the one that defines the overlay
     total_ops: int = 0  # of every target
     patches: int = 0  # a legacy overlay's
-    sites: list[Site] = []  # one for each step
+    sites: list[StepSource] = []  # one for each step
 
 
 class OverlayDirectory:
@@ -163,26 +163,26 @@ class OverlayDirectory:
                 if op.target == scope:
                     # Its number and scope say where it stands, not what it does.
                     bare = msgspec.structs.replace(op, id="", target=ir.ANY)
-                    self._add(bare, Site(b"", position, is_op=True), scope)
+                    self._add(bare, StepSource(b"", position, is_op=True), scope)
 
     def _lower_legacy(self, branch: str) -> None:
         suffixes = ("", f".{branch}", f".{ir.ANY}")
         choices = [FRAGMENT + suffix.encode() for suffix in suffixes]
         if fragment := next((name for name in choices if name in self._fragments), None):
-            self._add(ir.FileMaterialize(src=fragment, dst=FRAGMENT), Site(fragment))
+            self._add(ir.FileMaterialize(src=fragment, dst=FRAGMENT), StepSource(fragment))
         self._install(self._payload.flat)
         for scope in (ir.ANY, branch):
             self._install(self._payload.of(scope), scope)
         for number, line in enumerate(self._text(REMOVE).split(b"\n"), 1):
             if (path := line.strip()) and not path.startswith(b"#"):
-                self._add(ir.Purge(path=path), Site(REMOVE, ir.Position(number, 1)))
+                self._add(ir.Purge(path=path), StepSource(REMOVE, ir.Position(number, 1)))
         self._patch(self._diffs.flat)
         for scope in (ir.ANY, branch):
             self._patch(self._diffs.of(scope), scope)
 
     def _patch(self, diffs: dict[bytes, bytes], scope: str = ir.ANY) -> None:
         for path in (path for path in diffs.values() if path.endswith(b".diff")):
-            self._add(ir.PatchApply(path=path), Site(path), scope)
+            self._add(ir.PatchApply(path=path), StepSource(path), scope)
             self.facts.patches += 1
 
     def _unread(self, payload: dict[bytes, bytes]) -> dict[bytes, bytes]:
@@ -190,9 +190,11 @@ class OverlayDirectory:
 
     def _install(self, payload: dict[bytes, bytes], scope: str = ir.ANY) -> None:
         for inside, path in payload.items():
-            self._add(ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside)), Site(path), scope)
+            self._add(
+                ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside)), StepSource(path), scope
+            )
 
-    def _add(self, step: ir.Step, site: Site, scope: str = ir.ANY) -> None:
+    def _add(self, step: ir.Step, site: StepSource, scope: str = ir.ANY) -> None:
         if scope != ir.ANY:
             self.scoped_steps.add(len(self.steps))
         self.steps.append(step)

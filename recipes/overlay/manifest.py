@@ -66,10 +66,10 @@ def read_manifest(data: bytes) -> Manifest:
         text, table = toml_table(data)
     except Problem as problem:
         return Manifest(diagnostics=[problem.diagnostic])
-    return _Reader(text).read(table)
+    return _ManifestReader(text).read(table)
 
 
-class _Reader:
+class _ManifestReader:
     def __init__(self, text: str) -> None:
         self._lines = text.split("\n")
         self._found = Manifest()

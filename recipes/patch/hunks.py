@@ -2,7 +2,7 @@
 
 import re
 
-from recipes.patch.model import Hunk, Line, Mark
+from recipes.patch.model import Hunk, HunkLine, Mark
 
 _UNIFIED = re.compile(rb"@@ -(\d{1,9})(?:,(\d{1,9}))? ?\+(\d{1,9})(?:,(\d{1,9}))? ?@")
 _OLD_RANGE = re.compile(rb"\*\*\* (\d{1,9})(?:,(\d{1,9}))?(?: \*+)?\s*$")
@@ -63,14 +63,14 @@ def read_unified(cursor: Cursor) -> Hunk:
     while old or new:
         text = cursor.peek()
         if not text and old == new <= _MOST_CHOPPED:
-            lines += [Line(" ", line_end)] * old
+            lines += [HunkLine(" ", line_end)] * old
             break
         is_bare = text.startswith(_LOST_BLANK)
         mark = " " if is_bare else _MARKS.get(text[:1])
         old, new = old - (mark != "+"), new - (mark != "-")
         if mark is None or old < 0 or new < 0:
             raise BadHunk
-        lines.append(Line(mark, cursor.take(0 if is_bare else 1)))
+        lines.append(HunkLine(mark, cursor.take(0 if is_bare else 1)))
     return Hunk(first, *starts, tuple(lines))
 
 
@@ -112,18 +112,18 @@ def _context_of(half: _Half) -> _Half:
     return [line for line in half if line[0] == b" "]
 
 
-def _merge(old: _Half, new: _Half) -> list[Line]:
+def _merge(old: _Half, new: _Half) -> list[HunkLine]:
     """The two halves as one list, in the order of a unified hunk."""
     lines, above, below = [], 0, 0
     while above < len(old) or below < len(new):
         if above < len(old) and old[above][0] in b"-!":
-            lines.append(Line("-", old[above][1]))
+            lines.append(HunkLine("-", old[above][1]))
             above += 1
         elif below < len(new) and new[below][0] in b"+!":
-            lines.append(Line("+", new[below][1]))
+            lines.append(HunkLine("+", new[below][1]))
             below += 1
         elif above < len(old) and old[above][0] == b" " and _is_context_or_past(new, below):
-            lines.append(Line(" ", old[above][1]))
+            lines.append(HunkLine(" ", old[above][1]))
             above, below = above + 1, below + 1
         else:
             raise BadHunk

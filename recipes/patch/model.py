@@ -19,7 +19,7 @@ def physical_lines(data: bytes) -> list[bytes]:
     return [*lines, last] if last else lines
 
 
-class Line(NamedTuple):
+class HunkLine(NamedTuple):
     mark: Mark  # context, removed or added
     text: bytes
 
@@ -31,7 +31,7 @@ class Hunk:
     line: int  # where it begins in the patch
     old_start: int
     new_start: int
-    lines: tuple[Line, ...]
+    lines: tuple[HunkLine, ...]
 
     def texts(self, marks: str) -> list[bytes]:
         return [text for mark, text in self.lines if mark in marks]
@@ -64,7 +64,7 @@ class Hunk:
         return Hunk(self.line, self.old_start + head, self.new_start + head, lines)
 
 
-def _is_context(line: Line) -> bool:
+def _is_context(line: HunkLine) -> bool:
     return line.mark == " "
 
 
@@ -111,10 +111,10 @@ class Part:
         is_dated = self.new.is_dated_1970 and not last.new and last.new_start == 0
         return is_dated or self.new.name == NO_FILE
 
-    def with_lines(self, change: Callable[[Line], bytes]) -> "Part":
+    def with_lines(self, change: Callable[[HunkLine], bytes]) -> "Part":
         """The same part, with each line's text replaced by what `change` gives."""
         hunks = (
-            replace(hunk, lines=tuple(Line(line.mark, change(line)) for line in hunk.lines))
+            replace(hunk, lines=tuple(HunkLine(line.mark, change(line)) for line in hunk.lines))
             for hunk in self.hunks
         )
         return replace(self, hunks=tuple(hunks))

@@ -16,7 +16,7 @@ _VOTES_EACH_WAY = 4
 _LONGEST_ALIGNED = 200  # difflib is quadratic, so longer runs are compared line by line
 
 
-class Difference(NamedTuple):
+class LineMismatch(NamedTuple):
     """None stands for a line that only the other side has."""
 
     in_run: int  # the number of the run's lines above it
@@ -29,7 +29,7 @@ class Miss(NamedTuple):
     """The place that is most like a run of lines, and how it differs."""
 
     at: int
-    differences: list[Difference]
+    differences: list[LineMismatch]
 
 
 class File:
@@ -75,7 +75,7 @@ class File:
         at = max(0, min(best, len(self.lines) - 1))
         return Miss(at, self._differences(run, at))
 
-    def _differences(self, run: list[bytes], at: int) -> list[Difference]:
+    def _differences(self, run: list[bytes], at: int) -> list[LineMismatch]:
         """The file may have gained or lost lines there, so the two are aligned first."""
         slack = len(run) // 2 if len(run) <= _LONGEST_ALIGNED else 0
         top = max(0, at - slack)
@@ -89,12 +89,12 @@ class File:
             stop = other if size else theirs + start - ours
             pairs = zip_longest(run[ours:start], window[theirs:stop])
             differences += [
-                Difference(min(ours + n, start), top + min(theirs + n, stop), wanted, found)
+                LineMismatch(min(ours + n, start), top + min(theirs + n, stop), wanted, found)
                 for n, (wanted, found) in enumerate(pairs)
                 if wanted != found
             ]
             differences += [
-                Difference(start + n, top + other + n, run[start + n], window[other + n])
+                LineMismatch(start + n, top + other + n, run[start + n], window[other + n])
                 for n in range(size)
                 if run[start + n] != window[other + n]
             ]

@@ -5,7 +5,7 @@ import codecs
 from protocol.diagnostics import quote
 from recipes.patch.model import Fault, Flaw
 from recipes.patch.place import MOST_FUZZ, AlreadyApplied, Rejected, Verdict
-from recipes.patch.search import Difference
+from recipes.patch.search import LineMismatch
 
 _MOST_TOLD = 3
 _SHOWN_ALIKE = 60  # of two long lines, this much is shown before they part
@@ -83,7 +83,7 @@ def _mismatch(verdict: Rejected) -> str:
     return sides + _invisible(wanted, found)
 
 
-def _first_that_matters(verdict: Rejected) -> Difference | None:
+def _first_that_matters(verdict: Rejected) -> LineMismatch | None:
     """Fuzz would forgive a difference in the outermost context."""
     hunk, differences = verdict.hunk, verdict.miss.differences
     first, stop = min(MOST_FUZZ, hunk.leading), len(hunk.old) - min(MOST_FUZZ, hunk.trailing)

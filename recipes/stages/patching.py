@@ -44,7 +44,7 @@ _SHEBANGS = "fix-shebang"
 _FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
 
 
-def subjects_of(text: bytes, patch: spec.Patch, home: bytes) -> list[bytes]:
+def subjects_of(text: bytes, patch: spec.SourcePatch, home: bytes) -> list[bytes]:
     """The paths of the sources that a patch names."""
     with suppress(Problem):  # which is reported when it is applied
         return _paths(_read(text, patch, home), home)
@@ -61,7 +61,7 @@ def _without_git_prefix(path: bytes, home: bytes) -> bytes:
     return join(home, path.removeprefix(prefix)) if path.startswith(prefix) else path
 
 
-def _read(text: bytes, patch: spec.Patch, home: bytes) -> Patch:
+def _read(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
     """With its names as paths from the top of the sources."""
 
     def moved(header: Header) -> Header:
@@ -88,7 +88,7 @@ async def apply_series(
     patching: spec.Patching,
     sources: Folder,
     distfiles: Mapping[bytes, Node],
-) -> list[tuple[spec.Patch, Diagnostic]]:
+) -> list[tuple[spec.SourcePatch, Diagnostic]]:
     """Each file's part of each patch is tried, whatever became of those before it."""
     said = []
     trial = _Trial(label, patching, sources)
@@ -115,7 +115,7 @@ async def apply_series(
     return said
 
 
-def _faults(patch: spec.Patch, read: Patch) -> Iterator[Diagnostic]:
+def _faults(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
     """What patch passes over is told only of our own patches, which a maintainer can mend."""
     has_hunks = bool(read.parts) or any(each.flaw is Flaw.OTHER_FORMAT for each in read.faults)
     for fault in read.faults:
@@ -143,7 +143,7 @@ class _Trial:
         self._sources = sources
         self._spoilt: dict[bytes, str] = {}  # files that an earlier patch should have changed
 
-    def apply(self, patch: spec.Patch, part: Part) -> Diagnostic | None:
+    def apply(self, patch: spec.SourcePatch, part: Part) -> Diagnostic | None:
         try:
             found = self._apply(part)
         except Problem as problem:  # its path leaves the sources, or is a symlink

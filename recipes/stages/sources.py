@@ -128,12 +128,14 @@ class _Port:
             sites = [s for g in chosen for s in groups.get(f"_{kind}_SITES_{g}", "").split()]
             yield file, [site + show(file) for site in dict.fromkeys([*before, *sites, *after])]
 
-    async def patches(self) -> tuple[list[spec.Patch], dict[int, Node]]:
+    async def patches(self) -> tuple[list[spec.SourcePatch], dict[int, Node]]:
         """In order; and the texts of those in the tree, by their places in that order."""
         series, texts = [], {}
         for word in self.words("PATCHFILES"):
             name = self.in_distdir(word.partition(b":")[0])
-            series.append(spec.Patch(show(name), self._strip("PATCH_DIST_ARGS", word), False, name))
+            series.append(
+                spec.SourcePatch(show(name), self._strip("PATCH_DIST_ARGS", word), False, name)
+            )
         ours = self._in_tree(self._values["DFLY_PATCHDIR"] or b"dragonfly") or b""
         folders = [self._values["PATCHDIR"], self._values["DFLY_PATCHDIR"]]
         for word in filter(None, (*self.words("EXTRA_PATCHES"), *folders)):
@@ -142,11 +144,11 @@ class _Port:
             path = self._in_tree(named)
             found = await self._patches_at(path) if path else {}
             if not found and word not in folders:  # the build would stop here
-                series.append(spec.Patch(show(path or named), strip))
+                series.append(spec.SourcePatch(show(path or named), strip))
             for path, node in found.items():
                 texts[len(series)] = node
                 is_ours = path.startswith(ours + b"/")
-                series.append(spec.Patch(show(await self._place(path)), strip, is_ours))
+                series.append(spec.SourcePatch(show(await self._place(path)), strip, is_ours))
         return series, texts
 
     async def _patches_at(self, path: bytes) -> dict[bytes, Node]:

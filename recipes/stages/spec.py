@@ -36,7 +36,7 @@ class Extracting(Spec, frozen=True):
     is_custom: bool  # the port unpacks them in a way of its own
 
 
-class Patch(msgspec.Struct, frozen=True):
+class SourcePatch(msgspec.Struct, frozen=True):
     place: str  # where a maintainer finds it
     strip: int
     is_ours: bool = False
@@ -44,7 +44,7 @@ class Patch(msgspec.Struct, frozen=True):
 
 
 class Patching(Spec, frozen=True):
-    series: list[Patch]
+    series: list[SourcePatch]
     home: bytes
     unrun: list[str]  # the port's own steps before patching
 
@@ -53,7 +53,7 @@ class Subjects(Spec, frozen=True):
     """All that it takes to try the patches."""
 
     paths: list[bytes]  # that local patches name
-    distributed: list[Patch]
+    distributed: list[SourcePatch]
     home: bytes
 
 

@@ -29,7 +29,7 @@ Rows: TypeAlias = dict[bytes, bytes]
 Pack: TypeAlias = dict[bytes, Rows]  # by table
 
 
-class Index(msgspec.Struct):
+class PushIndex(msgspec.Struct):
     time: float
     packs: list[str]
     marks: bytes  # one `mark` for each thing in the packs, so that a pusher need not fetch them
@@ -55,10 +55,10 @@ def is_index(name: str) -> bool:
     return _INDEX.fullmatch(name) is not None
 
 
-def seal(value: Pack | Index) -> tuple[str, bytes]:
+def seal(value: Pack | PushIndex) -> tuple[str, bytes]:
     """Its name and its bytes."""
     data = zlib.compress(msgspec.msgpack.encode(value), 4)
-    return _name(data, "index" if isinstance(value, Index) else "pack"), data
+    return _name(data, "index" if isinstance(value, PushIndex) else "pack"), data
 
 
 def unseal(name: str, data: bytes | None, shape: Any) -> Any:
@@ -68,12 +68,12 @@ def unseal(name: str, data: bytes | None, shape: Any) -> Any:
         value = msgspec.msgpack.decode(zlib.decompressobj().decompress(data, LARGEST), type=shape)
     except (zlib.error, msgspec.DecodeError):
         raise Damaged(name) from None
-    if isinstance(value, Index) and not _is_proper(value):
+    if isinstance(value, PushIndex) and not _is_proper(value):
         raise Damaged(name)
     return value
 
 
-def _is_proper(index: Index) -> bool:
+def _is_proper(index: PushIndex) -> bool:
     return all(re.fullmatch(_PACK, pack) for pack in index.packs) and all(
         0 < len(key) <= LONGEST_KEY and is_sound(Table.GENERATIONS, key, value)
         for key, value in index.generations.items()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 
 from store.remote import packs
-from store.remote.packs import Damaged, Index
+from store.remote.packs import Damaged, PushIndex
 from store.remote.pipeline import ahead
 from store.remote.places import Place
 
@@ -33,13 +33,13 @@ class Pushes:
         names = list(self.indexes)
         return names[: names.index(name)]
 
-    def whole(self, damaged: Callable[[str], bool]) -> dict[str, Index]:
+    def whole(self, damaged: Callable[[str], bool]) -> dict[str, PushIndex]:
         """The pushes that have all their packs, and whose bases are whole too.
 
         An unreadable index may have been the only word that some results are void, so beside one
         no push counts as whole.
         """
-        whole: dict[str, Index] = {}
+        whole: dict[str, PushIndex] = {}
         for name, index in () if self.unreadable else self.indexes.items():
             complete = self._files.issuperset(index.packs) and not damaged(name)
             if complete and all(base in whole for base in self.bases(name)):
@@ -54,8 +54,8 @@ class Pushes:
         return [file for file in (*files, *self.unreadable) if file not in used]
 
 
-def _index(place: Place, name: str) -> Index | None:
+def _index(place: Place, name: str) -> PushIndex | None:
     with suppress(Damaged):
-        index: Index = packs.unseal(name, place.get(name, packs.LARGEST), Index)
+        index: PushIndex = packs.unseal(name, place.get(name, packs.LARGEST), PushIndex)
         return index
     return None

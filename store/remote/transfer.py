@@ -12,7 +12,7 @@ from store.database import LONGEST_KEY, Table
 from store.home import Store
 from store.objects import is_sound
 from store.remote import packs
-from store.remote.packs import Damaged, Index, Pack, Rows
+from store.remote.packs import Damaged, Pack, PushIndex, Rows
 from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
 from store.remote.pushes import Pushes
@@ -94,7 +94,7 @@ def _transferring(store: Store) -> Iterator[Transfer]:
     store.database.commit()
 
 
-def _whole(store: Store, pushes: Pushes) -> dict[str, Index]:
+def _whole(store: Store, pushes: Pushes) -> dict[str, PushIndex]:
     return pushes.whole(lambda name: _state(store, name) == _DAMAGED)
 
 
@@ -109,7 +109,7 @@ def _send_push(
     store: Store,
     place: Place,
     tables: Iterable[Table],
-    bases: Mapping[str, Index],
+    bases: Mapping[str, PushIndex],
     done: Transfer,
     advance: Callable[[int], None],
 ) -> list[str]:
@@ -129,7 +129,7 @@ def _send_push(
     if sent:
         # A push must sort after its bases, even if they came from a machine whose clock is fast.
         when = max([time.time(), *(index.time + 0.001 for index in bases.values())])
-        index = Index(when, sent, b"".join(marks), list(bases), store.generations.all())
+        index = PushIndex(when, sent, b"".join(marks), list(bases), store.generations.all())
         name, size = _send(place, index)
         done.bytes += size
         store.database.put(Table.PULLED, name.encode(), _HAVE)
@@ -200,7 +200,7 @@ def _fetch(place: Place, name: str) -> tuple[int, Pack]:
     return len(data or b""), packs.unseal(name, data, Pack)
 
 
-def _send(place: Place, value: Pack | Index) -> tuple[str, int]:
+def _send(place: Place, value: Pack | PushIndex) -> tuple[str, int]:
     name, data = packs.seal(value)
     place.put(name, data)
     return name, len(data)

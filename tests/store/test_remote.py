@@ -262,7 +262,7 @@ def test_the_failures_that_an_earlier_release_stored_are_not_pushed(world):
 def test_a_pack_with_a_name_that_escapes_is_refused(world, name):
     body = encode_tree({name: Node(Kind.FILE, blob_id(b""))})
     pack = packs.seal({b"t": {tree_id(body): body}})
-    put(world.home / "remote", dict([pack, packs.seal(packs.Index(0, [pack[0]], b""))]))
+    put(world.home / "remote", dict([pack, packs.seal(packs.PushIndex(0, [pack[0]], b""))]))
     assert "damaged" in world.run("cache", "pull", "remote").stderr
     assert world.run("store", "stats", "--json").report["counts"]["trees"] == 0
 

@@ -95,7 +95,10 @@ def fuzz_frames(chance):
         [
             (m.FromWorker, [(1, output), (2, m.Need([Label(b"a")])), (3, m.Log("text"))]),
             (m.ToWorker, [(1, m.Found(None, {b"a": b"b"})), (2, m.Outcomes([m.Outcome(b"t")]))]),
-            (wire.Call, wire.Call(wire.Identity(b"code", {"git": b"1"}), "serve", b"request")),
+            (
+                wire.DaemonCall,
+                wire.DaemonCall(wire.Identity(b"code", {"git": b"1"}), "serve", b"request"),
+            ),
             (wire.Reply, wire.Tick("phase", 1, None, ["text"])),
         ]
     )

@@ -11,7 +11,7 @@ from coordinator.app.commands.compose_pin import settle_pin
 from coordinator.app.report import describe_change, gather, in_brief, make_report
 from coordinator.app.session import Session
 from coordinator.app.verify import add_verdict, force_and_verify
-from coordinator.output.directory import OutputDirectory, Synced
+from coordinator.output.directory import OutputDirectory, Written
 from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import SUBTREE, Label
@@ -77,9 +77,9 @@ async def _compose(
             _check_absence(session, label, findings, output)
     result = destination.with_lists(session.store, None, nodes)
 
-    synced = Synced([], [])
+    synced = Written([], [])
     kept: list[bytes] = []
-    has_errors = findings.has_errors or bool(session.resolver.tally.different)
+    has_errors = findings.has_errors or bool(session.resolver.work.different)
     if output and not (request.strict and has_errors):
         if not request.is_round:  # they need not wait for the writing
             session.progress.messages.extend(in_brief([found for _, found in findings.diagnostics]))
@@ -134,7 +134,7 @@ def _deliver(
     output: OutputDirectory,
     nodes: dict[bytes, Node | None],
     findings: Findings,
-) -> tuple[Synced, list[bytes]]:
+) -> tuple[Written, list[bytes]]:
     output.claim(request.replace_output, create=not request.dry_run)
     if request.origins:
         goal = destination.some_ports(session.store, nodes, findings.failed, output)

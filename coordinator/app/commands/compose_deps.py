@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from coordinator.app.commands.deps import absences
-from coordinator.app.evaluations import Walk, port_of, require_ports
+from coordinator.app.evaluations import DependencyWalk, port_of, require_ports
 from coordinator.app.session import Session
 from coordinator.engine.inputs import Inputs
 from protocol.diagnostics import Diagnostic
@@ -28,7 +28,7 @@ async def closure_of(session: Session, ports: list[Label]) -> Closure:
     """Every flavor of `ports`. Of the others, the default one too, so that each can be built."""
     branch = ports[0].branch
     await require_ports(session, ports)
-    walk, leads = Walk(session, branch), partial(_leads, session.inputs(branch))
+    walk, leads = DependencyWalk(session, branch), partial(_leads, session.inputs(branch))
     await walk.run(starts := list(map(port_of, ports)), leads)
     flavored = [Port(port.origin, name) for port in starts for name in walk.flavors.get(port, ())]
     await walk.run(flavored, leads)

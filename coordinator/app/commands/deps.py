@@ -7,7 +7,7 @@ import msgspec
 
 from coordinator import api
 from coordinator.app.evaluations import (
-    Walk,
+    DependencyWalk,
     all_packages,
     port_of,
     require_ports,
@@ -33,7 +33,7 @@ async def dependencies(
 ) -> api.Dependencies:
     kinds = request.kinds or TO_BUILD
     ordering = {*kinds, *TO_BUILD}  # an order must suit the kinds that are not listed, too
-    asked, walk = list(map(port_of, request.ports)), Walk(session, request.branch)
+    asked, walk = list(map(port_of, request.ports)), DependencyWalk(session, request.branch)
     await require_ports(session, request.ports)
     await walk.run(asked, lambda package: () if request.reverse else named_by(package, ordering))
     step: Callable[[Port], Iterable[Port]]
@@ -77,7 +77,7 @@ async def dependencies(
 
 
 def absences(
-    walk: Walk, packages: Packages, ports: Iterable[Port], kinds: Iterable[str]
+    walk: DependencyWalk, packages: Packages, ports: Iterable[Port], kinds: Iterable[str]
 ) -> list[Diagnostic]:
     """Why each of these ports that could not be evaluated is missing."""
     lacking = sorted(walk.faults.keys() & set(ports))

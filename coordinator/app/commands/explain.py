@@ -39,7 +39,7 @@ async def explain(
     await session.read([label])
     (deep,) = await session.resolve([label])
     warnings = [*warnings, *session.caveats.warnings()]
-    ran = list(session.resolver.tally.ran)
+    ran = list(session.resolver.work.ran)
     findings = gather(session, [label], [deep], prune_stale=False)
     causes = session.traces.causes.recent(label)
     runs = [run for run in session.traces.shallow.recent(label) if run.outcome == deep.outcome]
@@ -74,10 +74,10 @@ def _is_port_or_plan(label: Label) -> bool:
     return b"/" in label.path and label.product in ("", keys.PLAN)
 
 
-def describe_reads(rows: Rows) -> list[api.Read]:
+def describe_reads(rows: Rows) -> list[api.InputRead]:
     """Without the rows that the engine keeps for itself."""
     reads = (
-        api.Read(_KINDS[leaf.reads], _name(leaf), bool(rows[leaf]))
+        api.InputRead(_KINDS[leaf.reads], _name(leaf), bool(rows[leaf]))
         for leaf in sorted(rows, key=lambda leaf: (leaf.reads, leaf.name, leaf.branch))
         if leaf not in (SETTINGS, UNCACHED)
     )
@@ -99,11 +99,11 @@ def _name(leaf: Input) -> str:
     return show(leaf.name) + (leaf.branch and f" on {leaf.branch}")
 
 
-def _describe(session: Session, cause: Cause) -> api.Cause:
+def _describe(session: Session, cause: Cause) -> api.RunCause:
     changes = [change for row in cause.inputs for change in _changes(session, *row)]
     changes += [api.Changed("dependency", str(label), "changed") for label in cause.needs]
     when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(cause.time))
-    return api.Cause(when, cause.branch, cause.since or None, cause.forced, changes)
+    return api.RunCause(when, cause.branch, cause.since or None, cause.forced, changes)
 
 
 def _changes(session: Session, leaf: Input, old: bytes, new: bytes) -> Iterator[api.Changed]:

@@ -7,7 +7,7 @@ from coordinator import api
 from coordinator.app.report import gather, make_report
 from coordinator.app.session import Session
 from coordinator.output.archive import write_archive
-from coordinator.output.branch import Branch
+from coordinator.output.branch import GitBranch
 from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
@@ -20,7 +20,7 @@ async def publish(session: Session, request: api.Publish, warnings: list[Diagnos
     with ExitStack() as stack:
         branch = None
         if request.git:  # first, so that a slip is known before the work
-            branch = Branch(
+            branch = GitBranch(
                 session.store, request.git, request.git_branch, request.setup.git_settings
             )
             stack.callback(branch.repository.close)
@@ -37,7 +37,11 @@ async def publish(session: Session, request: api.Publish, warnings: list[Diagnos
 
 
 def _deliver(
-    session: Session, request: api.Publish, branch: Branch | None, tree: TreeId, report: api.Report
+    session: Session,
+    request: api.Publish,
+    branch: GitBranch | None,
+    tree: TreeId,
+    report: api.Report,
 ) -> api.Published:
     trees, progress, published = session.store.trees, session.progress, api.Published()
     if branch:

@@ -30,16 +30,16 @@ class StoreBusy(Exception):
     """A collection has given up waiting for the runs that use the store."""
 
 
-class Findings(msgspec.Struct):
+class StoreReport(msgspec.Struct):
     size_before: int
     size: int
     problems: list[str]
     trimmed: bool = False
 
 
-def fsck(path: Path, progress: Progress) -> Findings:
+def fsck(path: Path, progress: Progress) -> StoreReport:
     """Mends nothing, but for what opening the store does."""
-    return _unless_it_crashes(partial(_inspect, path), progress) or Findings(0, 0, [_UNREADABLE])
+    return _unless_it_crashes(partial(_inspect, path), progress) or StoreReport(0, 0, [_UNREADABLE])
 
 
 def gc(
@@ -48,7 +48,7 @@ def gc(
     progress: Progress,
     repair: bool = False,
     patience: float = math.inf,
-) -> Findings:
+) -> StoreReport:
     """Whatever is damaged in the database goes too; with `repair`, also from the tree cache.
 
     Raises StoreBusy if others are still using the store after `patience` seconds.
@@ -61,7 +61,9 @@ def gc(
     return found
 
 
-def _unless_it_crashes(work: Callable[[Progress], Findings], progress: Progress) -> Findings | None:
+def _unless_it_crashes(
+    work: Callable[[Progress], StoreReport], progress: Progress
+) -> StoreReport | None:
     try:
         return in_helpers([work], progress)[0]
     except HelperDied as death:
@@ -70,7 +72,7 @@ def _unless_it_crashes(work: Callable[[Progress], Findings], progress: Progress)
     return None
 
 
-def _inspect(path: Path, progress: Progress) -> Findings:
+def _inspect(path: Path, progress: Progress) -> StoreReport:
     with Store(path) as store, lease(store, progress):
         size = measure(store).total
         try:
@@ -80,12 +82,12 @@ def _inspect(path: Path, progress: Progress) -> Findings:
         except Damage:
             problems = [_UNREADABLE]
         store.database.discard_pending()
-    return Findings(size, size, problems)
+    return StoreReport(size, size, problems)
 
 
 def _collect(
     path: Path, bound: float, repair: bool, patience: float, progress: Progress
-) -> Findings:
+) -> StoreReport:
     with Store(path) as store:
         store.expect_crashes()
         progress.messages.extend(store.take_warnings())
@@ -100,7 +102,9 @@ def _collect(
             except Damage:
                 store.database.replace_with(None)
                 survey, problems = collect(store, bound, progress.advance), [_UNREADABLE]
-            return Findings(before, measure(store).total, survey.faults + problems, survey.trimmed)
+            return StoreReport(
+                before, measure(store).total, survey.faults + problems, survey.trimmed
+            )
 
 
 def _waiting(patience: float, progress: Progress) -> Waiting:

@@ -49,7 +49,7 @@ def _origins(errors: list[Diagnostic]) -> set[str]:
     return {found.origin or "" for found in errors}
 
 
-class Synced(msgspec.Struct):
+class SyncResult(msgspec.Struct):
     """`--json` prints this, with the fields of the comparison."""
 
     target: str
@@ -75,7 +75,7 @@ def move_pin(
     branch: str,
     options: SyncOptions,
     ask: Callable[[api.Compare], api.Comparison],
-) -> tuple[Synced, api.Comparison, bool]:
+) -> tuple[SyncResult, api.Comparison, bool]:
     """Fetch upstream, and pin the branch in the workspace at `home`.
 
     This runs in the client, which has the user's keys. `ask` gets the composing done wherever it
@@ -94,7 +94,7 @@ def move_pin(
             new = _fetch_pinned(clone, branch, pin)
         else:
             new = _fetch(clone, branch, setup.upstream_rev)
-        done, found = Synced(branch, old, new, cloned), api.Comparison()
+        done, found = SyncResult(branch, old, new, cloned), api.Comparison()
         if options.switch:
             clone.plan_switch(branch, new)  # so that a refusal comes before the work
         if not options.locked:

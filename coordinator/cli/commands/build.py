@@ -10,7 +10,7 @@ import click
 from coordinator import api
 from coordinator.cli import options
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines
@@ -37,15 +37,15 @@ VERIFY_SEED = click.option(
 )
 
 
-def verify_of(given: dict[str, Any]) -> api.Verify | None:
+def verify_of(given: dict[str, Any]) -> api.VerifySample | None:
     wanted, percent, seed = map(given.pop, ("verify", "verify_sample", "verify_seed"))
     if percent is None:
         if seed is not None:
             raise Problem(
                 Code.E_USAGE, "--verify-seed has no sample", "add --verify-sample PERCENT"
             )
-        return api.Verify() if wanted else None
-    return api.Verify(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
+        return api.VerifySample() if wanted else None
+    return api.VerifySample(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
 
 
 @click.command(short_help="Compose some targets, and print their directories.")
@@ -56,7 +56,9 @@ def verify_of(given: dict[str, Any]) -> api.Verify | None:
 @VERIFY_SEED
 @options.fetches
 @builds
-def build(shared: Shared, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any) -> int:
+def build(
+    shared: BuildOptions, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any
+) -> int:
     """Compose each LABEL, and print the path of a directory in the store that holds it.
 
     \b

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from coordinator import api
 from coordinator.cli import options
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
@@ -33,7 +33,11 @@ from recipes import keys
 @options.fetches
 @builds
 def check(
-    shared: Shared, origins: tuple[str, ...], form: str, changed_since: str | None, patches: bool
+    shared: BuildOptions,
+    origins: tuple[str, ...],
+    form: str,
+    changed_since: str | None,
+    patches: bool,
 ) -> int:
     """Apply the overlays, have bmake evaluate the results, and lint the ops.
 

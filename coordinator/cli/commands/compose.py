@@ -19,7 +19,7 @@ from coordinator.cli.commands.build import (
 )
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display, shown_progress
-from coordinator.cli.options import DIRECTORY, Shared, builds
+from coordinator.cli.options import DIRECTORY, BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of, submit
 from coordinator.cli.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
@@ -61,7 +61,7 @@ from protocol.labels import Label, parse_label
 @options.REMOTE_TIMEOUT
 @builds
 def compose(
-    shared: Shared,
+    shared: BuildOptions,
     output: str | None,
     no_output: bool,
     origins: tuple[str, ...],
@@ -107,7 +107,7 @@ def compose(
         valid = validate(request, settings["store"])  # before the pull makes a store
         remote.before()
     if watch:
-        return _watch(shared, api.Watch(shared.setup, request), output)
+        return _watch(shared, api.WatchCompose(shared.setup, request), output)
     may_push = not (settings["remote_cache_read_only"] or request.dry_run)
     with remote.around(may_push) if remote else nullcontext():
         report = answer_to(shared, request, valid=valid)
@@ -124,7 +124,7 @@ def compose(
     return status_of(report)
 
 
-def _watch(shared: Shared, request: api.Watch, output: str | None) -> int:
+def _watch(shared: BuildOptions, request: api.WatchCompose, output: str | None) -> int:
     """A diagnostic is printed when it appears, and not again while it stays."""
 
     def tell(answer: api.Round) -> None:

@@ -24,7 +24,7 @@ class _Stage(msgspec.Struct):
     warnings: list[str] = []
 
 
-class _Port(msgspec.Struct):
+class _PortRow(msgspec.Struct):
     mode: str = ""
 
 
@@ -41,7 +41,7 @@ class _Saved(msgspec.Struct):
     target: str = ""
     output_path: str | None = None
     stages: list[_Stage] | None = None
-    ports: list[_Port] = []
+    ports: list[_PortRow] = []
     diagnostics: list[_Found] = []
 
 

@@ -6,7 +6,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines
 from recipes.keys import DEPENDENCY_KINDS
@@ -27,7 +27,7 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
     @click.option("--recursive", "-r", is_flag=True, help="And theirs, to the end.")
     @builds
     def command(
-        shared: Shared, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
+        shared: BuildOptions, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
     ) -> int:
         ports = list(map(shared.port, origins))
         target = shared.one_branch(ports)

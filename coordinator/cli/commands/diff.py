@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.markdown import code, fenced
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_json, print_lines, print_note, write
 from protocol.diagnostics import Code, Problem
@@ -31,7 +31,11 @@ _MOST_IN_MARKDOWN = 150  # of each kind, since a pull request's comment has a li
 @click.option("--origins", is_flag=True, help="Only the origins to build again, for dsynth.")
 @builds
 def diff(
-    shared: Shared, arguments: tuple[str, ...], since: str | None, affected: bool, **forms: bool
+    shared: BuildOptions,
+    arguments: tuple[str, ...],
+    since: str | None,
+    affected: bool,
+    **forms: bool,
 ) -> int:
     """Compare composed trees, straight from the store.
 

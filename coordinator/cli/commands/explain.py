@@ -6,7 +6,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_json, print_lines
 
@@ -22,7 +22,7 @@ _NOUNS = {"config": "config key ", "recipe": "recipe ", "names": "the names in "
 @click.command(short_help="Say why a target was, or would be, recomposed, and what it is made of.")
 @click.argument("label", shell_complete=complete_label)
 @builds
-def explain(shared: Shared, label: str) -> int:
+def explain(shared: BuildOptions, label: str) -> int:
     """Say why LABEL was or would be recomposed, what it reads, and which ops apply; or why it is
     absent.
 
@@ -47,7 +47,7 @@ def _tell(found: api.Explanation) -> Iterator[str]:
     yield from _section("steps", list(map(_step, found.steps)), len(found.steps))
 
 
-def name_of(read: api.Read) -> str:
+def name_of(read: api.InputRead) -> str:
     return f"{_NOUNS.get(read.kind, '')}{read.name}{'' if read.present else ' (absent)'}"
 
 

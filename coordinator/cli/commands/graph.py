@@ -7,7 +7,7 @@ import click
 from coordinator import api
 from coordinator.cli.commands.explain import name_of
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
 
@@ -17,7 +17,7 @@ from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
 @click.option("--format", "form", type=click.Choice(["text", "json", "dot"]), default="text")
 @click.option("--depth", type=click.IntRange(0), metavar="N", help="Stop N needs below LABEL.")
 @builds
-def graph(shared: Shared, label: str, form: str, depth: int | None) -> int:
+def graph(shared: BuildOptions, label: str, form: str, depth: int | None) -> int:
     """Print LABEL and each target that it needs, with what each reads, in the order of their names.
 
     Stale recipes are run to find out, but are not recorded. For a picture, pipe --format dot to

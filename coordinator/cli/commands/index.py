@@ -6,7 +6,7 @@ import sys
 import click
 
 from coordinator import api
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import count, print_json, print_lines, write
 from protocol import diagnostics
@@ -20,7 +20,7 @@ from protocol.diagnostics import Code, Problem
     help="A directory gets INDEX in it; - is stdout. Default: the workspace's output, or stdout.",
 )
 @builds
-def index(shared: Shared, output: str | None) -> int:
+def index(shared: BuildOptions, output: str | None) -> int:
     """Write the INDEX that `make index` would. Only ports that have changed are evaluated again.
 
     A port that cannot be evaluated is reported and left out, and the exit status is 2.

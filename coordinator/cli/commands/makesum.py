@@ -6,7 +6,7 @@ from coordinator import api
 from coordinator.cli import options
 from coordinator.cli.commands.migrate import propose
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import status_of
 
 
@@ -15,7 +15,7 @@ from coordinator.cli.submit import status_of
 @click.option("--dry-run", is_flag=True, help="Only show the diff.")
 @options.fetches
 @builds
-def makesum(shared: Shared, origin: str, dry_run: bool) -> int:
+def makesum(shared: BuildOptions, origin: str, dry_run: bool) -> int:
     """Fetch ORIGIN's distfiles, and write their sizes and checksums to newport/distinfo."""
     port = shared.port(origin)
     return status_of(

@@ -9,7 +9,7 @@ from coordinator import api
 from coordinator.app.roots import is_bare
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import count, print_json, print_lines, write
 from coordinator.output.user_files import make_edits
@@ -23,7 +23,7 @@ _WRITE = click.option(
 
 
 def propose(
-    shared: Shared, request: api.Request[api.Proposed], writes: bool, deed: str
+    shared: BuildOptions, request: api.Request[api.Proposed], writes: bool, deed: str
 ) -> api.Proposal:
     root = shared.setup.delta_root
     if writes and is_bare(root):
@@ -66,7 +66,7 @@ def migrate() -> None:
 @click.argument("origins", metavar="[ORIGIN]...", nargs=-1, shell_complete=complete_label)
 @_WRITE
 @builds
-def convert(shared: Shared, origins: tuple[str, ...], writes: bool) -> int:
+def convert(shared: BuildOptions, origins: tuple[str, ...], writes: bool) -> int:
     """Convert the legacy overlays of these origins or categories (category/...), or all of them.
 
     One is converted only if bmake sees the same variables and recipes before and after, in each
@@ -92,7 +92,7 @@ def convert(shared: Shared, origins: tuple[str, ...], writes: bool) -> int:
 @_WRITE
 @builds
 def suggest(
-    shared: Shared, origin: str, folder: str, respace: bool, scoped: bool, writes: bool
+    shared: BuildOptions, origin: str, folder: str, respace: bool, scoped: bool, writes: bool
 ) -> int:
     """Add to ORIGIN's overlay the ops that turn the composed port into the edited copy in DIR.
 
@@ -106,7 +106,7 @@ def suggest(
 @migrate.command(short_help="Record `removed_in` for stale overlays.")
 @_WRITE
 @builds
-def prune(shared: Shared, writes: bool) -> int:
+def prune(shared: BuildOptions, writes: bool) -> int:
     """List the target in `removed_in` of each overlay whose port upstream no longer has.
 
     Nothing is deleted, since other branches may still use it.
@@ -121,7 +121,7 @@ def prune(shared: Shared, writes: bool) -> int:
 @click.argument("new", metavar="@TO")
 @_WRITE
 @builds
-def branch(shared: Shared, old: str, new: str, writes: bool) -> int:
+def branch(shared: BuildOptions, old: str, new: str, writes: bool) -> int:
     """Copy the ops, payload, diffs, special/ folders and `removed_in` of @FROM for @TO.
 
     From @FROM's upstream, both must then compose the tree that @FROM does now.

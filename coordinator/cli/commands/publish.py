@@ -7,7 +7,7 @@ import time
 import click
 
 from coordinator import api
-from coordinator.cli.options import PRUNE_STALE, Shared, builds
+from coordinator.cli.options import PRUNE_STALE, BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines
@@ -26,7 +26,11 @@ _SUFFIXES = (".tar.gz", ".tar.xz")
 @PRUNE_STALE
 @builds
 def publish(
-    shared: Shared, git: str | None, branch: str | None, archive: str | None, allow_failures: bool
+    shared: BuildOptions,
+    git: str | None,
+    branch: str | None,
+    archive: str | None,
+    allow_failures: bool,
 ) -> int:
     """Compose the whole tree of one target, and publish it. No output directory is needed.
 

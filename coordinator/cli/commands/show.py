@@ -6,7 +6,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import Shared, builds
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines
 from protocol import diagnostics
@@ -18,7 +18,7 @@ from protocol.diagnostics import Code, Problem
 @click.argument("names", metavar="[VAR]...", nargs=-1)
 @click.option("--all", "usual", is_flag=True, help="The usual ones, each as NAME=VALUE.")
 @builds
-def show(shared: Shared, origin: str, names: tuple[str, ...], usual: bool) -> int:
+def show(shared: BuildOptions, origin: str, names: tuple[str, ...], usual: bool) -> int:
     """Print the value of each VAR on a line, as `make -V` would on DragonFly.
 
     ORIGIN is category/port, or category/port,flavor. With no VAR, it is as if --all were given.

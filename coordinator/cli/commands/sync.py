@@ -8,8 +8,8 @@ import click
 import msgspec
 
 from coordinator import api
-from coordinator.app.commands.sync import Synced, SyncOptions, move_pin
-from coordinator.cli.options import Shared, builds
+from coordinator.app.commands.sync import SyncOptions, SyncResult, move_pin
+from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import listed
 from coordinator.cli.terminal import count, paint, print_json, print_lines
@@ -27,7 +27,9 @@ _UNREAD = "  with no pin, compose reads the local branch, which is elsewhere: ad
     "--depth", type=click.IntRange(1), metavar="N", help="Start a new clone with N commits."
 )
 @builds
-def sync(shared: Shared, target: str | None, switch: bool, dry_run: bool, depth: int | None) -> int:
+def sync(
+    shared: BuildOptions, target: str | None, switch: bool, dry_run: bool, depth: int | None
+) -> int:
     """Clone or fetch upstream, and pin the target to its tip, or to --upstream-rev.
 
     With --locked, only fetch the commit that is pinned. A checkout with uncommitted changes is
@@ -49,7 +51,7 @@ def sync(shared: Shared, target: str | None, switch: bool, dry_run: bool, depth:
     return 0
 
 
-def _tell(done: Synced, found: api.Comparison) -> Iterator[str]:
+def _tell(done: SyncResult, found: api.Comparison) -> Iterator[str]:
     moved = done.old is not None and done.old != done.new
     where = f"from {done.old[:10]} to" if done.old and moved else "at"
     yield f"{paint('ok', 'green', sys.stdout)}: {done.target} {where} {done.new[:10]}"

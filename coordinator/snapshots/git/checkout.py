@@ -34,7 +34,7 @@ _ARGUMENTS = 200
 _LARGE_INDEX = 2 << 20  # some 20,000 files
 
 
-class Status(NamedTuple):
+class WorkTreeStatus(NamedTuple):
     changed: dict[bytes, bool]  # to take from the work tree; False for one that is to be absent
     filtered: list[bytes]  # those of them that are there only because they have a filter
     ignored: list[bytes]  # files, and whole directories
@@ -67,7 +67,7 @@ def uncommitted(
     progress: Progress,
     *,
     with_ignored: bool,
-) -> Status:
+) -> WorkTreeStatus:
     """Compare the work tree with `commit`, at and below the paths in `scope`."""
     pathspec = [b"--", *(b":(literal)" + path for path in scope if b"" not in scope)]
     options = ["--porcelain=v2", "-z", "--branch", "--no-ahead-behind", "--no-renames", "-uall"]
@@ -101,7 +101,7 @@ def uncommitted(
         tracked = repository.run("ls-files", "-z", *pathspec).split(b"\0")[:-1]
         with_filter = attributes.filtered(path for path in tracked if path not in paths)
         filtered = [path for path in with_filter if _is_file(repository.root + b"/" + path)]
-    return Status(paths | dict.fromkeys(filtered, True), filtered, ignored)
+    return WorkTreeStatus(paths | dict.fromkeys(filtered, True), filtered, ignored)
 
 
 def unmerged(store: Store, repository: Repository) -> list[bytes]:

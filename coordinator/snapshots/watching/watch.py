@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-from coordinator.snapshots.watching.journal import Journal, Lost, Unwatchable
+from coordinator.snapshots.watching.change_log import ChangeLog, Lost, Unwatchable
 from protocol.diagnostics import as_problem
 from protocol.objects import Node, outermost, within
 from store import Store, Trees
@@ -40,9 +40,9 @@ class Watch:
         self.retry_at: float | None = None  # once it has ended, when another is worth a try
         self._trees = trees
         self._covers = covers
-        self._open = partial(Journal, root, covers, cookie)
+        self._open = partial(ChangeLog, root, covers, cookie)
         self._thread = threading.Thread(target=self._run, daemon=True)
-        self._journal: Journal | None = None
+        self._journal: ChangeLog | None = None
         self._journal_lock = threading.Lock()
         self.memory_lock = threading.RLock()
         self.notes: dict[bytes, Any] = {}  # a reader's own, by path, under that lock

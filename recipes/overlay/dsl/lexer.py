@@ -27,20 +27,20 @@ _CURLY = re.compile(rb"\xe2\x80[\x98\x99\x9c-\x9e]|(?<![\x80-\xff])[\x91-\x94]")
 _NO_BREAK_SPACE = re.compile(rb"\xc2\xa0|(?<![\x80-\xff])\xa0")
 
 
-class Form(Enum):
+class TokenKind(Enum):
     WORD = "word"
     STRING = "string"
     HEREDOC = "heredoc"
 
 
 class Token(NamedTuple):
-    form: Form
+    form: TokenKind
     text: bytes  # of a heredoc: its body, each line with its newline
     line: int
     column: int
 
     def __str__(self) -> str:
-        return quote(self.text) if self.form is Form.WORD else f"a {self.form.value}"
+        return quote(self.text) if self.form is TokenKind.WORD else f"a {self.form.value}"
 
 
 class Lexer:
@@ -75,10 +75,10 @@ class Lexer:
             if form == "word":
                 if not text.isascii() and len(self._diagnostics) == errors:
                     self._check_word(text, column)
-                tokens.append(Token(Form.WORD, text, self._number, column))
+                tokens.append(Token(TokenKind.WORD, text, self._number, column))
             elif form == "string":
                 text = self._unescape(text, column) if b"\\" in text else text
-                tokens.append(Token(Form.STRING, text, self._number, column))
+                tokens.append(Token(TokenKind.STRING, text, self._number, column))
             elif form == "heredoc":
                 tokens.append(self._heredoc(text.rstrip(), column))
                 return False
@@ -135,7 +135,7 @@ class Lexer:
                 column,
             )
         body = self._body(tag, column)
-        return Token(Form.HEREDOC, b"".join(line + b"\n" for line in body), opened, column)
+        return Token(TokenKind.HEREDOC, b"".join(line + b"\n" for line in body), opened, column)
 
     def _body(self, tag: bytes, column: int) -> list[bytes]:
         start, stop, indented = self._number, len(self._lines), None

@@ -8,7 +8,7 @@ from protocol.objects import is_entry_name
 from protocol.typed_files import plain_text
 from recipes.overlay import ir
 from recipes.overlay.dsl.grammar import STATEMENTS, Field, Statement
-from recipes.overlay.dsl.lexer import Form, Lexer, Token
+from recipes.overlay.dsl.lexer import Lexer, Token, TokenKind
 
 
 class Parsed(NamedTuple):
@@ -17,7 +17,7 @@ class Parsed(NamedTuple):
     diagnostics: list[Diagnostic]
 
 
-class _Refusal(Exception):
+class _BadStatement(Exception):
     def __init__(self, token: Token, code: Code, message: str, remedy: str) -> None:
         self.diagnostic = diagnose(code, message, remedy).at(None, token.line, token.column)
 
@@ -35,7 +35,7 @@ def parse(data: bytes, origin: bytes | None = None) -> Parsed:
         first_words.add(tokens[0].text.lower())
         try:
             compiler.add(tokens)
-        except _Refusal as refusal:
+        except _BadStatement as refusal:
             diagnostics.append(refusal.diagnostic)
     if b"port" not in first_words | {token.text.lower() for token in lexer.dropped}:
         remedy = f"begin the file with `port {show(origin or b'<category/name>')}`"
@@ -78,7 +78,9 @@ class _Compiler:
         name = keyword.text.decode()
         if first := self._declared.get(name):
             message = f"`{name}` was already given on line {first}"
-            raise _Refusal(keyword, Code.E_SEM_DUPLICATE_DIRECTIVE, message, "keep one of them")
+            raise _BadStatement(
+                keyword, Code.E_SEM_DUPLICATE_DIRECTIVE, message, "keep one of them"
+            )
         self._declared[name] = keyword.line
         self.header[name] = _one_of(value, ir.OVERLAY_TYPES) if name == "type" else value.text
         if name == "port":
@@ -89,10 +91,10 @@ class _Compiler:
         remedy = f"write `port {show(self._origin or b'<category/name>')}`"
         if len(names) != 2 or not all(map(is_entry_name, names)):
             message = f"{quote(value.text)} is not an origin"
-            raise _Refusal(value, Code.E_SEM_INVALID_VALUE, message, remedy)
+            raise _BadStatement(value, Code.E_SEM_INVALID_VALUE, message, remedy)
         if self._origin not in (None, value.text):
             message = f"`port` says {quote(value.text)}, which is not this directory's origin"
-            raise _Refusal(value, Code.W_SEM_PORT_MISMATCH, message, remedy)
+            raise _BadStatement(value, Code.W_SEM_PORT_MISMATCH, message, remedy)
 
     def _emit(self, statement: Statement, tokens: list[Token]) -> None:
         assert statement.op
@@ -102,7 +104,9 @@ class _Compiler:
         for target in self._scope:
             op = statement.op(id=ir.op_id(len(self.ops) + 1, kind), target=target, **values)
             for name, message in ir.faults(op):
-                raise _Refusal(fields[name], Code.E_SEM_INVALID_VALUE, message, _usage(statement))
+                raise _BadStatement(
+                    fields[name], Code.E_SEM_INVALID_VALUE, message, _usage(statement)
+                )
             self.ops.append(op)
             self.positions.append(ir.Position(tokens[0].line, tokens[0].column))
 
@@ -112,7 +116,7 @@ def _usage(statement: Statement) -> str:
 
 
 def _recognise(tokens: list[Token]) -> Statement:
-    words = tuple(token.text if token.form is Form.WORD else b"" for token in tokens[:4])
+    words = tuple(token.text if token.form is TokenKind.WORD else b"" for token in tokens[:4])
     for length in range(1, len(words) + 1):
         if statement := STATEMENTS.get(words[:length]):
             return statement
@@ -125,7 +129,7 @@ def _recognise(tokens: list[Token]) -> Statement:
         remedy = _usage(STATEMENTS[heads[0]])
     if depth == len(tokens):
         message = f"the statement stops after {tokens[-1]}"
-        raise _Refusal(tokens[-1], Code.E_PARSE_EXPECTED_TOKEN, message, remedy)
+        raise _BadStatement(tokens[-1], Code.E_PARSE_EXPECTED_TOKEN, message, remedy)
     token = tokens[depth]
     message = f"{token} cannot follow {tokens[depth - 1]}" if depth else f"{token} is no statement"
     lowered = tuple(word.lower() for word in words)
@@ -134,41 +138,41 @@ def _recognise(tokens: list[Token]) -> Statement:
         remedy = _usage(STATEMENTS[meant[0]])
     elif len(heads) > 1 and (close := nearest(token.text, choices)):
         remedy = f"did you mean {quote(close[0])}?"
-    raise _Refusal(token, Code.E_PARSE_UNEXPECTED_TOKEN, message, remedy)
+    raise _BadStatement(token, Code.E_PARSE_UNEXPECTED_TOKEN, message, remedy)
 
 
 def _fields(statement: Statement, tokens: list[Token]) -> dict[str, Token]:
     fields: dict[str, Token] = {}
     rest = tokens[len(statement.head) :][::-1]
 
-    def take(wanted: str, *forms: Form, text: bytes | None = None) -> Token:
+    def take(wanted: str, *forms: TokenKind, text: bytes | None = None) -> Token:
         if rest and rest[-1].form in forms and text in (None, rest[-1].text):
             return rest.pop()
         token, found = (rest[-1], rest[-1]) if rest else (tokens[-1], "the end of the line")
         message = f"expected {wanted}, found {found}"
-        raise _Refusal(token, Code.E_PARSE_EXPECTED_TOKEN, message, _usage(statement))
+        raise _BadStatement(token, Code.E_PARSE_EXPECTED_TOKEN, message, _usage(statement))
 
     def fill(field: Field) -> None:
         name = field.name.rstrip("_")
         if field.quoted:
-            fields[field.name] = take(f"<{name}> in double quotes", Form.STRING)
+            fields[field.name] = take(f"<{name}> in double quotes", TokenKind.STRING)
         else:
-            fields[field.name] = take(f"<{name}>", Form.WORD, Form.STRING)
+            fields[field.name] = take(f"<{name}>", TokenKind.WORD, TokenKind.STRING)
 
     for part in statement.body:
         if isinstance(part, Field):
             fill(part)
         else:
-            take(quote(part), Form.WORD, text=part)
+            take(quote(part), TokenKind.WORD, text=part)
     options = dict(statement.options)
-    while rest and rest[-1].form is Form.WORD and rest[-1].text in options:
+    while rest and rest[-1].form is TokenKind.WORD and rest[-1].text in options:
         fill(options.pop(rest.pop().text))
     if statement.heredoc:
-        fields["recipe"] = take("a heredoc", Form.HEREDOC)
+        fields["recipe"] = take("a heredoc", TokenKind.HEREDOC)
     if rest:
         remedy = f"{_usage(statement)} (a value with blanks goes in double quotes)"
         message = f"expected the end of the line, found {rest[-1]}"
-        raise _Refusal(rest[-1], Code.E_PARSE_EXPECTED_NEWLINE, message, remedy)
+        raise _BadStatement(rest[-1], Code.E_PARSE_EXPECTED_NEWLINE, message, remedy)
     return fields
 
 
@@ -181,7 +185,7 @@ def _value(name: str, token: Token) -> object:
         return token.text
     if not token.text.isdigit() or len(token.text) > 9:
         message = f"{quote(token.text)} is not a small number"
-        raise _Refusal(token, Code.E_SEM_INVALID_VALUE, message, "write one from 1 to 99")
+        raise _BadStatement(token, Code.E_SEM_INVALID_VALUE, message, "write one from 1 to 99")
     return int(token.text)
 
 
@@ -189,7 +193,9 @@ def _one_of(token: Token, choices: tuple[str, ...]) -> str:
     if (text := show(token.text)) in choices:
         return text
     remedy = f"write one of {', '.join(choices)}, in lower case"
-    raise _Refusal(token, Code.E_SEM_INVALID_VALUE, f"{quote(token.text)} is not allowed", remedy)
+    raise _BadStatement(
+        token, Code.E_SEM_INVALID_VALUE, f"{quote(token.text)} is not allowed", remedy
+    )
 
 
 def _selectors(tokens: list[Token]) -> list[str]:
@@ -202,5 +208,5 @@ def _selectors(tokens: list[Token]) -> list[str]:
     if ir.ANY in scope and len(scope) > 1:
         faults.append(("@any already covers every target", "write `target @any` alone"))
     for fault in filter(None, faults):
-        raise _Refusal(tokens[0], Code.E_SEM_INVALID_TARGET_SCOPE, *fault)
+        raise _BadStatement(tokens[0], Code.E_SEM_INVALID_TARGET_SCOPE, *fault)
     return scope

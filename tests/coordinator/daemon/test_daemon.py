@@ -214,7 +214,7 @@ def test_another_user_is_not_served_even_if_the_modes_let_them_in(world, daemon)
     home = world.store / "daemon"
     for path in (home, home / "socket"):
         path.chmod(0o777)
-    call = frame(wire.Call(wire.identity(), "stop"))
+    call = frame(wire.DaemonCall(wire.identity(), "stop"))
     script = (
         "import os, socket; os.seteuid(65534); s = socket.socket(socket.AF_UNIX)\n"
         f"s.connect('socket')\ntry: s.send({call!r}); print(s.recv(99))\n"
@@ -225,7 +225,7 @@ def test_another_user_is_not_served_even_if_the_modes_let_them_in(world, daemon)
 
 
 def test_bad_clients_are_dropped_and_others_do_not_notice(world, daemon):
-    right = frame(wire.Call(wire.identity(), "serve", b"\xc1 is no request"))
+    right = frame(wire.DaemonCall(wire.identity(), "serve", b"\xc1 is no request"))
     sent = [b"GET / HTTP/1.0\r\n\r\n", b"\0\0\0\3\xc1\xc1\xc1", frame([1]), right, right[:9], b""]
     connections = [address.connect(bytes(world.store), 60) for _ in sent]
     for connection, data in zip(connections, sent, strict=True):

@@ -66,7 +66,7 @@ class Toy:
                     [label.on(label.branch or "@main") for label in labels]
                 )
         texts = [store.blobs.get(store.trees.get(deep.outcome.tree)[b"out"].id) for deep in built]
-        work = resolver.tally
+        work = resolver.work
         ran = sorted(label.path.decode() for label in work.ran)
         return Result(texts, ran, (work.deep_hits, work.shallow_hits), list(progress.messages))
 
@@ -213,7 +213,7 @@ async def race(toy, store, *requests):
         resolver = Resolver(store.traces, lambda _: inputs, runner, leaders)
         try:
             await resolver.resolve([parse_label(f"{label}@main")])
-            results[label] = sorted(map(str, resolver.tally.ran))
+            results[label] = sorted(map(str, resolver.work.ran))
         except Problem as problem:
             results[label] = problem.diagnostic.code
 

@@ -48,7 +48,7 @@ async def resolve(pool, home, store_name, config, labels):
         )
         outcomes = [deep.outcome for deep in await resolver.resolve(labels)]
         store.database.commit()
-        return outcomes, resolver.tally
+        return outcomes, resolver.work
 
 
 @pytest.mark.anyio

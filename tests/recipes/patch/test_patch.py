@@ -16,7 +16,7 @@ from world import contents, put, rounds
 from recipes.patch import dragonfly
 from recipes.patch.parse import parse
 from recipes.patch.place import AlreadyApplied, Placed, Rejected, patched, place
-from recipes.patch.search import Difference, File
+from recipes.patch.search import File, LineMismatch
 
 SEEDS = range(rounds(1200, 50_000))
 
@@ -67,7 +67,7 @@ def test_a_verdict_gives_the_place_the_offset_and_the_fuzz(letters, hunks, expec
 
 def test_a_rejection_gives_the_nearest_miss_and_its_lines():
     (verdict,) = place(part_of("1 a b c -d +D e f g").hunks, file_of("zzzzabcXefg"))
-    assert verdict.miss == (4, [Difference(3, 7, b"d\n", b"X\n")])
+    assert verdict.miss == (4, [LineMismatch(3, 7, b"d\n", b"X\n")])
 
 
 @pytest.mark.parametrize(

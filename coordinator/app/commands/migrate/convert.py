@@ -149,7 +149,7 @@ def _take(draft: Draft, origin: bytes, result: Conversion) -> None:
         draft.files[home + DOPS] = NewFile(Kind.FILE, result.text)
         draft.result.origins.append(show(origin))
     elif result.cause:
-        draft.result.declined.append(api.Declined(show(origin), result.cause, result.detail))
+        draft.result.declined.append(api.LeftAlone(show(origin), result.cause, result.detail))
 
 
 def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:

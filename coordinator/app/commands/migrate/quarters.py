@@ -49,7 +49,7 @@ async def branch(session: Session, request: api.Branch, warnings: list[Diagnosti
             apart.add(name)
             if quarter.knows(old):
                 draft.result.declined.append(
-                    api.Declined(name, f"it has its own {new} already", "")
+                    api.LeftAlone(name, f"it has its own {new} already", "")
                 )
         elif made := quarter.copy(old, new):
             draft.files |= {home + b"/" + path: file for path, file in made.items()}

@@ -24,8 +24,8 @@ from recipes.migrate import (
     TYPED_FILES,
     FileMaterialize,
     Files,
-    Home,
     OverlayDirectory,
+    PresentOverlay,
     Quarter,
     Suggestion,
     differing,
@@ -60,7 +60,9 @@ async def suggest(
         unrewritten, _ = await _compose(raw, label)  # which is what ops work on
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
         for scope in (label.branch,) if is_scoped else (ANY, label.branch):
-            made = Suggestion(before, wanted, Home(files, installs), request.respace, whole, scope)
+            made = Suggestion(
+                before, wanted, PresentOverlay(files, installs), request.respace, whole, scope
+            )
             draft.files = {home + path: file for path, file in made.files.items()}
             draft.rewrite(home + DOPS, made.appended_to(head))
             with draft.tried() as trial:

@@ -26,7 +26,7 @@ class Unwatchable(Exception):
     pass
 
 
-class Journal:
+class ChangeLog:
     """Not safe for threads. `covers` picks top-level names; `cookie` is a file that is ours."""
 
     def __init__(self, root: bytes, covers: Callable[[bytes], bool], cookie: bytes) -> None:
