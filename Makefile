@@ -49,6 +49,10 @@ fuzz: .venv/test
 bench: .venv/dev
 	$(BIN)/python -m pytest -q tests/benchmarks/hot_paths.py
 
+# After a change to a command's options or help.
+man: .venv/ready
+	$(BIN)/python docs/man/generate.py
+
 demo: .venv/ready
 	rm -rf .venv/demo
 	$(BIN)/dports demo .venv/demo
@@ -99,4 +103,4 @@ $(MEASURED)/ready: pyproject.toml
 		echo 'import measuring; measuring.start()' >$$site/measuring.pth
 	touch $@
 
-.PHONY: test thorough oldest kills coverage fuzz bench demo lint clean
+.PHONY: test thorough oldest kills coverage fuzz bench man demo lint clean

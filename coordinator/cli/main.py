@@ -1,4 +1,4 @@
-"""The `dports` program. A command is loaded only when wanted: starting is half the wait."""
+"""The `dports` program. A command is loaded only when wanted, since loading is slow."""
 
 from importlib import import_module
 
@@ -9,7 +9,7 @@ from coordinator.cli.program import SETTINGS
 
 # The commands, under the headings that --help gives them. Each is in the module of its name.
 _GROUPS = {
-    "Start here": ["demo", "compose", "check"],
+    "Start here": ["demo", "compose", "check", "help"],
     "Look into the tree": ["build", "diff", "show", "deps", "rdeps", "explain", "graph"],
     "Keep up the overlays": ["sync", "migrate", "makesum", "dsl"],
     "Deliver": ["publish", "index", "compose-report", "cache"],

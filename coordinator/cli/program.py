@@ -11,7 +11,7 @@ SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 
 
 def run(group: click.Group, name: str, arguments: Sequence[str] | None = None) -> int:
-    """The exit status. Click's own for bad usage is 2, which here means that a port failed."""
+    """Run a program and return its status. Bad usage gives 1, since 2 means that a port failed."""
     try:
         return group.main(arguments, name, standalone_mode=False) or 0
     except click.ClickException as error:
