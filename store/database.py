@@ -25,12 +25,12 @@ from store.turns import LocksRetired, Turn, Turns
 
 T = TypeVar("T")
 
-GUARD = "opening"
-CRASHES = "crashes"  # a process that LMDB takes down says so here, and the next checks the file
+GUARD = "opening"  # the file that is locked while the database is opened or replaced
+CRASHES = "crashes"  # a process that crashes writes here, so that the next checks the database
 
 _FIRST_MAP_SIZE = 1 << 30
 _LOCK_FILE_SIZE = 8192
-_PATIENCE_SECONDS = 10  # for a writer that takes no turns
+_PATIENCE_SECONDS = 10  # how long to wait for a writer that takes no turns
 _BATCH_BYTES = 32 << 20
 _ENTRY_OVERHEAD = 150  # what Python spends on holding one pending entry
 LONGEST_KEY = 255  # LMDB's own limit is 511
@@ -72,9 +72,9 @@ def _shortened(key: bytes) -> bytes:
     return key[: LONGEST_KEY - 32] + digest(b"key", key)
 
 
-# LMDB hands back altered values without a word, so each ends with the CRC of its key and itself.
+# LMDB does not detect altered values, so each is *sealed*: it ends with a CRC of key and value.
 _CRC = struct.Struct("<I")
-_SEALED = crc32(bytes(4))  # what any bytes followed by their own CRC come to
+_SEALED = crc32(bytes(4))  # the CRC of any bytes that end with their own CRC
 
 
 def _sealed(rows: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
@@ -105,7 +105,10 @@ def _salvage(old: Path, new: Path) -> bool:
 
 
 def write_compact(path: Path, rows: Iterable[tuple[bytes, bytes]], room: int) -> None:
-    """A new database with no space to spare, from whole keys in their order."""
+    """Write a new database with no free pages, of at most about `room` bytes.
+
+    The rows must be sorted, and each key must begin with its table's byte.
+    """
     sealed = ((key, value + _CRC.pack(crc32(value, crc32(key)))) for key, value in rows)
     try:
         env = lmdb.open(
@@ -128,7 +131,7 @@ def _delete_tables(transaction: lmdb.Transaction, tables: Iterable[Table]) -> No
 
 
 def _can_write(env: lmdb.Environment) -> bool:
-    """Whether LMDB's write lock comes free in time.
+    """Return whether LMDB's write lock comes free in time.
 
     Release 0.1.0 takes that lock without a turn, and so leaves no sign if it is killed with it.
     The wait cannot be broken off, so it is made in a thread that can be left behind.
@@ -145,7 +148,9 @@ def _can_write(env: lmdb.Environment) -> bool:
 
 
 class Database:
-    """Safe for threads, and for other processes on the same file. Never carry one across a fork.
+    """The store's tables, each a map from bytes to bytes. Writes are pending until `commit`.
+
+    It is safe for threads, and for other processes on the same file. Never carry one across a fork.
 
     A batch is committed whole and batches are committed in order, so a record is never on disk
     without the content that was put before it. `store/turns.py` explains the locking.
@@ -170,17 +175,21 @@ class Database:
         self._open()
 
     def follow(self) -> None:
-        """If another file has taken the place of ours, or none has, open that."""
+        """Reopen the database if another process has replaced or deleted its files."""
         with self._lock:
             if not self._in_place():
                 self._reopen(keep_pending=self._turns.retired)
 
     def replace_with(self, other: Path | None) -> None:
-        """Others who have the old file open go on with it, harmlessly, until they `follow`."""
+        """Make the file `other` the database, or start an empty one if it is None.
+
+        Processes that have the old file open go on with it, harmlessly, until they `follow`.
+        """
         with self._lock:
             self._replace_with(other)
 
     def get(self, table: Table, key: bytes) -> bytes | None:
+        """Return a row's value, even a pending one, or None if it is absent or damaged."""
         key = table + (key if len(key) <= LONGEST_KEY else _shortened(key))
         if (value := self._pending.get(key)) is not None:
             return value
@@ -196,7 +205,7 @@ class Database:
         return unsealed(key, stored) if stored else None
 
     def rows(self, *tables: Table) -> Iterator[tuple[Table, bytes, bytes | None]]:
-        """What is committed, as of one moment. A damaged value is None.
+        """Yield the committed rows of these tables, as of one moment. A damaged value is None.
 
         Nothing may be committed until the last row is taken.
         """
@@ -216,13 +225,14 @@ class Database:
             raise self._problem(error) from None
 
     def put(self, table: Table, key: bytes, value: bytes) -> None:
+        """Add a row to the pending batch, and commit the batch if it has grown large."""
         with self._lock:
             self._pending[table + (key if len(key) <= LONGEST_KEY else _shortened(key))] = value
             self._pending_bytes += len(value) + _ENTRY_OVERHEAD
         self.commit_if_large()
 
     def put_many(self, table: Table, rows: Mapping[bytes, bytes]) -> None:
-        """The keys must be short. It never commits by itself."""
+        """Add rows to the pending batch without committing. No key may exceed `LONGEST_KEY`."""
         with self._lock:
             self._pending.update(zip(map(table.__add__, rows), rows.values(), strict=True))
             self._pending_bytes += sum(map(len, rows.values())) + len(rows) * _ENTRY_OVERHEAD
@@ -237,7 +247,7 @@ class Database:
             self._release()
             try:
                 if self._pending:
-                    self._transact(self._write)
+                    self._transact(lambda writer: writer.cursor().putmulti(_sealed(self._pending)))
                     # Ids are random, so a large batch rewrites most pages whatever its size.
                     self._batch_bytes = max(_BATCH_BYTES, self._pending_bytes * 5 // 4)
                     # Mapping the file anew lets go of the pages that were read.
@@ -251,6 +261,7 @@ class Database:
             self._pending, self._pending_bytes = {}, 0
 
     def clear(self, *tables: Table) -> None:
+        """Commit what is pending, and then delete every row of these tables."""
         self.commit()
         with self._lock:
             self._release()
@@ -292,7 +303,7 @@ class Database:
                 self._inodes = self._inodes_now()
 
     def _attach(self) -> bool:
-        """False if the file is not a whole database."""
+        """Open the LMDB environment. Return False if the file is not a whole database."""
         crashes = self.path.parent / CRASHES
         if crashes.exists() and crashes.stat().st_size:
             sound = not self.path.exists() or self._rewrite()
@@ -342,14 +353,18 @@ class Database:
         )
 
     def _only_ours_fails(self) -> bool:
-        """An altered header fails as a lack of memory or of rights does. A new file tells which."""
+        """Return whether this file is at fault for failing to open, and not the host.
+
+        An altered header gives the same error as a lack of memory or of permission. Opening a new
+        file tells them apart.
+        """
         with suppress(lmdb.Error, OSError), TemporaryDirectory(dir=self.path.parent) as folder:
             self._environment(Path(folder, "probe")).close()
             return all(os.access(file, os.R_OK | os.W_OK) for file in self._files if file.exists())
         return False
 
     def _inodes_now(self) -> list[int]:
-        """The inode of each of the database's files, or 0 for one that is missing."""
+        """Return the inode of each of the database's files, or 0 for one that is missing."""
         inodes = [0] * len(self._files)
         for index, file in enumerate(self._files):
             with suppress(OSError):
@@ -399,7 +414,10 @@ class Database:
             self._install(self._copy)
 
     def _reopen(self, keep_pending: bool = False) -> None:
-        """Pending rows may name committed ones, so only a copy of the file can take them."""
+        """Close the database, and open the file that is now at its path.
+
+        Pending rows may name committed ones, so keep them only if that file is a copy of the old.
+        """
         self._close()
         if not keep_pending:
             self._pending, self._pending_bytes = {}, 0
@@ -433,7 +451,7 @@ class Database:
     def _begin_reading(self) -> lmdb.Transaction:
         return self._in_turn(Turn.READ, lambda: self._env.begin())
 
-    def _transact(self, change: Callable[[lmdb.Transaction], None]) -> None:
+    def _transact(self, change: Callable[[lmdb.Transaction], object]) -> None:
         def write() -> None:
             self._closable = False
             if not _can_write(self._env):
@@ -449,9 +467,6 @@ class Database:
         except lmdb.Error as error:
             raise self._problem(error) from None
 
-    def _write(self, transaction: lmdb.Transaction) -> None:
-        transaction.cursor().putmulti(_sealed(self._pending))
-
     def _release(self) -> None:
         if self._reader is not None:
             self._reader.abort()
@@ -466,7 +481,7 @@ class Database:
 
 
 class ScratchDatabase:
-    """A database with changes that are never written to it."""
+    """A layer over a database, whose writes stay in memory and never reach it."""
 
     def __init__(self, database: Database) -> None:
         self._database = database

@@ -1,7 +1,8 @@
-"""How to take back all that a recipe has made, here and wherever the remote cache reaches.
+"""Invalidating all that a recipe has made, here and wherever the remote cache reaches.
 
-A recipe's generation is part of its id. Traces cannot simply be deleted: those of the targets above
-vouch for the same results, and a pull would bring them back. Of two generations, the later wins.
+A recipe's *generation* is a timestamp that is part of its id, so a new one matches no old trace.
+Traces cannot simply be deleted: those of the targets above vouch for the same results, and a pull
+would bring them back. Of two generations, the later wins.
 """
 
 import time
@@ -12,17 +13,20 @@ SIZE = 8
 
 
 class Generations:
+    """The present generation of each recipe."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def of(self, recipe: bytes) -> bytes:
-        """Empty for the first."""
+        """Return a recipe's generation. Its first is the empty string."""
         return self._database.get(Table.GENERATIONS, recipe) or b""
 
     def all(self) -> dict[bytes, bytes]:
-        """The committed generation of each recipe that is past its first."""
+        """Return the committed generation of each recipe that is past its first."""
         return {key: value for _, key, value in self._database.rows(Table.GENERATIONS) if value}
 
     def advance(self, recipe: bytes) -> None:
+        """Give a recipe a later generation, so that none of its traces holds."""
         later = max(time.time_ns(), int.from_bytes(self.of(recipe)) + 1) % (1 << 8 * SIZE)
         self._database.put(Table.GENERATIONS, recipe, later.to_bytes(SIZE))

@@ -23,9 +23,9 @@ _DATABASE = "store.mdb"
 
 
 class Store:
-    """Open one per process and directory, and close it to commit what is pending.
+    """An open store. Open one per process and directory, and close it to commit.
 
-    Work on it only under a `lease`, or `alone`; in between, its database may be replaced.
+    Work on it only under a `lease`, or `alone`. In between, its database may be replaced.
     """
 
     def __init__(self, path: Path) -> None:
@@ -52,10 +52,11 @@ class Store:
             self.database.close()
 
     def lease(self, waiting: Waiting) -> AbstractContextManager[None]:
-        """A share in the store. Commit before it ends."""
+        """Hold a shared lock on the store. Commit before the block ends."""
         return self._entered(False, waiting)
 
     def alone(self, waiting: Waiting) -> AbstractContextManager[None]:
+        """Hold an exclusive lock on the store, once every lease has ended."""
         return self._entered(True, waiting)
 
     def forget(self) -> None:
@@ -63,7 +64,7 @@ class Store:
         self.database.clear(Table.DEEP, Table.SHALLOW, Table.IMPORTED_TREES, Table.LISTINGS)
 
     def take_warnings(self) -> list[Diagnostic]:
-        """Report, once, that opening the store has cost it its database."""
+        """Return a warning, only once, if opening the store discarded a damaged database."""
         discarded, self.database.was_unreadable = self.database.was_unreadable, False
         if not discarded:
             return []
@@ -72,7 +73,10 @@ class Store:
         return [diagnose(Code.W_STORE_REPAIRED, message, remedy)]
 
     def expect_crashes(self) -> None:
-        """LMDB trusts its pages, so altered ones can kill us. Let the next process know."""
+        """Record any crash of this process, so that the next one checks the database.
+
+        LMDB trusts its pages, so altered ones can kill the process that reads them.
+        """
         descriptor = os.open(self.path / CRASHES, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
         faulthandler.enable(descriptor, all_threads=False)
 
@@ -80,7 +84,7 @@ class Store:
     def _entered(self, exclusive: bool, waiting: Waiting) -> Iterator[None]:
         self._lay_out()
         with ExitStack() as stack:
-            # Whoever waits to be alone holds the gate, so that requests cannot starve it.
+            # Whoever waits to be alone keeps the stamp locked, so new leases cannot starve it.
             with held(self.path / _STAMP, exclusive, waiting):
                 stack.enter_context(held(self.path, exclusive, waiting))
             self.database.follow()
@@ -111,7 +115,7 @@ class Store:
                     f"and this release reads up to {FORMAT}",
                     "upgrade dports-coord, or give --store another directory",
                 )
-        elif not names or _DATABASE in names or text == b"":  # empty: another process is here
+        elif not names or _DATABASE in names or text == b"":  # empty while another writes it
             # No truncation, so a process that reads meanwhile sees nothing or all of it.
             descriptor = os.open(stamp, os.O_WRONLY | os.O_CREAT, 0o644)
             with open(descriptor, "wb") as file:

@@ -74,6 +74,7 @@ def acquire(path: Path | bytes, exclusive: bool, waiting: Waiting, create: bool 
 def held(
     path: Path | bytes, exclusive: bool, waiting: Waiting = lambda: None, create: bool = False
 ) -> Iterator[None]:
+    """Lock a file or a directory for the length of a `with` block."""
     descriptor = acquire(path, exclusive, waiting, create)
     try:
         yield

@@ -7,7 +7,11 @@ V = TypeVar("V")
 
 
 class Recent(Generic[K, V]):
-    """Two generations, each of about `capacity`. Threads that race lose entries, and no more."""
+    """A cache that drops the least recently used entries, in bulk.
+
+    It has a young half and an old half, each of about `capacity` in weight. When the young one is
+    full, the old one is dropped. Threads that race may lose entries, but do no other harm.
+    """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity

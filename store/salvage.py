@@ -17,7 +17,7 @@ from store.database import unsealed, write_compact
 
 
 def _rows(path: Path) -> Iterator[tuple[bytes, bytes]]:
-    """Nobody may write to the file meanwhile, since this takes none of its locks."""
+    """Yield every row, or raise Damage. This takes no lock, so nobody may write meanwhile."""
     last, count = b"", 0
     with lmdb.open(bytes(path), subdir=False, readonly=True, lock=False) as environment:
         with environment.begin() as transaction:

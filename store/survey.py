@@ -1,4 +1,8 @@
-"""Finding what in a store is whole and worth keeping. Both `gc` and `fsck` are this one walk."""
+"""Finding what in a store is sound and worth keeping. Both `gc` and `fsck` are this one walk.
+
+A row is *sound* if its value is valid for its key. A trace's *age* is its index in its target's
+record, where the newest comes first.
+"""
 
 import os
 from collections import defaultdict
@@ -12,11 +16,22 @@ import msgspec
 from protocol.diagnostics import show
 from protocol.labels import Label
 from protocol.messages import Note, Outcome
-from protocol.objects import EMPTY_TREE, BlobId, Node, TreeId, decode_tree
-from store.blobs import ON_DISK
+from protocol.objects import (
+    EMPTY_TREE,
+    BlobId,
+    Node,
+    TreeId,
+    blob_id,
+    decode_tree,
+    digest,
+    encode_tree,
+    is_entry_name,
+    tree_id,
+)
+from store import generations
+from store.blobs import INLINE, ON_DISK
 from store.database import Table
 from store.home import Store
-from store.objects import is_sound
 from store.traces import RECENT, Borrowed, Deep, Notes, Shallow, fingerprinted_node, record_key
 from store.usage import Listed, Use
 
@@ -30,30 +45,55 @@ _PAGE = 4096
 _ABOUT_A_TREE = (Table.IMPORTED_TREES, Table.PUBLISHED)
 
 
+def is_sound(table: Table, key: bytes, value: bytes) -> bool:
+    """Return whether a value has the right size, or the content that its key names.
+
+    A tree must also be one that we could have made, whose names all stay inside it.
+    """
+    if table is Table.TREES:
+        return tree_id(value) == key and _is_canonical_tree(value)
+    if table is Table.BLOBS:
+        return value.startswith(INLINE) and blob_id(value[1:]) == key
+    if table is Table.NOTES:
+        return digest(b"notes", value) == key
+    if table is Table.GENERATIONS:
+        return len(value) == generations.SIZE
+    return table not in _ABOUT_A_TREE or len(value) == len(EMPTY_TREE)
+
+
+def _is_canonical_tree(body: bytes) -> bool:
+    try:
+        tree = decode_tree(body)
+    except msgspec.DecodeError:
+        return False
+    return all(map(is_entry_name, tree)) and encode_tree(tree) == body
+
+
 class _Full(Exception):
-    pass
+    """The next row would exceed the budget, which ends the walk."""
 
 
 def _room_for(key: bytes, value: bytes) -> int:
-    """A little more than LMDB needs when rows are written in order."""
+    """Return a little more than the bytes that LMDB needs for a row that is written in order."""
     size = len(key) + len(value) + 20
-    return (
-        size * 5 // 4 if size < _PAGE // 4 else size * 3 // 2 + _PAGE // 2 + _PAGE * (size > 2000)
-    )
+    if size < _PAGE // 4:
+        return size * 5 // 4
+    return size * 3 // 2 + _PAGE // 2 + (_PAGE if size > 2000 else 0)
 
 
 class Survey:
-    """Builds are kept from the most recently used, each with all that it needs, while they fit.
+    """The rows of a store that are to be kept within `budget` bytes, and the damage found.
 
-    Every trace that is kept has its content, so wherever the walk stops the result is sound.
+    Builds are kept from the most recently used on, each with all that it needs, while they fit.
+    Every trace that is kept has its content, so wherever the walk stops the result is consistent.
     """
 
     def __init__(self, store: Store, budget: float, advance: Callable[[int], None]) -> None:
         self.kept: dict[Table, set[bytes]] = defaultdict(set)
-        self.size = 0  # that the kept rows and files will take, at most
+        self.size = 0  # the most bytes that the kept rows and files will take
         self.faults: list[str] = []
         self._budget = budget
-        self.trimmed = False
+        self.trimmed = False  # whether the budget ended the walk
         self._store = store
         self._advance = advance
         self._rows: dict[Table, dict[bytes, int]] = {}  # the sound ones, and the room of each
@@ -63,7 +103,7 @@ class Survey:
         self._chosen: dict[tuple[Table, bytes], set[int]] = defaultdict(set)  # traces, by age
         self._visited: set[tuple[bytes, int]] = set()
         self._load()
-        self.kept[Table.GENERATIONS] = set(self._rows[Table.GENERATIONS])  # few, and no cache
+        self.kept[Table.GENERATIONS] = set(self._rows[Table.GENERATIONS])  # not a cache: keep all
         try:
             self._walk()
         except _Full:
@@ -75,7 +115,7 @@ class Survey:
         return tree in self.kept[Table.TREES]
 
     def kept_rows(self) -> Iterator[tuple[bytes, bytes]]:
-        """With their whole keys, in order."""
+        """Yield the kept rows in order, each key with its table's byte, for `write_compact`."""
         for table in sorted(Table):
             for key in sorted(self.kept[table]):
                 value = self._get(table, key)
@@ -97,7 +137,7 @@ class Survey:
                 elif value is not None and is_sound(table, key, value):
                     rows[key] = _room_for(key, value)
                 else:
-                    self._fault(f"a damaged row in {table.name.lower()}: {_name(table, key)}")
+                    self._report_damaged(table, key)
             self._advance(len(rows))
 
     def _walk(self) -> None:
@@ -122,7 +162,7 @@ class Survey:
                     self._keep(table, key)
 
     def _find_dependents(self) -> None:
-        """Rows that are shortcuts to a tree, and are worth their room only with it."""
+        """Find the rows that are shortcuts to a tree, which are kept only if that tree is."""
         for table in _ABOUT_A_TREE:
             for key in self._rows[table]:
                 self._dependents[self._get(table, key)].append((table, key))
@@ -131,10 +171,10 @@ class Survey:
             if listed and listed.node and os.path.isdir(key[1:]):
                 self._dependents[listed.node.id].append((Table.LISTINGS, key))
         for tree, rows in self._dependents.items():
-            if tree not in self._rows[Table.TREES] and tree != EMPTY_TREE:
-                table, key = rows[0]
-                if table is not Table.PUBLISHED:
-                    self._fault(f"{table.name.lower()} names a lost tree: {_name(table, key)}")
+            table, key = rows[0]
+            is_lost = tree not in self._rows[Table.TREES] and tree != EMPTY_TREE
+            if is_lost and table is not Table.PUBLISHED:
+                self.faults.append(f"{table.name.lower()} names a lost tree: {_name(table, key)}")
 
     def _keep_target(self, label: Label, outcome: Outcome) -> bool:
         key = record_key(label)
@@ -152,7 +192,8 @@ class Survey:
         for body, deep in self._traces(Table.DEEP, key, Deep)[age : age + 1]:
             tree = deep.outcome.tree
             if not ((tree is None or self._keep_tree(tree)) and self._keep_notes(deep.notes)):
-                self._fault(f"a trace of {_name(Table.DEEP, key)} names content that is lost")
+                target = _name(Table.DEEP, key)
+                self.faults.append(f"a trace of {target} names content that is lost")
                 return
             self._choose(Table.DEEP, key, age, body)
             for source in filter(None, map(fingerprinted_node, deep.rows.values())):
@@ -171,6 +212,7 @@ class Survey:
                         self._keep_target(label, outcome)
 
     def _keep_tree(self, tree: bytes) -> bool:
+        """Keep a tree and all below it. Return False if any of that is lost."""
         if (known := self._whole.get(tree)) is None:
             body = self._get(Table.TREES, tree)
             known = bool(body) and all(map(self._keep_node, decode_tree(body).values()))
@@ -190,7 +232,7 @@ class Survey:
         return bool(tables)
 
     def _outline(self, tree: TreeId) -> bool:
-        """The directories alone: an output may hold files that we have only hashed."""
+        """Keep a tree's directories alone, since an output's files may only have been hashed."""
         if tree in self._outlined or self._whole.get(tree):
             return True
         if not (body := self._get(Table.TREES, tree)):
@@ -203,8 +245,8 @@ class Survey:
         for note in (note for note in notes if not isinstance(note, Note)):
             name = note.page if isinstance(note, Borrowed) else note
             if name not in self.kept[Table.NOTES]:
-                page: Notes | None = self._decode(Table.NOTES, name, Notes)
-                if page is None or not self._keep_notes(page):
+                stored: Notes | None = self._decode(Table.NOTES, name, Notes)
+                if stored is None or not self._keep_notes(stored):
                     return False
                 self._keep(Table.NOTES, name)
         return True
@@ -229,7 +271,7 @@ class Survey:
         try:
             return [(body, _decoder(shape)(body)) for body in bodies]
         except msgspec.DecodeError:
-            self._fault(f"a damaged row in {table.name.lower()}: {_name(table, key)}")
+            self._report_damaged(table, key)
             return []
 
     def _decode(self, table: Table, key: bytes, shape: type[T]) -> T | None:
@@ -238,8 +280,8 @@ class Survey:
             return value
         return None
 
-    def _fault(self, text: str) -> None:
-        self.faults.append(text)
+    def _report_damaged(self, table: Table, key: bytes) -> None:
+        self.faults.append(f"a damaged row in {table.name.lower()}: {_name(table, key)}")
 
 
 def _name(table: Table, key: bytes) -> str:

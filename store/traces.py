@@ -20,6 +20,8 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 class Reads(IntEnum):
+    """The kinds of input."""
+
     RECIPE = 0
     CONFIG = 1
     SOURCE = 2
@@ -28,7 +30,7 @@ class Reads(IntEnum):
 
 
 class Input(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """A leaf of the graph."""
+    """Something that a recipe read, which is a leaf of the graph."""
 
     reads: Reads
     name: bytes
@@ -37,18 +39,19 @@ class Input(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 Rows: TypeAlias = dict[Input, bytes]  # each input's fingerprint; empty for one that is absent
 
-# In the traces of a result that must not be reused, and so of all above it. It never holds.
+# A row that never holds, for the traces of a result that must not be reused and of all above it.
 UNCACHED = Input(Reads.RECIPE, b"uncached")
 
 _KIND_BYTE = {kind: bytes([kind]) for kind in Kind}
 
 
 def node_fingerprint(node: Node | None) -> bytes:
+    """Return the fingerprint of a source path: its kind and id, or nothing if it is absent."""
     return _KIND_BYTE[node.kind] + node.id if node else b""
 
 
 def fingerprinted_node(fingerprint: bytes) -> Node | None:
-    """None for absence, and for a fingerprint that is a digest."""
+    """Return the node that a fingerprint stands for, or None if it is empty or a digest."""
     is_node = len(fingerprint) == len(EMPTY_TREE) + 1 and fingerprint[0] <= Kind.TREE
     return Node(Kind(fingerprint[0]), fingerprint[1:]) if is_node else None
 
@@ -60,26 +63,26 @@ NotesId = NewType("NotesId", bytes)
 
 @dataclass(frozen=True, slots=True)
 class Borrowed:  # not a Struct, so that it can share a union with Note and need no tag
-    """The notes of targets that a user's recipe needed. They are no part of its own tree."""
+    """The notes of targets that a user's recipe needed, which are not about its own tree."""
 
     branch: str  # empty for the one that is being built
-    page: NotesId
+    page: NotesId  # this field's name is part of the stored format
 
 
 Notes: TypeAlias = list[Note | NotesId | Borrowed]
 
 
 class Deep(msgspec.Struct, array_like=True):
-    """If these rows hold, so does the outcome, and no other target need be looked at."""
+    """A trace of a target and all below it. If its rows hold, so does its outcome."""
 
     rows: Rows
     outcome: Outcome
     notes: Notes
-    branch: str = ""  # that it was made for; it holds on any whose rows are the same
+    branch: str = ""  # the one that it was made for; it holds on any whose rows are the same
 
 
 class View(msgspec.Struct, array_like=True):
-    """A need of only some paths in a target's output."""
+    """A dependency on only some paths in a target's output."""
 
     label: Label
     paths: list[bytes]
@@ -87,18 +90,19 @@ class View(msgspec.Struct, array_like=True):
 
 
 class Shallow(msgspec.Struct, array_like=True):
-    """One run of one recipe: what it read itself, and what each `need` gave it, in order."""
+    """A trace of one run of a recipe: what it read, and what each `need` gave it, in order."""
 
     rows: Rows
     needs: list[tuple[list[Label], list[Outcome]]]
     outcome: Outcome
     note: Note | None
     borrowed: tuple[int, ...] = ()  # which of the needs were a user's recipe's
-    quiet: tuple[int, ...] = ()  # and which bring no notes
+    quiet: tuple[int, ...] = ()  # which of the needs bring no notes
     views: list[View] = []
 
     @property
     def needed(self) -> list[Label]:
+        """Each target that the run needed or peeked at, once."""
         whole = [label for labels, _ in self.needs for label in labels]
         return list(dict.fromkeys([*whole, *(view.label for view in self.views)]))
 
@@ -111,7 +115,7 @@ class Cause(msgspec.Struct, array_like=True):
     forced: bool
     since: str = ""  # the branch of the build that it is compared with
     inputs: list[tuple[Input, bytes, bytes]] = []  # each with its old and new fingerprints
-    needs: list[Label] = []  # those that came out otherwise
+    needs: list[Label] = []  # those whose outcome changed
 
 
 Trace = TypeVar("Trace", Deep, Shallow, Cause)
@@ -142,7 +146,7 @@ class Records(Generic[Trace]):
         self._decoder: msgspec.msgpack.Decoder[list[Trace]] = msgspec.msgpack.Decoder(shape)
 
     def recent(self, label: Label) -> list[Trace]:
-        """Newest first."""
+        """Return a target's traces, newest first. A damaged record has none."""
         body = self._database.get(self._table, record_key(label))
         try:
             return self._decoder.decode(body) if body else []
@@ -150,7 +154,7 @@ class Records(Generic[Trace]):
             return []
 
     def remember(self, label: Label, trace: Trace, recent: list[Trace] | None = None) -> None:
-        """`recent` spares a read, if the caller has it."""
+        """Make `trace` the target's newest. Pass its present traces as `recent` to save a read."""
         trace = storable(trace)
         others: list[Trace] = self.recent(label) if recent is None else recent
         kept = [trace, *(other for other in others if other != trace)] if others else [trace]
@@ -162,7 +166,10 @@ def record_key(label: Label) -> bytes:
 
 
 class Notebook:
-    """Pages of notes. One that is not `lasting` is held in memory, and ends with this object."""
+    """Lists of notes, stored by id.
+
+    A list that is not `lasting` is held in memory only, and ends with this object.
+    """
 
     def __init__(self, database: Database | ScratchDatabase) -> None:
         self._database = database
@@ -170,10 +177,11 @@ class Notebook:
         self._decoder = msgspec.msgpack.Decoder(Notes)
 
     def bind(self, notes: Notes, lasting: bool = True) -> Notes:
-        """The same notes, in a form that is short enough to copy into every ancestor."""
+        """Return the same notes in a form that is short enough to copy into every ancestor."""
         return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes, lasting)]
 
     def keep(self, notes: Notes, lasting: bool = True) -> NotesId:
+        """Store a list of notes, and return its id."""
         body = _encode(notes)
         name = NotesId(digest(b"notes", body))
         if lasting:
@@ -183,6 +191,7 @@ class Notebook:
         return name
 
     def page(self, name: NotesId) -> Notes:
+        """Return the list of notes that has this id, or raise MissingContent."""
         body = self._unstored.get(name) or self._database.get(Table.NOTES, name)
         if body is None or digest(b"notes", body) != name:
             raise MissingContent(name)
@@ -190,6 +199,8 @@ class Notebook:
 
 
 class Traces:
+    """All that a database holds about past builds."""
+
     def __init__(self, database: Database | ScratchDatabase) -> None:
         self.deep = Records(database, Table.DEEP, list[Deep])
         self.shallow = Records(database, Table.SHALLOW, list[Shallow])

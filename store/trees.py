@@ -33,12 +33,14 @@ class Change(NamedTuple):
 
 
 class Trees:
+    """Directories by id. Reading one that is lost or altered raises MissingContent."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._decoded: Recent[TreeId, Tree] = Recent(_CACHED_ENTRIES)
 
     def get(self, tree: TreeId) -> Tree:
-        """Callers share the dictionary, and must not change it."""
+        """Return a tree's entries. Callers share the dictionary, and must not change it."""
         entries = self._decoded.get(tree)
         if entries is None:
             entries = self._decode(tree)
@@ -46,6 +48,7 @@ class Trees:
         return entries
 
     def forget(self) -> None:
+        """Empty the cache of decoded trees."""
         self._decoded = Recent(_CACHED_ENTRIES)
 
     def put(self, tree: Tree) -> TreeId:
@@ -56,6 +59,7 @@ class Trees:
         return name
 
     def body(self, tree: TreeId) -> bytes:
+        """Return a tree's encoding, checked against its id."""
         if tree == EMPTY_TREE:
             return encode_tree({})
         body = self._database.get(Table.TREES, tree)
@@ -67,7 +71,7 @@ class Trees:
         return decode_tree(self.body(tree))
 
     def entries(self, node: Node | None) -> Tree:
-        """What is in `node`: nothing, unless it is a directory."""
+        """Return the entries of `node`, of which there are none unless it is a directory."""
         return self.get(node.tree) if node is not None and node.is_tree else {}
 
     def lookup(self, node: Node | None, path: bytes) -> Node | None:
@@ -76,13 +80,17 @@ class Trees:
         return node
 
     def merge(self, layers: Iterable[TreeId]) -> Tree:
+        """Return the top-level entries of all these trees. Later ones win."""
         merged: Tree = {}
         for layer in layers:
             merged.update(self.get(layer))
         return merged
 
     def edit(self, base: Node | None, edits: Mapping[bytes, Node | None]) -> Node | None:
-        """`base` with the node at each path replaced, or removed by None. Outer paths go first."""
+        """Return `base` with the node at each path replaced, or removed where it is None.
+
+        The edit of a directory is made before the edits inside it.
+        """
         base = edits.get(b"", base)
         inner = {path: node for path, node in edits.items() if path}
         if not inner:
@@ -92,6 +100,7 @@ class Trees:
         return edited if edited or base is None or base.is_tree else base
 
     def edited(self, entries: Tree, edits: Mapping[bytes, Node | None]) -> Tree:
+        """Return a copy of `entries` with the edits made. Only the trees below it are stored."""
         by_name: dict[bytes, dict[bytes, Node | None]] = defaultdict(dict)
         for path, node in edits.items():
             name, _, rest = path.partition(b"/")
@@ -106,7 +115,7 @@ class Trees:
         return entries
 
     def diff(self, old: Node | None, new: Node | None, path: bytes = b"") -> Iterator[Change]:
-        """In path order, reading only the directories that differ."""
+        """Yield the changed files in path order, reading only the directories that differ."""
         if old == new:
             return
         if old is None and new is not None and new.is_tree:
@@ -122,7 +131,11 @@ class Trees:
             yield from self.diff(before.get(name), after.get(name), join(path, name))
 
     def walk(self, tree: TreeId, prefix: bytes) -> Iterator[tuple[bytes, TreeId, Tree]]:
-        """Each directory before those in it, with its path and a trailing slash."""
+        """Yield each directory's path, id and entries, parents first.
+
+        Paths begin with `prefix`, which is empty or ends in a slash, and subdirectories' end in
+        one.
+        """
         unread = [(prefix, tree)]
         while unread:
             prefix, tree = unread.pop()

@@ -25,7 +25,7 @@ _SET, _CLEAR = b"\1", b"\0"
 
 
 class Turn(IntEnum):
-    """The value is the offset of the turn's byte."""
+    """One of LMDB's two locks. The value is the offset of its turn's byte."""
 
     READ = 0
     WRITE = 1
@@ -36,7 +36,11 @@ class LocksRetired(Exception):
 
 
 class Turns:
-    """The locks belong to the process: have one instance for a file, and one thread in it."""
+    """The file at which turns are taken.
+
+    Its locks belong to the process, so make one instance for a file, and use it from one thread at
+    a time.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -17,7 +17,7 @@ _EMPTY = 128 << 10  # what a store with nothing in it takes
 
 
 class Sizes(msgspec.Struct):
-    """In bytes on disk. `total` is what a bound applies to, and leaves out `saved`."""
+    """The bytes that a store takes on disk. A bound applies to `total`, which omits `saved`."""
 
     database: int
     blobs: int
@@ -28,6 +28,7 @@ class Sizes(msgspec.Struct):
 
 
 def disk_size(path: Path | str) -> int:
+    """Return the bytes that a file or a whole directory takes on disk, or 0 if it is absent."""
     size, unread = 0, [os.fspath(path)]
     while unread:
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -39,23 +40,27 @@ def disk_size(path: Path | str) -> int:
 
 
 def measure(store: Store, cached_tree: Callable[[Path], int] = disk_size) -> Sizes:
-    parts = [
-        disk_size(store.database.path),
-        disk_size(store.path / "blobs"),
-        sum(map(cached_tree, store.tree_cache.iterdir())),
-        disk_size(store.scratch) + disk_size(store.mirrors),
-    ]
-    database, blobs, trees, temporary = parts
-    return Sizes(database, blobs, trees, temporary, disk_size(store.saved), sum(parts))
+    """Return a store's sizes. `cached_tree` measures one directory of the tree cache."""
+    database = disk_size(store.database.path)
+    blobs = disk_size(store.path / "blobs")
+    trees = sum(map(cached_tree, store.tree_cache.iterdir()))
+    temporary = disk_size(store.scratch) + disk_size(store.mirrors)
+    total = database + blobs + trees + temporary
+    return Sizes(database, blobs, trees, temporary, disk_size(store.saved), total)
 
 
 def collect(
-    store: Store, bound: float, advance: Callable[[int], None], spoilt: Container[str] = ()
+    store: Store, bound: float, advance: Callable[[int], None], edited: Container[str] = ()
 ) -> Survey:
-    """The caller has the store alone. The new database takes effect at once, by a rename."""
+    """Shrink a store to `bound` bytes, and drop whatever in it is damaged.
+
+    The caller must have the store alone. `edited` names directories of the tree cache that must go.
+    The new database takes effect at once, by a rename.
+    """
     for path in store.scratch.glob("*.unfinished"):
         remove(store.tree_cache / path.stem)
-    _clear(store.scratch)
+    for path in store.scratch.iterdir():
+        remove(path)
     survey = Survey(store, bound - _EMPTY, advance)
     write_compact(compact := store.scratch / "compact.mdb", survey.kept_rows(), 2 * survey.size)
     store.database.replace_with(compact)
@@ -64,7 +69,7 @@ def collect(
             remove(path)
     room = bound - _EMPTY - survey.size
     for folder in sorted(store.tree_cache.iterdir(), key=lambda path: -path.lstat().st_mtime):
-        wanted = folder.name not in spoilt and survey.has_tree(_unhex(folder.name))
+        wanted = folder.name not in edited and survey.has_tree(_unhex(folder.name))
         if wanted and (size := disk_size(folder)) <= room:
             room -= size
         else:
@@ -80,12 +85,8 @@ def _unhex(name: str) -> bytes:
     return b""
 
 
-def _clear(folder: Path) -> None:
-    for path in folder.iterdir():
-        remove(path)
-
-
 def remove(path: Path | str) -> None:
+    """Delete a file, a symlink or a whole directory, if it exists."""
     if os.path.isdir(path) and not os.path.islink(path):
         shutil.rmtree(path)
     elif os.path.lexists(path):

@@ -11,7 +11,7 @@ from store.database import Database, Table
 
 
 class Use(msgspec.Struct, array_like=True):
-    """A target that was asked for, or else the path of a marker and the trees that it names."""
+    """When a target was last requested, or when an output's marker last named some trees."""
 
     time: float
     label: Label | None = None
@@ -21,27 +21,30 @@ class Use(msgspec.Struct, array_like=True):
 
 
 class Listed(msgspec.Struct, array_like=True, gc=False):
-    """How every row of the stat cache begins. Its key is one byte and the directory's path."""
+    """The first field of a stat cache row, whose key is one byte and a directory's path."""
 
     node: Node | None = None
 
 
 class Usage:
+    """The record of uses, by which `gc` decides what to keep."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def built(self, label: Label, outcome: Outcome) -> None:
-        """Only for what a request names. The targets below it count as used with it."""
-        self._note((label.on(""), outcome), Use(time.time(), label, outcome))
+        """Record the use of a target that a request named. Those below it count as used too."""
+        self._record((label.on(""), outcome), Use(time.time(), label, outcome))
 
     def marked(self, path: bytes, trees: list[TreeId]) -> None:
-        self._note(path, Use(time.time(), path=path, trees=trees))
+        """Record that the output's marker file at `path` names these trees."""
+        self._record(path, Use(time.time(), path=path, trees=trees))
 
-    def _note(self, subject: object, use: Use) -> None:
+    def _record(self, subject: object, use: Use) -> None:
         key = digest(b"use", msgspec.msgpack.encode(subject))
         # To repeat the last request changes no order, and so needs no write.
         latest = b"latest build" if use.label else b"latest output"
-        gist = digest(b"use", key + b"".join(use.trees))
-        if self._database.get(Table.USES, latest) != gist:
+        summary = digest(b"use", key + b"".join(use.trees))
+        if self._database.get(Table.USES, latest) != summary:
             self._database.put(Table.USES, key, msgspec.msgpack.encode(use))
-            self._database.put(Table.USES, latest, gist)
+            self._database.put(Table.USES, latest, summary)

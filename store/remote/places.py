@@ -1,4 +1,4 @@
-"""Somewhere to keep named, immutable files. No message from here holds a credential."""
+"""Places that keep named, immutable files. No message from this module holds a credential."""
 
 import base64
 import os
@@ -30,20 +30,20 @@ _REASONS = {
 
 
 class Unavailable(Exception):
-    """Says why, in words of our own."""
+    """The remote cannot be used. The message says why, and quotes nothing from a server."""
 
 
 class Place(ABC):
-    """A file is there whole or not at all. Safe for threads."""
+    """A flat folder, safe for threads, in which each file is there whole or not at all."""
 
-    name: str  # fit to be printed
+    name: str  # its location without credentials, for messages
 
     @abstractmethod
     def names(self) -> set[str]: ...
 
     @abstractmethod
     def get(self, name: str, limit: int) -> bytes | None:
-        """None if it is absent, or larger than `limit`."""
+        """Return a file's bytes, or None if it is absent or larger than `limit`."""
 
     @abstractmethod
     def put(self, name: str, data: bytes) -> None: ...
@@ -53,7 +53,7 @@ class Place(ABC):
 
 
 def open_place(url: str, timeout: float) -> Place:
-    """Asks nothing of it yet."""
+    """Return the place that a path or a URL names, without contacting it yet."""
     if "://" not in url and url:
         return _Directory(url)
     with suppress(ValueError):
@@ -112,11 +112,10 @@ class _ObjectStore(Place):
             message = f"{url.scheme}:// needs the Python package obstore"
             raise Problem(Code.E_TOOL_MISSING, message, "pip install obstore") from None
         self.name = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}"
-        patience = timedelta(seconds=timeout)
-        client: Any = {"allow_http": True, "timeout": patience, "connect_timeout": patience / 4}
-        options: Any = {"retry_config": {"max_retries": 2, "retry_timeout": patience}}
+        limit = timedelta(seconds=timeout)
+        client: Any = {"allow_http": True, "timeout": limit, "connect_timeout": limit / 4}
+        options: Any = {"retry_config": {"max_retries": 2, "retry_timeout": limit}}
         user, password = unquote(url.username or ""), unquote(url.password or "")
-        self._open: Any
         if url.scheme == "s3":
             if user:
                 options |= {"access_key_id": user, "secret_access_key": password}
@@ -156,7 +155,10 @@ class _ObjectStore(Place):
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        """The library's own text may quote a server's reply, which may quote a key."""
+        """Turn any error into Unavailable, in our own words.
+
+        The library's text may quote a server's reply, which may quote a key.
+        """
         try:
             yield
         except Exception as error:

@@ -27,17 +27,20 @@ class Pushes:
             self.unreadable &= place.names()
 
     def bases(self, name: str) -> list[str]:
-        """Release 0.1.0 did not record them, so its pushes count as built on all older ones."""
+        """Return the names of a push's bases.
+
+        Release 0.1.0 did not record them, so its pushes count as built on all older ones.
+        """
         if (recorded := self.indexes[name].bases) is not None:
             return recorded
         names = list(self.indexes)
         return names[: names.index(name)]
 
     def whole(self, damaged: Callable[[str], bool]) -> dict[str, PushIndex]:
-        """The pushes that have all their packs, and whose bases are whole too.
+        """Return the pushes that have all their packs, and whose bases are whole too.
 
-        An unreadable index may have been the only word that some results are void, so beside one
-        no push counts as whole.
+        An unreadable index may have been the only record that some results are invalid, so while
+        there is one, no push counts as whole.
         """
         whole: dict[str, PushIndex] = {}
         for name, index in () if self.unreadable else self.indexes.items():
@@ -47,7 +50,7 @@ class Pushes:
         return whole
 
     def files_to_delete(self, kept: Collection[str], sent: Iterable[str]) -> list[str]:
-        """The files of all pushes but those kept, in an order that is safe to interrupt."""
+        """Return the files of all pushes but those kept, in an order that is safe to interrupt."""
         used = {*sent, *(pack for name in kept for pack in self.indexes[name].packs)}
         dropped = [name for name in reversed(self.indexes) if name not in kept]
         files = [file for name in dropped for file in (name, *self.indexes[name].packs)]

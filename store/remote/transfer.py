@@ -10,21 +10,22 @@ from protocol.objects import BlobId
 from store.blobs import INLINE, LARGE, ON_DISK
 from store.database import LONGEST_KEY, Table
 from store.home import Store
-from store.objects import is_sound
 from store.remote import packs
 from store.remote.packs import Damaged, Pack, PushIndex, Rows
 from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
 from store.remote.pushes import Pushes
-from store.remote.withheld import shareable_traces, tells_of_a_failure
+from store.remote.withheld import reports_a_failure, shareable_traces, split_record
+from store.survey import is_sound
 from store.traces import RECENT
 
 _MOST_PUSHES = 32  # then one push replaces them all
 _HAVE, _DAMAGED = b"have", b"damaged"
-_split_record = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
 
 
 class Transfer(msgspec.Struct):
+    """How much a push or a pull moved, and whether it finished."""
+
     packs: int = 0
     bytes: int = 0
     fault: str | None = None  # why it stopped short
@@ -36,10 +37,10 @@ def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer
     with _transferring(store) as done:
         pushes = Pushes(place, lambda name: _state(store, name) != _HAVE)
         _learn_generations(store, pushes)
-        faulty = sorted(pushes.unreadable)
-        for name, index in () if faulty else pushes.indexes.items():
+        unusable = sorted(pushes.unreadable)
+        for name, index in () if unusable else pushes.indexes.items():
             if any(_state(store, base) != _HAVE for base in pushes.bases(name)):
-                faulty.append(name)
+                unusable.append(name)
                 continue
             try:
                 for size, pack in ahead(index.packs, lambda pack: _fetch(place, pack)):
@@ -50,10 +51,10 @@ def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer
                 store.database.put(Table.PULLED, name.encode(), _HAVE)
             except Damaged:
                 store.database.put(Table.PULLED, name.encode(), _DAMAGED)
-                faulty.append(name)
-        if faulty:
+                unusable.append(name)
+        if unusable:
             done.fault = (
-                f"the push {faulty[0][:20]} is damaged or incomplete; the next push replaces it"
+                f"the push {unusable[0][:20]} is damaged or incomplete; the next push replaces it"
             )
     return done
 
@@ -75,7 +76,7 @@ def push(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer
 
 
 def push_generations(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
-    """Tell the remote which results are void, and send it no result."""
+    """Push only the generations, which tell the remote which results are invalid."""
     with _transferring(store) as done:
         if store.generations.all():
             bases = _whole(store, Pushes(place))
@@ -99,7 +100,7 @@ def _whole(store: Store, pushes: Pushes) -> dict[str, PushIndex]:
 
 
 def _learn_generations(store: Store, pushes: Pushes) -> None:
-    """Take them from every index, so that results stay void even where the packs are damaged."""
+    """Store every index's generations, so that they apply even where the packs are damaged."""
     for index in pushes.indexes.values():
         _store_pack(store, {Table.GENERATIONS: index.generations})
     store.database.commit()
@@ -121,8 +122,8 @@ def _send_push(
     }
     marks: list[bytes] = []
     sent = []
-    news = packs.split(_news(store, tables, theirs, marks))
-    for name, size in ahead(news, lambda pack: _send(place, pack)):
+    unsent = packs.split(_unsent_rows(store, tables, theirs, marks))
+    for name, size in ahead(unsent, lambda pack: _send(place, pack)):
         sent.append(name)
         done.packs, done.bytes = done.packs + 1, done.bytes + size
         advance(1)
@@ -136,21 +137,21 @@ def _send_push(
     return sent
 
 
-def _news(
+def _unsent_rows(
     store: Store, tables: Iterable[Table], theirs: set[bytes], marks: list[bytes]
 ) -> Iterator[tuple[Table, bytes, bytes]]:
-    """The rows that the remote lacks. Each is added to `marks`."""
+    """Yield the rows whose marks are not among `theirs`, and append those marks to `marks`."""
     for table, key, value in store.database.rows(*tables):
-        if value is None or (table is Table.NOTES and tells_of_a_failure(value)):
+        if value is None or (table is Table.NOTES and reports_a_failure(value)):
             continue
         if table in packs.RECORDS:
             traces = {packs.mark(table, key, bytes(t)): t for t in shareable_traces(table, value)}
             if new := [mark for mark in traces if mark not in theirs]:
                 marks += new
                 yield table, key, msgspec.msgpack.encode([traces[mark] for mark in new])
-        elif (
-            mark := packs.mark(table, key, value if table is Table.GENERATIONS else b"")
-        ) not in theirs:
+            continue
+        mark = packs.mark(table, key, value if table is Table.GENERATIONS else b"")
+        if mark not in theirs:
             if table is Table.BLOBS and value == ON_DISK:
                 value = INLINE + (store.blobs.read_file(BlobId(key)) or b"")
             if is_sound(table, key, value):
@@ -161,11 +162,10 @@ def _news(
 def _store_pack(store: Store, pack: Pack) -> None:
     for table in packs.TABLES:
         rows = pack.get(table, {})
+        is_checked = table is not Table.REFERENCES  # whoever follows a reference checks it
         if table in packs.RECORDS:
             rows = _merged(store, table, rows)
-        elif table is not Table.REFERENCES and not all(
-            is_sound(table, *row) for row in rows.items()
-        ):
+        elif is_checked and not all(is_sound(table, *row) for row in rows.items()):
             raise Damaged
         if table is Table.GENERATIONS:
             rows = {key: max(value, store.generations.of(key)) for key, value in rows.items()}
@@ -178,14 +178,14 @@ def _store_pack(store: Store, pack: Pack) -> None:
 
 
 def _merged(store: Store, table: Table, rows: Rows) -> Rows:
-    """The trace that was used last here stays first."""
+    """Merge pulled records with the store's own. The trace used last here stays first."""
     for key, value in rows.items():
         try:
-            theirs = _split_record(value)
+            theirs = split_record(value)
         except msgspec.DecodeError:
             raise Damaged from None
         if known := store.database.get(table, key):
-            ours = _split_record(known)
+            ours = split_record(known)
             traces = {bytes(trace): trace for trace in (*ours[:1], *theirs, *ours[1:])}
             rows[key] = msgspec.msgpack.encode(list(traces.values())[:RECENT])
     return rows

@@ -11,23 +11,23 @@ from store.database import Table
 from store.traces import UNCACHED, Deep, Notes, Shallow, storable
 
 _decode = msgspec.msgpack.decode
-_split_record = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
+split_record = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
 
 
 def shareable_traces(table: Table, record: bytes) -> list[msgspec.Raw]:
     """Return the traces of a record that are as they would be stored today."""
-    traces = _split_record(record)
+    traces = split_record(record)
     if UNCACHED.name not in record:
         return traces
     return [trace for trace in traces if _is_storable(table, trace)]
 
 
-def tells_of_a_failure(page: bytes) -> bool:
-    """Return whether a page of notes reports a failure of a user's recipe."""
-    if Code.E_RECIPE_FAILED.encode() not in page:
+def reports_a_failure(body: bytes) -> bool:
+    """Return whether a stored list of notes reports a failure of a user's recipe."""
+    if Code.E_RECIPE_FAILED.encode() not in body:
         return False
     try:
-        notes = [note for note in _decode(page, type=Notes) if isinstance(note, Note)]
+        notes = [note for note in _decode(body, type=Notes) if isinstance(note, Note)]
     except msgspec.DecodeError:  # another release's, which we cannot vouch for
         return True
     return any(found.code is Code.E_RECIPE_FAILED for note in notes for found in note.diagnostics)
