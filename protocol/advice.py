@@ -1,4 +1,4 @@
-"""What recipes are told of how to work. It may decide whether there is a result, never which."""
+"""Settings that reach recipes without being recorded as inputs."""
 
 import msgspec
 
@@ -6,6 +6,8 @@ from protocol import limits
 
 
 class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How recipes should work. It may decide whether there is a result, but never which."""
+
     evaluation_seconds: float = limits.EVALUATION_SECONDS
     fetch_seconds: float = limits.FETCH_SECONDS
     distdir: bytes | None = None

@@ -17,7 +17,9 @@ R = TypeVar("R", bound=m.Reply)
 T = TypeVar("T")
 
 
-class Errand(NamedTuple):
+class BlockingCall(NamedTuple):
+    """A recipe's request to run a function in one of the worker's threads."""
+
     work: Callable[[], Any]
 
 
@@ -29,76 +31,89 @@ def _ask(request: m.Request, reply_type: type[R]) -> Generator[m.Request, m.Repl
 
 
 @types.coroutine
-def _send(errand: Errand) -> Generator[Errand, Any, Any]:
-    return (yield errand)
+def _send(call: BlockingCall) -> Generator[BlockingCall, Any, Any]:
+    return (yield call)
 
 
 class Client:
-    """One recipe's view of the world. Whatever it learns here is recorded as an input."""
+    """One recipe's access to the coordinator. Whatever it reads here is recorded as an input."""
 
     def __init__(self, notify: Callable[[m.Notice], None], start: m.Start) -> None:
         self.arguments = start.arguments
         self.advice = start.advice
-        self.cancelled = False  # for a long errand to look at
+        self.cancelled = False  # long work in a thread should check this, and stop
         self._notify = notify
         self._objects: dict[bytes, bytes] = {}
         self._peeked: dict[Label, m.Outcome] = {}
 
     def log(self, text: str) -> None:
-        """Safe in an errand."""
+        """Show a line to the user. This is safe to call from a thread."""
         self._notify(m.Log(text))
 
-    def tally(self, deed: str) -> None:
-        self._notify(m.Tally(deed))
+    def tally(self, activity: str) -> None:
+        """Count one piece of costly work, such as a download, for the report."""
+        self._notify(m.Tally(activity))
 
     async def in_thread(self, work: Callable[[], T]) -> T:
-        """For work that waits on a tool or the network. It must limit its own time."""
-        result: T = await _send(Errand(work))
+        """Run `work` in a thread, and return its result.
+
+        This is for work that waits on a tool or the network. It must limit its own time.
+        """
+        result: T = await _send(BlockingCall(work))
         return result
 
     async def config_get(self, key: str) -> str | None:
         return (await _ask(m.ConfigGet(key), m.Value)).value
 
     async def source(self, path: bytes, prefetch: tuple[bytes, ...] = ()) -> Node | None:
+        """Return what is at a source path, or None, and depend on all of it.
+
+        The files of a directory that match `prefetch` are fetched with it, which saves a request.
+        """
         found = await _ask(m.Source(path, prefetch), m.Found)
         self._objects.update(found.objects)
         return found.node
 
     async def glob(self, pattern: bytes) -> dict[bytes, Node]:
+        """Return the source paths that match, and depend on their content."""
         return (await _ask(m.Glob(pattern, True), m.Matches)).nodes
 
     async def listing(self, pattern: bytes) -> dict[bytes, Kind]:
-        """Like `glob`, but blind to content: an edit inside a match does not rerun the recipe."""
+        """Return the kind of each match. Unlike `glob`, this does not depend on their content."""
         matches = await _ask(m.Glob(pattern, False), m.Matches)
         return {path: node.kind for path, node in matches.nodes.items()}
 
     async def need(self, labels: list[Label], quiet: bool = False) -> list[m.Outcome]:
+        """Build these targets, and depend on their outcomes. `quiet` leaves out their notes."""
         return (await _ask(m.Need(labels, quiet), m.Outcomes)).outcomes
 
     async def peek(self, label: Label) -> Node | None:
-        """Its output. This alone records nothing: say with `used` which parts mattered."""
+        """Return a target's output without depending on it. Name the parts read with `used`."""
         if label not in self._peeked:
             (self._peeked[label],) = (await _ask(m.Peek([label]), m.Outcomes)).outcomes
         return directory(self._peeked[label].tree)
 
     def peeked_at_failure(self, label: Label) -> bool:
-        """Tell whether a target that was peeked at has failed. `used` records that too."""
+        """Return whether a target that was peeked at has failed. `used` records that too."""
         return label in self._peeked and self._peeked[label].failed
 
     def used(self, label: Label, paths: list[bytes]) -> None:
+        """Depend on these paths in the output of a target that was peeked at."""
         self._notify(m.Used(label, paths))
 
     async def part(self, label: Label, path: bytes) -> Node | None:
-        """What is at `path` in another target's output. The rest of that is no input."""
+        """Return what is at `path` in a target's output, and depend on only that."""
         node = await self.peek(label)
         self.used(label, [path])
         return await self.lookup(node, path)
 
     async def keep(self, files: list[m.NewFile]) -> list[Node]:
+        """Store files now, so that an output too large for one frame can name them by id."""
         await _ask(m.Keep([file.data for file in files]), m.Objects)
         return [Node(file.kind, blob_id(file.data)) for file in files]
 
     async def call(self, recipe: Label, given: m.Output) -> m.Outcome:
+        """Run a user's recipe on `given`. Its inputs become this recipe's."""
         return (await _ask(m.Call(recipe, given), m.Outcomes)).outcomes[0]
 
     async def load(self, nodes: Iterable[Node]) -> None:
@@ -107,6 +122,7 @@ class Client:
             self._objects.update((await _ask(m.Read(absent), m.Objects)).objects)
 
     def loaded(self, node: Node) -> bytes:
+        """Return the bytes of a node that has already been fetched."""
         return self._objects[node.id]
 
     async def read(self, node: Node) -> bytes:
@@ -123,7 +139,7 @@ class Client:
         return node
 
     async def files(self, tree: TreeId) -> dict[bytes, Node]:
-        """Every file and symlink below `tree`, by path."""
+        """Return every file and symlink below `tree`, by path."""
         files: dict[bytes, Node] = {}
         level = {b"": Node(Kind.TREE, tree)}
         while level:

@@ -1,4 +1,4 @@
-"""Config keys that users do not simply choose."""
+"""The prefixes of config keys that have a special meaning."""
 
-RESERVED = "dports."  # those that begin so are the program's to set
-MAKE_PREFIX = "make."  # and a name: a variable of every evaluation
+RESERVED = "dports."  # only the program may set these keys
+MAKE_PREFIX = "make."  # `make.NAME` sets the variable NAME in every evaluation

@@ -1,4 +1,4 @@
-"""Every code that the program reports, and the two ways in which it travels."""
+"""Every code that the program reports. A `Diagnostic` carries one, and a `Problem` raises it."""
 
 import os
 import re
@@ -11,7 +11,7 @@ import msgspec
 
 
 class Code(StrEnum):
-    """The registry. docs/diagnostics.md explains each; a test keeps the two in step."""
+    """The registry of codes. docs/diagnostics.md explains each; a test keeps the two in step."""
 
     @staticmethod
     def _generate_next_value_(name: str, start: int, count: int, last_values: list[str]) -> str:
@@ -140,7 +140,7 @@ class Code(StrEnum):
 
 
 def is_advice(code: Code) -> bool:
-    """Whether a workspace may set its level."""
+    """Return whether `code` is a warning whose level a workspace may set."""
     return code.startswith(("W_LINT_", "W_ORACLE_", "W_PATCH_"))
 
 
@@ -148,6 +148,8 @@ Severity = Literal["error", "warning"]
 
 
 class Diagnostic(msgspec.Struct, frozen=True):
+    """An error or a warning, with its remedy, and its port and position where they are known."""
+
     severity: Severity
     code: Code
     message: str
@@ -164,6 +166,7 @@ class Diagnostic(msgspec.Struct, frozen=True):
     def at(
         self, path: str | None, line: int | None = None, column: int | None = None
     ) -> "Diagnostic":
+        """Return a copy that has this position."""
         return msgspec.structs.replace(self, path=path, line=line, column=column)
 
     def __str__(self) -> str:
@@ -172,12 +175,12 @@ class Diagnostic(msgspec.Struct, frozen=True):
 
 
 def diagnose(code: Code, message: str, remedy: str) -> Diagnostic:
-    """A diagnostic with the severity that its code's letter gives."""
+    """Return a diagnostic whose severity is given by the first letter of its code."""
     return Diagnostic("error" if code.startswith("E_") else "warning", code, message, remedy)
 
 
 class Problem(Exception):
-    """A fault that the user can mend. It is shown as one message, never as a traceback."""
+    """An error that the user can fix. It is shown as one message, never as a traceback."""
 
     def __init__(self, code: Code, message: str, remedy: str) -> None:
         super().__init__(message)
@@ -185,21 +188,24 @@ class Problem(Exception):
 
     @staticmethod
     def of(found: Diagnostic) -> "Problem":
+        """Return a problem that raises an existing diagnostic."""
         problem = Problem(found.code, found.message, found.remedy)
         problem.diagnostic = found
         return problem
 
     def at(self, path: str | None, line: int | None = None, column: int | None = None) -> "Problem":
+        """Return a copy that has this position."""
         return Problem.of(self.diagnostic.at(path, line, column))
 
     def __reduce__(self) -> tuple[object, ...]:
         return Problem.of, (self.diagnostic,)
 
 
-FAULTS = (Problem, OSError, RecursionError)  # what is the user's to mend, and no bug of ours
+FAULTS = (Problem, OSError, RecursionError)  # the user can fix these; they are not our bugs
 
 
 def as_problem(error: Problem | OSError | RecursionError) -> Problem:
+    """Return any error that the user can fix as a `Problem`, with a message and a remedy."""
     if isinstance(error, Problem):
         return error
     if isinstance(error, RecursionError):
@@ -216,7 +222,7 @@ _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f]")
 
 
 def show(data: bytes | str) -> str:
-    """Any bytes as one line of text that is safe for a terminal and for JSON."""
+    """Return any bytes as one line of text that is safe for a terminal and for JSON."""
     if isinstance(data, str):
         data = data.encode(errors="surrogateescape")
     text = data.decode(errors="backslashreplace")
@@ -224,12 +230,13 @@ def show(data: bytes | str) -> str:
 
 
 def quote(data: bytes, limit: int = 100) -> str:
+    """Return `show(data)` in backticks, cut short after `limit` characters."""
     text = show(data)
     return f"`{text[:limit]}...`" if len(text) > limit else f"`{text}`"
 
 
 def nearest(name: bytes, choices: Iterable[bytes], most: int = 1) -> list[bytes]:
-    """The choices that `name` may be a misspelling of, best first."""
+    """Return the choices that `name` may be a misspelling of, best first."""
     import difflib  # only errors need it
 
     name = name.lower()
@@ -248,9 +255,10 @@ def _neighbours(name: bytes, ordered: list[bytes], reach: int = 12) -> list[byte
 
 
 def suggest(names: list[bytes]) -> str:
-    """The start of a remedy, or nothing."""
+    """Return "did you mean ...? Otherwise " to begin a remedy, or nothing if there is no name."""
     return f"did you mean {' or '.join(map(quote, names))}? Otherwise " if names else ""
 
 
 def did_you_mean(name: bytes, choices: Iterable[bytes]) -> str:
+    """Return the start of a remedy that suggests the choice nearest to `name`, if any is near."""
     return suggest(nearest(name, choices))

@@ -8,7 +8,6 @@ import msgspec
 from protocol.diagnostics import Code, Problem
 from protocol.limits import FRAME_BYTES
 
-FRAME_LIMIT = FRAME_BYTES
 _HEADER = 4
 
 T = TypeVar("T")
@@ -16,11 +15,15 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 class ProtocolError(Problem):
+    """The other end sent something that the protocol does not allow."""
+
     def __init__(self, message: str) -> None:
         super().__init__(Code.E_PROTOCOL, message, "run both ends from the same installation")
 
 
 class FrameTooLarge(Problem):
+    """A message that is being sent or received is over the frame limit."""
+
     def __init__(self, size: int, limit: int) -> None:
         super().__init__(
             Code.E_PROTOCOL,
@@ -29,15 +32,16 @@ class FrameTooLarge(Problem):
         )
 
 
-def frame(message: object, limit: int = FRAME_LIMIT) -> bytes:
+def frame(message: object, limit: int = FRAME_BYTES) -> bytes:
+    """Encode one message as a frame."""
     body = _encode(message)
     if len(body) > limit:
         raise FrameTooLarge(len(body), limit)
     return len(body).to_bytes(_HEADER, "big") + body
 
 
-def frame_batch(messages: Sequence[object], limit: int = FRAME_LIMIT) -> bytes:
-    """A list of messages as one frame, or as several if that is what it takes."""
+def frame_batch(messages: Sequence[object], limit: int = FRAME_BYTES) -> bytes:
+    """Encode a list of messages as one frame, or as several if one would be too large."""
     try:
         return frame(messages, limit)
     except FrameTooLarge:
@@ -48,14 +52,15 @@ def frame_batch(messages: Sequence[object], limit: int = FRAME_LIMIT) -> bytes:
 
 
 class Deframer(Generic[T]):
-    """Bytes in, however they were cut; messages of type `shape` out."""
+    """A decoder of a stream of frames, each of which holds a message of type `shape`."""
 
-    def __init__(self, shape: Any, limit: int = FRAME_LIMIT) -> None:
+    def __init__(self, shape: Any, limit: int = FRAME_BYTES) -> None:
         self._decoder: msgspec.msgpack.Decoder[T] = msgspec.msgpack.Decoder(shape)
         self._limit = limit
         self._buffer = bytearray()
 
     def feed(self, data: bytes) -> Iterator[T]:
+        """Take the next bytes, however they were cut, and yield each message that they complete."""
         buffer = self._buffer
         buffer += data
         while len(buffer) >= _HEADER:

@@ -8,12 +8,13 @@ _STEM = re.compile(rb"(?:\\.|[^\\*?])*", re.DOTALL)
 
 
 def escape(path: bytes) -> bytes:
+    """Return the pattern that matches only `path`."""
     return re.sub(rb"[\\*?]", rb"\\\g<0>", path)
 
 
 @lru_cache(maxsize=4096)
 def split(pattern: bytes) -> tuple[bytes, bytes]:
-    """The literal text that every match begins with, and the rest of the pattern."""
+    """Return the literal text that every match begins with, and the rest of the pattern."""
     stem = _STEM.match(pattern)
     assert stem
     return re.sub(rb"(?s)\\(.)", rb"\1", stem[0]), pattern[stem.end() :]
@@ -21,7 +22,7 @@ def split(pattern: bytes) -> tuple[bytes, bytes]:
 
 @lru_cache(maxsize=4096)
 def matcher(*patterns: bytes) -> re.Pattern[bytes]:
-    """Its `fullmatch` accepts what any of the patterns does. Dot-names are not special."""
+    """Return a regex whose `fullmatch` accepts what any pattern does. Dot-files are not special."""
     wild = {b"*": b"[^/]*", b"?": b"[^/]"}
     return re.compile(
         b"|".join(

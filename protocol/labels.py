@@ -18,7 +18,10 @@ _LABEL = re.compile(r"(?://)?(?P<path>[^,:@]*)(?:,(?P<flavor>[^,:@/]+))?(?::(?P<
 
 
 class Label(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """The parts are kept apart, so a port's name may hold any byte that a file name may."""
+    """The name of a target.
+
+    The parts are kept apart, so a port's name may hold any byte that a file name may.
+    """
 
     path: bytes
     product: str = ""
@@ -26,6 +29,7 @@ class Label(msgspec.Struct, frozen=True, array_like=True, gc=False):
     branch: str = ""  # empty means the branch that is being built
 
     def on(self, branch: str) -> "Label":
+        """Return the same target on another branch."""
         return Label(self.path, self.product, self.flavor, branch)
 
     def __str__(self) -> str:
@@ -41,12 +45,13 @@ def is_branch(text: str) -> bool:
 
 
 def spell_branch(text: str) -> str | None:
-    """The branch that `2025q2` or `Main` stands for."""
+    """Return the branch that a loose spelling such as `2025q2` or `Main` stands for, if any."""
     name = "@" + text.removeprefix("@")
     return next(filter(is_branch, (name.upper(), name.lower())), None)
 
 
 def parse_branch(text: str) -> str:
+    """Return the branch that a user's text stands for, or raise a Problem."""
     if branch := spell_branch(text):
         return branch
     raise Problem(
@@ -57,6 +62,7 @@ def parse_branch(text: str) -> str:
 
 
 def parse_label(text: str) -> Label:
+    """Return the label that a user's text stands for, or raise a Problem."""
     body, at, branch = text.partition("@")
     if found := _LABEL.fullmatch(body):
         names = os.fsencode(found["path"]).removesuffix(b"/").split(b"/")

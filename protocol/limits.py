@@ -1,4 +1,4 @@
-"""How much is too much. Each is far above real use; docs/store.md lists them."""
+"""Limits on size and time. Each is far above real use; docs/store.md lists them."""
 
 from protocol.diagnostics import Code, Problem
 

@@ -16,41 +16,46 @@ from protocol.labels import Label
 from protocol.objects import Kind, Node, TreeId
 
 VERSION = 1
-WORKER_FOLDER = (
-    "worker-%d"  # by pid, in its TMPDIR. The coordinator removes it when the worker ends
-)
+# A worker's folder in its TMPDIR, by pid. The coordinator removes it when the worker ends.
+WORKER_FOLDER = "worker-%d"
 
 
 class Message(msgspec.Struct, array_like=True, tag=True):
-    pass
+    """The base of all messages. Each is encoded as a list that begins with its tag."""
 
 
 class Hello(Message, tag="hello"):
+    """A worker's first message. The coordinator refuses another version, or other code."""
+
     version: int
     code: bytes  # the digest of the code that the worker has loaded
 
 
 class Start(Message, tag="start"):
+    """The order to run a target's recipe as a new job."""
+
     label: Label
-    arguments: bytes = b""  # the recipe's to decode
+    arguments: bytes = b""  # only the recipe decodes these
     advice: Advice = Advice()
 
 
 class ConfigGet(Message, tag="config-get"):
-    """Depends on the key's value, or on its being unset."""
+    """A request for a config value. The recipe depends on it, or on its being unset."""
 
     key: str
 
 
 class Value(Message, tag="value"):
+    """The reply to `ConfigGet`."""
+
     value: str | None
 
 
 class Source(Message, tag="source"):
-    """Depends on all that is at `path`, or on its absence.
+    """A request for a source path. The recipe depends on all that is there, or on its absence.
 
-    With `prefetch`, a directory comes with its own tree and with the files in it that match.
-    That spares a `Read`, and means nothing else.
+    With `prefetch`, a directory comes with its own tree and with the files in it that match. That
+    saves a `Read`, and means nothing else.
     """
 
     path: bytes
@@ -58,26 +63,30 @@ class Source(Message, tag="source"):
 
 
 class Found(Message, tag="found"):
+    """The reply to `Source`, with the prefetched objects by id."""
+
     node: Node | None
     objects: dict[bytes, bytes]
 
 
 class Glob(Message, tag="glob"):
-    """Depends on the matches: on their names and kinds alone, or on their content too."""
+    """A request for matches. The recipe depends on their names and kinds, and maybe `content`."""
 
     pattern: bytes
     content: bool
 
 
 class Matches(Message, tag="matches"):
+    """The reply to `Glob`."""
+
     nodes: dict[bytes, Node]  # by path; ids are empty unless content was asked for
 
 
 class Need(Message, tag="need"):
-    """Depends on the outcomes of other targets, which are resolved concurrently."""
+    """A request for other targets, resolved concurrently. The recipe depends on their outcomes."""
 
     labels: list[Label]
-    quiet: bool = False  # what they have to say stays out of the report
+    quiet: bool = False  # whether their notes stay out of the report
 
 
 class Peek(Message, tag="peek"):
@@ -87,7 +96,7 @@ class Peek(Message, tag="peek"):
 
 
 class Used(Message, tag="used"):
-    """Depends on all that is at these paths in a target that was peeked at. Gets no reply."""
+    """A notice that the recipe depends on these paths in a target that it peeked at."""
 
     label: Label
     paths: list[bytes]
@@ -101,39 +110,45 @@ class Outcome(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class Outcomes(Message, tag="outcomes"):
+    """The reply to `Need`, `Peek` and `Call`."""
+
     outcomes: list[Outcome]
 
 
 class Read(Message, tag="read"):
-    """Adds no dependency: the ids came from requests that did."""
+    """A request for objects. It adds no dependency, since the ids came from requests that did."""
 
     nodes: list[Node]
 
 
 class Objects(Message, tag="objects"):
+    """The reply to `Read` and `Keep`."""
+
     objects: dict[bytes, bytes]  # by id: a blob's bytes, or a tree's encoding
 
 
 class Keep(Message, tag="keep"):
-    """Stores blobs, so that an output too large for one frame can name them by id."""
+    """A request to store blobs, so that an output too large for one frame can name them by id."""
 
     blobs: list[bytes]
 
 
 class Tally(Message, tag="tally"):
-    """Counts one piece of costly work, for the report. Gets no reply."""
+    """A notice that counts one piece of costly work, for the report."""
 
     deed: str
 
 
 class Log(Message, tag="log"):
-    """Text for whoever is waiting. It is not cached, and gets no reply."""
+    """A notice with text for the user who is waiting. It is not cached."""
 
     text: str
 
 
 @dataclass(frozen=True, slots=True)
 class NewFile:  # not a Struct, so that it can share a union with Node and need no tag
+    """A file or symlink that a recipe has made, and that the store may not have yet."""
+
     kind: Kind
     data: bytes
 
@@ -142,11 +157,11 @@ Edits: TypeAlias = dict[bytes, Node | NewFile | None]
 
 
 class Output(Message, tag="output"):
-    """The top-level entries of `layers`, later ones winning, with `edits` made by path.
+    """A recipe's result: the top-level entries of `layers`, with `edits` made by path.
 
-    With neither there is no tree. `failed` is a result like any other, and is cached,
-    unless it is not `lasting`.
-    `diagnostics` and `facts` reach the final report, but no dependent sees them.
+    Later layers win. With neither layers nor edits there is no tree. A result is cached even if it
+    has `failed`, unless it is not `lasting`. `diagnostics` and `facts` reach the final report, but
+    no dependent sees them.
     """
 
     layers: list[TreeId] = []
@@ -158,20 +173,20 @@ class Output(Message, tag="output"):
 
 
 class Call(Message, tag="call"):
-    """Runs a user's recipe on `given`, as part of this one: its inputs become the caller's."""
+    """A request to run a user's recipe on `given`. Its inputs become the caller's."""
 
     recipe: Label
     given: Output
 
 
 class Crash(Message, tag="crash"):
-    """The recipe came to no result. Nothing is cached."""
+    """The end of a job that came to no result. Nothing is cached."""
 
     reason: str
 
 
 Request: TypeAlias = ConfigGet | Source | Glob | Need | Peek | Call | Read | Keep
-Notice: TypeAlias = Used | Tally | Log
+Notice: TypeAlias = Used | Tally | Log  # these get no reply
 Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects
 FromRecipe: TypeAlias = Request | Notice | Output | Crash
 ToRecipe: TypeAlias = Start | Reply | Crash  # a `Crash` tells the worker to drop the job
@@ -181,7 +196,7 @@ ToWorker: TypeAlias = list[tuple[int, ToRecipe]]
 
 
 class Note(msgspec.Struct, frozen=True, array_like=True):
-    """What one target had to say, as it reaches the report."""
+    """One target's diagnostics and facts, as they reach the report."""
 
     label: Label
     failed: bool

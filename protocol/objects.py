@@ -12,6 +12,8 @@ TreeId = NewType("TreeId", bytes)
 
 
 class Kind(IntEnum):
+    """The kinds of directory entry."""
+
     FILE = 0
     EXECUTABLE = 1
     SYMLINK = 2
@@ -19,6 +21,7 @@ class Kind(IntEnum):
 
     @property
     def is_regular(self) -> bool:
+        """Whether it is a regular file, executable or not."""
         return self < _SYMLINK
 
 
@@ -41,7 +44,7 @@ class Node(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def blob(self) -> BlobId:
-        """A file's content, or a symlink's target."""
+        """The id of a file's content, or of the path that a symlink holds."""
         return BlobId(self.id)
 
 
@@ -53,6 +56,7 @@ decode_tree = msgspec.msgpack.Decoder(Tree).decode
 
 
 def encode_tree(tree: Tree) -> bytes:
+    """Return the one encoding of a tree, which has its names in order."""
     names = sorted(tree)
     return _encode(tree if names == list(tree) else {name: tree[name] for name in names})
 
@@ -67,7 +71,7 @@ def tree_id(body: bytes) -> TreeId:
 
 
 def digest(domain: bytes, data: bytes) -> bytes:
-    """The id of anything that is neither a blob nor a tree."""
+    """Return the id of something that is neither a blob nor a tree. `domain` names its kind."""
     return blake3(domain + b" 1\0" + data).digest()
 
 
@@ -75,21 +79,22 @@ EMPTY_TREE = tree_id(encode_tree({}))
 
 
 def directory(tree: TreeId | None) -> Node | None:
-    """The entry for `tree`. An empty directory is not content, so it has none."""
+    """Return the entry for `tree`, or None if it is empty: an empty directory is not content."""
     return None if tree is None or tree == EMPTY_TREE else Node(_TREE, tree)
 
 
 def join(parent: bytes, name: bytes) -> bytes:
-    """Paths are relative bytes with no trailing slash, and the root is empty."""
+    """Join two paths. Paths are relative, have no trailing slash, and are empty for the root."""
     return parent + b"/" + name if parent and name else parent or name
 
 
 def within(path: bytes, ancestor: bytes) -> bool:
+    """Return whether `path` is `ancestor` or lies below it."""
     return not ancestor or path == ancestor or path.startswith(ancestor + b"/")
 
 
 def outermost(paths: Iterable[bytes]) -> list[bytes]:
-    """Those that lie within no other."""
+    """Return those paths that lie within no other."""
     kept: list[bytes] = []
     for path in sorted(paths, key=lambda path: path.split(b"/")):
         if not kept or not within(path, kept[-1]):
@@ -102,10 +107,10 @@ _SLASH = ord("/")  # looking for a number in bytes is much the faster
 
 
 def is_entry_name(name: bytes) -> bool:
-    """Whether `name`, written below a directory, is sure to stay there."""
+    """Return whether `name`, written below a directory, is sure to stay there."""
     return name not in _RESERVED and _SLASH not in name and 0 not in name
 
 
 def is_inside(path: bytes) -> bool:
-    """Whether `path` is sure to stay below the root that it starts from."""
+    """Return whether `path` is sure to stay below the root that it starts from."""
     return not path or all(map(is_entry_name, path.split(b"/")))

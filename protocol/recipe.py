@@ -21,17 +21,18 @@ class RecipeError(Exception):
 
 
 def config_get(key: str) -> str | None:
+    """Return a config key's value, or None if it is unset."""
     (value,) = ask("config-get", key)
     return None if value is None else value.decode()
 
 
 def source(path: str) -> Path | None:
-    """A copy of that file or directory, if there is one."""
+    """Return a copy of that file or directory, or None if there is none."""
     return _path(*ask("source", path))
 
 
 def glob(pattern: str) -> dict[str, Path]:
-    """A copy of each match, by its name."""
+    """Return a copy of each match, by its name."""
     return {
         os.fsdecode(path.rpartition(NAME_MARK)[2]): Path(os.fsdecode(path))
         for path in filter(None, ask("glob", pattern))
@@ -39,11 +40,12 @@ def glob(pattern: str) -> dict[str, Path]:
 
 
 def need(*labels: str) -> list[Path | None]:
-    """A copy of each target's output, or None for one that has none, such as a masked port."""
+    """Return a copy of each target's output, or None where it has none, as for a masked port."""
     return list(map(_path, ask("need", *labels)))
 
 
 def log(text: str) -> None:
+    """Show a line to the user."""
     ask("log", text)
 
 
@@ -52,7 +54,7 @@ def _path(value: bytes | None) -> Path | None:
 
 
 def ask(verb: str, *arguments: str) -> list[bytes | None]:
-    """One request of docs/protocol.md, on a connection of its own."""
+    """Make one request of docs/protocol.md, on a connection of its own, and return its values."""
     if not (address := os.environ.get(SOCKET_VARIABLE)):
         raise RecipeError(f"{SOCKET_VARIABLE} is not set: run the recipe with `dports build LABEL`")
     frames: Deframer[list[str | bytes | int | None]] = Deframer(list)

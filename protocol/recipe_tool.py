@@ -23,6 +23,7 @@ The exit status is 1 if something asked for is absent, and 2 for an error.
 
 
 def main() -> int:
+    """Make the request that the command line gives, print its values, and return the status."""
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     words = sys.argv[1:]
     if words[:1] in ([], ["-h"], ["--help"]):

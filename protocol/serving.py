@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from protocol import messages as m
-from protocol.client import Client, Errand, Recipe, Run
+from protocol.client import BlockingCall, Client, Recipe, Run
 from protocol.framing import Deframer, frame_batch
 from protocol.limits import RECIPE_SECONDS
 
@@ -17,54 +17,54 @@ if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
 _BATCH = 100  # with more, each end would sit idle while the other works
-_GLANCE = 0.2  # seconds that an errand's log line may wait
+_LOG_DELAY_SECONDS = 0.2  # the longest that a thread's log line waits to be sent
 
 
 class _Overtime(BaseException):
-    pass
+    """Raised inside a recipe that has worked for too long without making a request."""
 
 
-class _Errands:
-    """Work in threads, by job. `bell` is readable when some has ended."""
+class _Threads:
+    """The blocking calls in progress, by job. `wakeup` is readable when one has ended."""
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, count: int) -> None:
         self.open: dict[int, Future[Any]] = {}
-        self.bell, self._rope = socket.socketpair()
-        self._threads = threads
+        self.wakeup, self._waker = socket.socketpair()
+        self._count = count
         self._ended: deque[int] = deque()
 
     @cached_property
     def _pool(self) -> "ThreadPoolExecutor":
         from concurrent.futures import ThreadPoolExecutor  # slow to load, and composing needs none
 
-        return ThreadPoolExecutor(self._threads)
+        return ThreadPoolExecutor(self._count)
 
-    def start(self, job: int, errand: Errand) -> None:
-        self.open[job] = self._pool.submit(errand.work)
-        self.open[job].add_done_callback(partial(self._ring, job))
+    def start(self, job: int, call: BlockingCall) -> None:
+        self.open[job] = self._pool.submit(call.work)
+        self.open[job].add_done_callback(partial(self._on_done, job))
 
     def drop(self, job: int) -> None:
         if future := self.open.pop(job, None):
             future.cancel()
 
     def ended(self) -> list[tuple[int, "Future[Any]"]]:
-        jobs = [self._ended.popleft() for _ in self.bell.recv(4096)]
+        jobs = [self._ended.popleft() for _ in self.wakeup.recv(4096)]
         return [(job, self.open.pop(job)) for job in jobs if job in self.open]
 
-    def _ring(self, job: int, future: "Future[Any]") -> None:
+    def _on_done(self, job: int, future: "Future[Any]") -> None:
         if not future.cancelled():
             self._ended.append(job)
-            self._rope.send(b".")
+            self._waker.send(b".")
 
 
 class _Jobs:
-    """The recipes in progress. Messages in, messages out."""
+    """The recipes in progress. Messages come in through `receive`, and go out through `drain`."""
 
-    def __init__(self, recipe: Recipe, errands: _Errands) -> None:
+    def __init__(self, recipe: Recipe, calls: _Threads) -> None:
         self._recipe = recipe
-        self._errands = errands
+        self._calls = calls
         self._running: dict[int, tuple[Run, Client]] = {}
-        self._seconds: int | None = None  # that the step in progress has taken
+        self._seconds: int | None = None  # how long the step in progress has taken
         self.outbox: deque[tuple[int, m.FromRecipe]] = deque()
 
     def receive(self, job: int, message: m.ToRecipe) -> None:
@@ -73,21 +73,22 @@ class _Jobs:
             self._running[job] = self._recipe(client, message.label), client
             self._step(job, self._running[job][0].send, None)
         elif job not in self._running:
-            pass
+            pass  # the job has ended or was dropped
         elif isinstance(message, m.Crash):
             self._running.pop(job)[1].cancelled = True
-            self._errands.drop(job)
+            self._calls.drop(job)
         else:
             self._step(job, self._running[job][0].send, message)
 
-    def resume(self, job: int, errand: "Future[Any]") -> None:
-        run, error = self._running[job][0], errand.exception()
-        self._step(job, run.throw if error else run.send, error or errand.result())
+    def resume(self, job: int, call: "Future[Any]") -> None:
+        """Continue a job with the result of its blocking call, or with that call's exception."""
+        run, error = self._running[job][0], call.exception()
+        self._step(job, run.throw if error else run.send, error or call.result())
 
     def _step(self, job: int, advance: Callable[[Any], Any], given: object) -> None:
         try:
             self._seconds = 0
-            answer: m.FromRecipe | Errand = advance(given)
+            answer: m.FromRecipe | BlockingCall = advance(given)
         except StopIteration as stop:
             answer = stop.value
         except (OSError, _Overtime) as error:
@@ -97,14 +98,17 @@ class _Jobs:
 
             answer = m.Crash(traceback.format_exc())
         self._seconds = None
-        if isinstance(answer, Errand):
-            return self._errands.start(job, answer)
+        if isinstance(answer, BlockingCall):
+            return self._calls.start(job, answer)
         if isinstance(answer, (m.Output, m.Crash)):
             del self._running[job]
         return self.outbox.append((job, answer))
 
     def tick(self, limit: int, *_: object) -> None:
-        """Once a second, from a signal, so that it raises inside a recipe that has run away."""
+        """Count a second, and stop a recipe that is past the limit.
+
+        A signal handler calls this, so the exception is raised inside the recipe.
+        """
         if self._seconds is not None:
             self._seconds += 1
             if self._seconds > limit:
@@ -124,18 +128,18 @@ def serve(
     threads: int = 2,
 ) -> None:
     """Run jobs until the coordinator hangs up."""
-    jobs = _Jobs(recipe, errands := _Errands(threads))
+    jobs = _Jobs(recipe, calls := _Threads(threads))
     frames: Deframer[m.ToWorker] = Deframer(m.ToWorker)
     signal.signal(signal.SIGALRM, partial(jobs.tick, seconds))
     signal.setitimer(signal.ITIMER_REAL, 1, 1)
     connection.sendall(frame_batch([(0, m.Hello(m.VERSION, code))]))
     sources = select.poll()
-    for source in (connection, errands.bell):
+    for source in (connection, calls.wakeup):
         sources.register(source, select.POLLIN)
     while True:
-        ready = dict(sources.poll(_GLANCE * 1000 if errands.open else None))
-        for job, errand in errands.ended() if errands.bell.fileno() in ready else ():
-            jobs.resume(job, errand)
+        ready = dict(sources.poll(_LOG_DELAY_SECONDS * 1000 if calls.open else None))
+        for job, call in calls.ended() if calls.wakeup.fileno() in ready else ():
+            jobs.resume(job, call)
         if connection.fileno() in ready:
             if not (data := connection.recv(1 << 18)):
                 return

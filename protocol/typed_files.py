@@ -1,4 +1,4 @@
-"""Files as people save them. Every file that a user types is read through here."""
+"""Reading files in whatever form an editor saved them. Every file that a user types comes here."""
 
 import base64
 import codecs
@@ -10,7 +10,7 @@ from typing import Any
 from protocol import limits
 from protocol.diagnostics import Code, Problem, show
 
-# By what the reader's complaint and the line hold.
+# Each pattern is tried on tomllib's message and, after a newline, the line that it is about.
 _TOML_REMEDIES = {
     r"\n(<{7}|={7}|>{7})": "finish the merge: this is a conflict marker",
     "overwrite|twice|redefine": "give each key or [heading] once, as a value or as a table",
@@ -22,7 +22,11 @@ _TOML_REMEDIES = {
 
 
 def plain_text(data: bytes) -> bytes:
-    """Without a byte-order mark, with `\\n` ending every line. Other bytes pass unchanged."""
+    """Return the text without a byte-order mark, and with `\\n` ending every line.
+
+    UTF-16 becomes UTF-8, and other bytes pass unchanged. Raise a Problem if the file is too large,
+    or is not text.
+    """
     if len(data) > limits.OVERLAY_BYTES:
         raise limits.too_large("the file", len(data), limits.OVERLAY_BYTES)
     data = without_marks(data)
@@ -32,7 +36,7 @@ def plain_text(data: bytes) -> bytes:
 
 
 def without_marks(data: bytes) -> bytes:
-    """UTF-16 becomes UTF-8."""
+    """Remove a byte-order mark, and convert UTF-16 to UTF-8. Raise a Problem on NUL bytes."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             data = data.decode("utf-16").encode()
@@ -44,7 +48,7 @@ def without_marks(data: bytes) -> bytes:
 
 
 def edited_text(data: bytes, change: Callable[[bytes], bytes]) -> bytes:
-    """`change` works on plain text. The result keeps the file's CRLF, and is UTF-8."""
+    """Apply `change` to a file's plain text. A changed file keeps its CRLF, and is UTF-8."""
     text = plain_text(data)
     if (changed := change(text)) == text:
         return data
@@ -52,7 +56,7 @@ def edited_text(data: bytes, change: Callable[[bytes], bytes]) -> bytes:
 
 
 def toml_table(data: bytes) -> tuple[str, dict[str, Any]]:
-    """Its plain text, and what that says. A problem has its line and column."""
+    """Return a TOML file's plain text and its table, or raise a Problem with a line and column."""
     try:
         text = plain_text(data).decode(errors="surrogateescape")
         return text, tomllib.loads(text)
@@ -63,8 +67,8 @@ def toml_table(data: bytes) -> tuple[str, dict[str, Any]]:
         reason, line, column = found.groups() if found else (str(error), text.count("\n"), 1)
         clue = f"{reason}\n{text.split(chr(10))[int(line) - 1]}"
         remedy = next(words for sign, words in _TOML_REMEDIES.items() if re.search(sign, clue))
-        fault = Problem(Code.E_PARSE_TOML, f"not valid TOML: {show(str(reason))}", remedy)
-        raise fault.at(None, int(line), int(column)) from None
+        invalid = Problem(Code.E_PARSE_TOML, f"not valid TOML: {show(str(reason))}", remedy)
+        raise invalid.at(None, int(line), int(column)) from None
 
 
 def _encoding(reason: str) -> Problem:
@@ -72,7 +76,10 @@ def _encoding(reason: str) -> Problem:
 
 
 def text_from_data(value: object) -> object:
-    """Bytes, if `value` is text. Anything else is left for the type check to name."""
+    """Convert a string or a `{base64 = ...}` table to bytes, or each one in a list.
+
+    Anything else is returned as it is, for the type check to report.
+    """
     match value:
         case str():
             return value.encode(errors="surrogateescape")
