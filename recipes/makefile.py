@@ -17,6 +17,8 @@ from recipes.overlap import common_start
 
 
 class Form(Enum):
+    """The kinds of logical line. `RECIPE` is a rule's command, and `RAW` is anything else."""
+
     RAW = auto()
     ASSIGNMENT = auto()
     RULE = auto()
@@ -35,7 +37,7 @@ class Line(msgspec.Struct, gc=False):
 
     form: Form
     text: bytes
-    name: bytes = b""  # an assignment's variable, a rule's targets, a directive's keyword
+    name: bytes = b""  # an assignment's variable, a rule's names, a directive's keyword
     operator: bytes = b""  # an assignment's
     value: bytes = b""  # all that follows the operator or keyword, as written
     number: int = 0  # of its first physical line
@@ -76,9 +78,10 @@ _WORD = re.compile(rb"""(?:"[^"]*+"|'[^']*+'|\S)++""")
 
 
 class Makefile:
-    """`earlier` is another version of the file, whose lines above the first change are reused.
+    """A Makefile's logical lines, and how its blocks nest.
 
-    Each op parses its file again, and most add their lines just below those of the op before.
+    `earlier` is another version of the file, whose lines above the first change are reused. Each op
+    parses its file again, and most add their lines just below those of the op before.
     """
 
     def __init__(self, data: bytes, earlier: "Makefile | None" = None) -> None:
@@ -103,16 +106,21 @@ class Makefile:
         return self.lines[index].offset if index < len(self.lines) else len(self._data)
 
     def text(self, start: int, stop: int) -> bytes:
+        """Return the bytes of the lines from index `start` up to `stop`."""
         return self._data[self.offset(start) : self.offset(stop)]
 
     def find(self, form: Form, name: bytes | None = None) -> list[int]:
+        """Return the index of each line of this form, and of this name if one is given."""
         if name is None:
             return [index for index, line in enumerate(self.lines) if line.form is form]
         lines = enumerate(self.lines)
         return [index for index, line in lines if line.name == name and line.form is form]
 
     def head_point(self) -> int:
-        """Before anything that may read a variable as it stands then."""
+        """Return the top-level index before the first line that may read a variable at once.
+
+        That is a rule, an include, or an assignment that has a colon in its variable's name.
+        """
         assignment, readers = Form.ASSIGNMENT, (Form.RULE, Form.INCLUDE)  # an enum is slow to read
         for index, line in enumerate(self.lines):
             if _COLON in line.name if line.form is assignment else line.form in readers:
@@ -120,12 +128,12 @@ class Makefile:
         return len(self.lines)
 
     def tail_point(self) -> int:
-        """Before the last include."""
+        """Return the top-level index before the last include, or the end if there is none."""
         includes = self.find(Form.INCLUDE)
         return self._hoist(includes[-1]) if includes else len(self.lines)
 
     def recipe_end(self, rule: int) -> int:
-        """The index after the rule's last recipe line, or after the block that holds it."""
+        """Return the index after a rule's last recipe line, or after the block that holds it."""
         end = index = rule + 1
         while index < len(self.lines):
             line = self.lines[index]
@@ -143,16 +151,17 @@ class Makefile:
         return end
 
     def branch_of(self, index: int) -> Line | None:
-        """The nearest `.if`, `.elif`, `.else` or `.for` that a line stands under."""
+        """Return the nearest `.if`, `.elif`, `.else` or `.for` that a line is under, if any."""
         above = self.lines[self._hoist(index) : index]
         return next((line for line in reversed(above) if line.closer > index), None)
 
     def _hoist(self, index: int) -> int:
+        """Return the index at which a line's outermost block opens, or its own at the top level."""
         outermost = self.lines[index].outermost
         return index if outermost is None else outermost
 
     def _nest(self, start: int, number: int, offset: int) -> None:
-        """Place the lines from `start` on. No block is open there."""
+        """Set the position and the block of each line from `start` on, where no block is open."""
         blocks: list[list[int]] = []  # of each open block, the lines that open and divide it
         for index, line in enumerate(self.lines[start:], start):
             line.number, line.offset = number, offset
@@ -195,7 +204,7 @@ def _classify(text: bytes) -> _Parts:
 
 
 def _assignment_or_rule(text: bytes) -> _Parts:
-    """The first `=` or `:` outside any `${...}` decides."""
+    """Classify a line by its first `=` or `:` outside any `${...}`."""
     depth, blank = 0, False
     for mark in _STRUCTURE.finditer(text):
         token = mark[0]
@@ -221,18 +230,16 @@ def _joined(text: bytes) -> bytes:
 
 
 def fold(text: bytes) -> bytes:
-    """With continuations joined, and each run of whitespace one space."""
+    """Return `text` with its continuations joined, and each run of whitespace as one space."""
     return b" ".join(_joined(text).split())
 
 
-@lru_cache(maxsize=1 << 12)  # each op on a block looks at every condition
-def fold_condition(text: bytes) -> bytes:
-    """Return `fold(text)`, for a text that is short and often asked about."""
-    return fold(text)
+# Conditions are short, and each op on a block looks at every one of them.
+fold_condition = lru_cache(maxsize=1 << 12)(fold)
 
 
 def split_value(value: bytes) -> tuple[list[bytes], bytes]:
-    """A value's words, and its comment."""
+    """Return a value's words, and its comment."""
     joined = _joined(value)
     code = _BEFORE_COMMENT.match(joined)
     assert code

@@ -12,7 +12,6 @@ from recipes.ops.editor import Editor
 from recipes.ops.folder import Folder
 from recipes.ops.matching import Missing, PatchFailed
 from recipes.overlay import ir
-from recipes.overlay.ir import clean_path
 
 _MK: dict[type[ir.MkOp], Callable[[Editor, Any], bytes]] = {
     ir.VarSet: variables.assign,
@@ -55,6 +54,10 @@ class Remark(msgspec.Struct, frozen=True, array_like=True):
 def apply_steps(
     steps: Sequence[ir.Step], port: Folder, overlay: Folder, lints: bool = False
 ) -> list[Remark]:
+    """Apply the steps to `port`, and return a remark for each failure, skip and warning.
+
+    Warnings whose level a workspace may set are left out, unless `lints` is true.
+    """
     remarks = []
     for index, step in enumerate(steps):
         port.step = step
@@ -63,7 +66,7 @@ def apply_steps(
                 if lints or not is_advice(warning.code):
                     remarks.append(Remark(index, "applied", _about(step, warning)))
         except Missing as missing:
-            remarks.append(_forgive(index, step, missing))
+            remarks.append(_remark_on_missing(index, step, missing))
         except Problem as problem:
             remarks.append(Remark(index, "failed", _about(step, problem.diagnostic)))
             if lints and isinstance(problem, PatchFailed) and problem.is_upstream:
@@ -72,7 +75,7 @@ def apply_steps(
 
 
 def paths_read(steps: Sequence[ir.Step], overlay: Folder) -> Iterator[bytes]:
-    """Every path of the port whose bytes the steps may want, so all can be fetched at once."""
+    """Yield each path of the port that the steps may read, so that all can be fetched at once."""
     for step in steps:
         names = []
         if isinstance(step, ir.MkOp | ir.TextOp):
@@ -84,7 +87,7 @@ def paths_read(steps: Sequence[ir.Step], overlay: Folder) -> Iterator[bytes]:
 
             with suppress(Problem):  # reported when the step runs
                 names = paths_wanted(overlay.read(step.path))
-        yield from filter(None, map(clean_path, names))
+        yield from filter(None, map(ir.clean_path, names))
 
 
 def _apply(step: ir.Step, port: Folder, overlay: Folder) -> list[Diagnostic]:
@@ -95,13 +98,12 @@ def _apply(step: ir.Step, port: Folder, overlay: Folder) -> list[Diagnostic]:
             port.edit(step.file, lambda data: _TEXT[type(step)](data, step))
         case ir.FileCopy() | ir.FileMaterialize():
             port.resolve(step.dst)  # a bad path is an error even if there is nothing to copy
-            port.place(
-                step.dst, (port if isinstance(step, ir.FileCopy) else overlay).entry(step.src)
-            )
+            source = port if isinstance(step, ir.FileCopy) else overlay
+            port.place(step.dst, source.entry(step.src))
         case ir.FileRemove():
             port.remove(step.path)
         case ir.Purge():
-            for path in port.below(clean_path(step.path) or port.resolve(step.path)):
+            for path in port.below(ir.clean_path(step.path) or port.resolve(step.path)):
                 port.remove(path)
         case ir.PatchApply():
             from recipes.ops.patch import apply_patch  # few ports need it, and it is slow to load
@@ -115,7 +117,8 @@ def _editor(port: Folder, data: bytes) -> Editor:
     return editor
 
 
-def _forgive(index: int, step: ir.Step, failure: Missing) -> Remark:
+def _remark_on_missing(index: int, step: ir.Step, failure: Missing) -> Remark:
+    """Return the remark for a step whose subject is missing, as its `on-missing` directs."""
     if step.on_missing == "noop":
         return Remark(index, "skipped", None)
     absent, missing = ir.overlay_source(step), _about(step, failure.with_suggestion())
@@ -128,7 +131,7 @@ def _forgive(index: int, step: ir.Step, failure: Missing) -> Remark:
 
 
 def _about(step: ir.Step, diagnostic: Diagnostic) -> Diagnostic:
-    """Name the file that the message speaks of."""
+    """Return the diagnostic with the step's file named in its message, if it is not yet."""
     if isinstance(step, ir.MkOp | ir.TextOp):
         subject = step.file
     elif isinstance(step, ir.PatchApply):

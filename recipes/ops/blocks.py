@@ -8,6 +8,7 @@ from recipes.overlay import ir
 
 
 def disable(mk: Editor, op: ir.BlockDisable) -> bytes:
+    """Replace the condition of an `.if` or `.elif` by 0."""
     return _recondition(mk, op.condition, b"0", op.contains)
 
 
@@ -16,6 +17,7 @@ def replace_condition(mk: Editor, op: ir.ReplaceCondition) -> bytes:
 
 
 def set_block(mk: Editor, op: ir.BlockSet) -> bytes:
+    """Replace the whole `.if` block on the op's condition, or add one if there is none."""
     block = [b".if " + op.condition, *op.recipe, b".endif"]
     index = _the_block(mk, _conditions(mk, b"if"), op.condition, op.contains)
     if index is None:
@@ -24,6 +26,7 @@ def set_block(mk: Editor, op: ir.BlockSet) -> bytes:
 
 
 def ensure_include(mk: Editor, op: ir.IncludeEnsure) -> bytes:
+    """Add an `.include` at the tail point, unless the file has it in either kind of quotes."""
     forms = (b"<" + op.name + b">", b'"' + op.name + b'"')
     if any(fold(mk.lines[index].value).startswith(forms) for index in mk.find(Form.INCLUDE)):
         return mk.unchanged
@@ -53,6 +56,7 @@ def _conditions(mk: Editor, *keywords: bytes) -> dict[int, bytes]:
 def _the_block(
     mk: Editor, conditions: dict[int, bytes], condition: bytes, contains: bytes | None
 ) -> int | None:
+    """Return the index of the one block that matches, or None. Several are an error."""
     wanted = fold(condition)
     matches = [
         index

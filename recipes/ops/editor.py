@@ -9,6 +9,8 @@ from recipes.ops.matching import at_most_one
 
 
 class Editor(Makefile):
+    """A parsed Makefile whose blocks balance. An edit returns new bytes, and leaves it as it is."""
+
     def __init__(self, data: bytes, earlier: Makefile | None = None) -> None:
         self.unchanged = data
         self._text = Text(data)
@@ -22,21 +24,26 @@ class Editor(Makefile):
             )
 
     def one(self, matches: Sequence[int], subject: str, remedy: str) -> int | None:
+        """Return the only line index in `matches`, or None. Several are an error."""
         return at_most_one(matches, subject, lambda index: self.lines[index].number, remedy)
 
     def holds(self, lines: Sequence[bytes], start: int, stop: int = 0) -> bool:
-        """Whether `lines` stand at `start`, and reach `stop` at least."""
+        """Return whether the file has `lines` at index `start`, reaching at least to `stop`."""
         text = self._text.render(lines)
         found = self._text.data.startswith(text, self.offset(start))
         runs_on = text.rstrip(b"\r\n").endswith(b"\\")  # into a line that is not ours to replace
         return found and (runs_on or len(text) >= len(self.text(start, stop)))
 
     def holds_anywhere(self, lines: Sequence[bytes]) -> bool:
+        """Return whether the file has `lines` at the start of any logical line."""
         text, data = self._text.render(lines), self._text.data
         return text in data and any(data.startswith(text, line.offset) for line in self.lines)
 
     def replace(self, start: int, stop: int, lines: Sequence[bytes]) -> bytes:
-        """Does nothing if the result is in place, which is what makes ops repeatable."""
+        """Replace the lines from `start` up to `stop`.
+
+        Nothing changes if the result is already in place, which is what makes ops repeatable.
+        """
         if lines and self.holds(lines, start, stop):
             return self.unchanged
         return self._splice(start, stop, lines)
@@ -45,7 +52,7 @@ class Editor(Makefile):
         return self._splice(point, point, lines)
 
     def insert_paragraph(self, lines: Sequence[bytes]) -> bytes:
-        """At the tail point, set off from what follows."""
+        """Insert `lines` at the tail point, with a blank line below, unless the file has them."""
         if self.holds_anywhere(lines):
             return self.unchanged
         point = self.tail_point()

@@ -11,13 +11,12 @@ from protocol.objects import Kind, Node, within
 from recipes.makefile import Makefile
 from recipes.ops.matching import Missing
 from recipes.overlay import ir
-from recipes.overlay.ir import _DEEPEST, clean_path
 
 Entry: TypeAlias = Node | NewFile
 
 
 class FileWrite(NamedTuple):
-    """A step wrote or removed a file, which until then was `before`."""
+    """The record that a step wrote or removed a file, which until then was `before`."""
 
     step: ir.Step | None
     path: bytes
@@ -28,7 +27,7 @@ class Folder:
     """Files by path. Bytes are fetched only to be read, so a copy costs nothing."""
 
     def __init__(self, what: str, nodes: Mapping[bytes, Entry], fetch: Callable[[Node], bytes]):
-        self.what = what
+        self.what = what  # what messages call it
         self._original = nodes
         self._fetch = fetch
         self.entries: dict[bytes, Entry] = dict(nodes)
@@ -45,14 +44,16 @@ class Folder:
         return other
 
     def edits(self) -> Edits:
+        """Return how the files now differ from those that the folder began with."""
         edits: Edits = dict.fromkeys(self._original.keys() - self.entries.keys())
         original = self._original.get
         edits.update((path, new) for path, new in self.entries.items() if new != original(path))
         return edits
 
     def resolve(self, path: bytes) -> bytes:
-        cleaned = clean_path(path)
-        if cleaned is None and path.count(b"/") >= _DEEPEST and b".." not in path:
+        """Normalize a path. Raise a Problem if it leaves the folder, or goes through a file."""
+        cleaned = ir.clean_path(path)
+        if cleaned is None and path.count(b"/") >= ir.DEEPEST and b".." not in path:
             raise limits.too_deep(quote(path))
         if cleaned is None:
             message = f"{quote(path)} is not a path inside {self.what}"
@@ -66,11 +67,13 @@ class Folder:
         return cleaned
 
     def entry(self, path: bytes) -> Entry:
+        """Return the file or symlink at `path`, or raise Missing."""
         if entry := self.entries.get(self.resolve(path)):
             return entry
         raise Missing(f"file {quote(path)} in {self.what}", path, self.entries)
 
     def read(self, path: bytes) -> bytes:
+        """Return the bytes of the file at `path`, which must not be a symlink."""
         entry = self.entry(path)
         if entry.kind is Kind.SYMLINK:
             message = f"{quote(path)} is a symlink, and symlinks are never followed"
@@ -81,11 +84,13 @@ class Folder:
         return entry.data if isinstance(entry, NewFile) else self._fetch(entry)
 
     def edit(self, path: bytes, change: Callable[[bytes], bytes]) -> None:
+        """Replace a file's bytes by what `change` makes of them."""
         old = self.read(path)
         if (new := change(old)) != old:
             self._change(self.resolve(path), NewFile(self.entry(path).kind, new))
 
     def place(self, path: bytes, entry: Entry) -> None:
+        """Add or replace the file at `path`, which must not be a directory."""
         cleaned = self.resolve(path)
         if path.endswith(b"/") or (cleaned not in self.entries and self.below(cleaned)):
             raise _invalid(f"{quote(path)} is a directory", "add the file's name to the path")
@@ -104,12 +109,12 @@ class Folder:
         return [found for found in self.entries if within(found, path)]
 
     def changes_of(self, path: bytes) -> list[FileWrite]:
-        """The oldest first."""
+        """Return the writes to one file, oldest first."""
         return [change for change in self.changes if change.path == path]
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
-        """A `Problem` inside the block undoes the block's changes."""
+        """Undo the changes made in a `with` block if it raises a `Problem`."""
         kept = len(self.changes)
         try:
             yield

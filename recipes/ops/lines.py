@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 
 def line_end(data: bytes) -> bytes:
-    """The one that most of the file's lines have."""
+    """Return the line end that most of the file's lines have."""
     return b"\r\n" if b"\r" in data and 2 * data.count(b"\r\n") > data.count(b"\n") else b"\n"
 
 
@@ -18,12 +18,15 @@ class Text:
         self.data = data + self.eol if self._unfinished else data
 
     def native(self, text: bytes) -> bytes:
+        """Return `text` with CRLF line ends if the file has them, and otherwise as it is."""
         return text if self.eol == b"\n" else text.replace(b"\r\n", b"\n").replace(b"\n", self.eol)
 
     def render(self, lines: Iterable[bytes]) -> bytes:
+        """Return `lines` as text, each with the file's line end."""
         return self.native(b"".join(line + b"\n" for line in lines))
 
     def finish(self, data: bytes) -> bytes:
+        """Return the edited `data`, without a final line end if the file had none."""
         if not self._unfinished:
             return data
         cut = data.removesuffix(self.eol) if self._ends_in_cr else data[:-1].removesuffix(b"\r")

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Missing(Problem):
-    """The one failure that `on-missing` may forgive."""
+    """What an op is to act on is not there. This is the one failure that `on-missing` covers."""
 
     def __init__(self, subject: str, wanted: bytes = b"", present: Iterable[bytes] = ()) -> None:
         self._near = wanted, present
@@ -19,13 +19,13 @@ class Missing(Problem):
         super().__init__(Code.E_APPLY_MISSING_SUBJECT, f"there is no {subject}", remedy)
 
     def with_suggestion(self) -> Diagnostic:
-        """Slow, so not for a failure that is forgiven in silence."""
+        """Return the diagnostic with a spelling suggestion, which is slow to find."""
         remedy = did_you_mean(*self._near) + self.diagnostic.remedy
         return msgspec.structs.replace(self.diagnostic, remedy=remedy)
 
 
 class PatchFailed(Problem):
-    """`is_upstream` means that upstream has the patch's change, or some of it."""
+    """A patch does not apply. `is_upstream` means that upstream has its change, or some of it."""
 
     def __init__(self, message: str, remedy: str, is_upstream: bool = False) -> None:
         self.is_upstream = is_upstream
@@ -35,6 +35,7 @@ class PatchFailed(Problem):
 def at_most_one(
     matches: Sequence[T], subject: str, line_of: Callable[[T], int], remedy: str
 ) -> T | None:
+    """Return the only match, or None. If there are several, raise a Problem with their lines."""
     if len(matches) > 1:
         lines = ", ".join(str(line_of(match)) for match in matches[:8])
         more = ", ..." if len(matches) > 8 else ""

@@ -15,21 +15,21 @@ from recipes.patch.place import Placed, patched, place
 from recipes.patch.search import File
 
 # patch(1) passes over these and succeeds, so a patch that has them may be in use.
-_FORGIVEN = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
+_ONLY_WARNED = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
 _USUAL_FOLDERS = (b"files", b"dragonfly")  # of a port
 
 
 def paths_wanted(data: bytes) -> list[bytes]:
-    """The files that applying a patch may read, or explaining why it fails."""
+    """Return the files that may be read to apply a patch, or to explain why it fails."""
     named = [name for part in parse(data).parts for name in part.names]
     return [path for name in named for path in (name, *names.tails(name))]
 
 
 def apply_patch(folder: Folder, data: bytes) -> list[Diagnostic]:
-    """Returns the warnings. Raises a `Problem`, and changes nothing, if any part fails."""
+    """Apply a patch, and return its warnings. If any part fails, raise and change nothing."""
     patch = parse(data)
     for fault in patch.faults:
-        if fault.flaw not in _FORGIVEN or not patch.parts:
+        if fault.flaw not in _ONLY_WARNED or not patch.parts:
             raise PatchFailed(wording.fault_message(fault), _fault_remedy(folder, fault))
     application = _Application(folder)
     with folder.all_or_nothing():
@@ -57,6 +57,8 @@ def _top(folder: Folder) -> str:
 
 
 class _Application:
+    """One patch as it is applied to a folder, with the warnings so far."""
+
     def __init__(self, folder: Folder) -> None:
         self.warnings: list[Diagnostic] = []
         self._folder = folder
@@ -65,6 +67,7 @@ class _Application:
         self.warnings.append(diagnose(code, message, remedy))
 
     def apply(self, part: Part) -> list[Failure]:
+        """Apply one part, or return the reasons why it cannot be applied."""
         folder, path = self._folder, self._choose(part)
         entry = folder.entries.get(path)
         if entry is None and (misdirected := self._misdirected(part, path)):
@@ -85,8 +88,8 @@ class _Application:
         if part.deletes and new:
             message = f"it deletes {quote(path)}, which has lines that it does not remove"
             return [Failure(message, f"make the patch again, against {folder.what} as it is now")]
-        self._doubt_path(part, path, file)
-        self._doubt_fuzz(path, [each for each in verdicts if isinstance(each, Placed)])
+        self._warn_of_suspect_path(part, path, file)
+        self._warn_of_fuzz(path, [each for each in verdicts if isinstance(each, Placed)])
         if not part.deletes:
             new_kind = Kind.EXECUTABLE if part.is_executable else Kind.FILE
             folder.place(path, NewFile(entry.kind if entry else new_kind, new))
@@ -95,7 +98,7 @@ class _Application:
         return []
 
     def _choose(self, part: Part) -> bytes:
-        """The simplest of its names that exist, or of all if none does."""
+        """Return the simplest of the part's names that exist, or of all if none does."""
         # An old name outside the folder only tells where its author kept the original.
         inside = [name for name in part.names[:-1] if clean_path(name)] + part.names[-1:]
         try:
@@ -110,7 +113,7 @@ class _Application:
         return f"paths start at {_top(self._folder)}: there, run {commands}"
 
     def _misdirected(self, part: Part, path: bytes) -> Failure | None:
-        """Whether a name that is not in the folder has a prefix which does not belong."""
+        """Return a failure if `path`, which is not in the folder, seems to have a stray prefix."""
         folder, (top, _, rest) = self._folder, path.partition(b"/")
         if not rest or folder.below(top):
             return None
@@ -148,8 +151,11 @@ class _Application:
             return part.with_lines(_with_cr_if_added)
         return part
 
-    def _doubt_path(self, part: Part, path: bytes, file: File) -> None:
-        """A hunk that starts from nothing fits anywhere, so nothing proves its name right."""
+    def _warn_of_suspect_path(self, part: Part, path: bytes, file: File) -> None:
+        """Warn if a lone hunk that starts from nothing seems to name the wrong file.
+
+        Such a hunk fits anywhere, so its fitting does not prove the name right.
+        """
         folder, (top, _, rest) = self._folder, path.partition(b"/")
         if len(part.hunks) > 1 or not part.starts_from_nothing:
             return
@@ -160,7 +166,7 @@ class _Application:
             message = f"it creates {quote(path)}, and {folder.what} has no {quote(top + b'/')}"
             self.warn(Code.W_APPLY_PATCH_SUSPECT, message, self._make_again_at_top())
 
-    def _doubt_fuzz(self, path: bytes, placed: list[Placed]) -> None:
+    def _warn_of_fuzz(self, path: bytes, placed: list[Placed]) -> None:
         fuzzy = {number: each for number, each in enumerate(placed, 1) if each.fuzz}
         if fuzzy:
             hunks = ", ".join(

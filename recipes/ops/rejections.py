@@ -18,6 +18,8 @@ from recipes.patch.search import File
 
 
 class Failure(NamedTuple):
+    """One reason why a patch does not apply."""
+
     message: str
     remedy: str
     is_upstream: bool = False  # upstream has the change that failed
@@ -26,6 +28,7 @@ class Failure(NamedTuple):
 def hunk_failures(
     folder: Folder, path: bytes, part: Part, verdicts: list[Verdict]
 ) -> list[Failure]:
+    """Return a failure for each hunk that was not placed, which blames upstream or a step."""
     failed = {index: each for index, each in enumerate(verdicts) if not isinstance(each, Placed)}
     changes = folder.changes_of(path) if failed else []
     verdicts_before = cache(partial(_verdicts_before, folder, part, changes))
@@ -46,7 +49,10 @@ def hunk_failures(
 
 
 def presence_failure(folder: Folder, path: bytes, message: str, is_done: bool) -> Failure:
-    """A file is there that should not be, or the reverse. `is_done` if the patch wants that."""
+    """Return the failure for a file that is there but should not be, or the reverse.
+
+    `is_done` means that the file is already as the patch would leave it.
+    """
     if changes := folder.changes_of(path):
         was_there, is_there = changes[0].before is not None, path in folder.entries
         if was_there != is_there:
@@ -81,7 +87,7 @@ def _by_upstream(folder: Folder, message: str, verdict: Verdict) -> Failure:
 
 
 def _describe(folder: Folder, change: FileWrite) -> str:
-    """By what it says, not by its line: this text is cached, and lines move."""
+    """Name a change's step by its text, since this message is cached and line numbers move."""
     step = change.step
     if step is folder.step:
         return "an earlier part of this patch"

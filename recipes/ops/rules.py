@@ -8,6 +8,7 @@ from recipes.overlay import ir
 
 
 def set_rule(mk: Editor, op: ir.TargetSet) -> bytes:
+    """Replace a rule and its recipe, or add the rule if there is none."""
     lines = [op.name + b":", *op.recipe]
     rule = _find(mk, op.name)
     if rule is None:
@@ -16,6 +17,7 @@ def set_rule(mk: Editor, op: ir.TargetSet) -> bytes:
 
 
 def append(mk: Editor, op: ir.TargetAppend) -> bytes:
+    """Add lines to a rule's recipe, unless it already ends with them."""
     rule = _require(mk, op.name)
     end = mk.recipe_end(rule)
     if any(mk.holds(op.recipe, start, end) for start in range(rule + 1, end + 1)):

@@ -24,6 +24,7 @@ def insert_after(data: bytes, op: ir.LineInsertAfter) -> bytes:
 
 
 def replace_once(data: bytes, op: ir.ReplaceOnce) -> bytes:
+    """Replace the one occurrence of a text, unless it has already been replaced."""
     text = Text(data)
     old, new = text.native(op.from_), text.native(op.to)
     found = list(_occurrences(data, old))
@@ -36,14 +37,14 @@ def replace_once(data: bytes, op: ir.ReplaceOnce) -> bytes:
 
 
 def _occurrences(data: bytes, text: bytes) -> Iterator[int]:
-    """Those that overlap too."""
+    """Yield the offset of each occurrence of `text`, even of those that overlap."""
     start = -1
     while (start := data.find(text, start + 1)) >= 0:
         yield start
 
 
 def _already_replaced(data: bytes, found: list[int], old: bytes, new: bytes) -> bool:
-    """Whether `new` stands once in the file, and `old` nowhere but inside it."""
+    """Return whether `new` occurs once in the file, and `old` nowhere but inside it."""
     if not new or data.count(new) != 1:
         return False
     start = data.index(new)
@@ -51,6 +52,7 @@ def _already_replaced(data: bytes, found: list[int], old: bytes, new: bytes) -> 
 
 
 def _the_line(text: Text, line: bytes) -> tuple[int, int]:
+    """Return the offsets at which the one line with this text starts and stops."""
     data, spans = text.data, {}
     for at in _occurrences(b"\n" + data, b"\n" + line):
         end = at + len(line)

@@ -10,6 +10,7 @@ _PICK_ONE = "use `mk eval` to set it after them all, or a `text` op to pick one"
 
 
 def assign(mk: Editor, op: ir.VarSet) -> bytes:
+    """Replace the variable's one assignment, or add one at the head point."""
     line = op.name + b"= " + op.value
     index = _the_assignment(mk, op.name)
     if index is not None:
@@ -18,10 +19,12 @@ def assign(mk: Editor, op: ir.VarSet) -> bytes:
 
 
 def evaluate(mk: Editor, op: ir.VarEval) -> bytes:
+    """Add a `:=` assignment at the tail point."""
     return _insert_once(mk, mk.tail_point(), op.name + b":= " + op.value)
 
 
 def shell(mk: Editor, op: ir.VarShell) -> bytes:
+    """Add a `!=` assignment at the tail point."""
     return _insert_once(mk, mk.tail_point(), op.name + b"!= " + op.value)
 
 
@@ -33,6 +36,10 @@ def unset(mk: Editor, op: ir.VarUnset) -> bytes:
 
 
 def add(mk: Editor, op: ir.TokenAdd) -> bytes:
+    """Add words to a variable, unless a top-level assignment has them.
+
+    A lone, simple assignment is extended in place. Any others are left alone, and get a `+=`.
+    """
     found = mk.find(Form.ASSIGNMENT, op.name)
     lines = [mk.lines[index] for index in found]
     if any(line.top_level and _has_run(line, op.value) for line in lines):
@@ -49,6 +56,7 @@ def add(mk: Editor, op: ir.TokenAdd) -> bytes:
 
 
 def remove(mk: Editor, op: ir.TokenRemove) -> bytes:
+    """Remove a word from the one assignment that has it, and the assignment if it is then empty."""
     values = {
         index: split_value(mk.lines[index].value) for index in mk.find(Form.ASSIGNMENT, op.name)
     }
@@ -66,6 +74,7 @@ def remove(mk: Editor, op: ir.TokenRemove) -> bytes:
 
 
 def bump(mk: Editor, op: ir.Bump) -> bytes:
+    """Raise PORTREVISION. Refuse if it is no plain integer, or another file may set it."""
     index = _the_assignment(mk, op.name)
     if any(mk.lines[master].top_level for master in mk.find(Form.ASSIGNMENT, b"MASTERDIR")):
         raise _cannot_bump("the port has a MASTERDIR, whose Makefile may set the revision")
@@ -93,6 +102,7 @@ def _insert_once(mk: Editor, point: int, line: bytes) -> bytes:
 
 
 def _has_run(line: Line, value: bytes) -> bool:
+    """Return whether an assignment has the words of `value`, in a row."""
     words, run = split_value(line.value)[0], split_value(value)[0]
     starts = range(len(words) - len(run) + 1) if all(word in words for word in run) else ()
     if any(words[at : at + len(run)] == run for at in starts):
@@ -102,7 +112,7 @@ def _has_run(line: Line, value: bytes) -> bool:
 
 
 def _append_point(mk: Editor, assignments: list[int]) -> int:
-    """The head point, unless a later assignment would undo a `+=` made there."""
+    """Return where a `+=` goes: the head point, or below the last assignment to undo it there."""
     head = mk.head_point()
     later = [index for index in assignments if index >= head and _overwrites(mk.lines[index])]
     if not later:

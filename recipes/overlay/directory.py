@@ -1,4 +1,9 @@
-"""Reading an overlay directory, of either kind, as the steps that it means on one branch."""
+"""Reading an overlay directory as the steps that it means on one branch.
+
+An overlay's mode is "dops" if it has ops. Otherwise it is a *legacy* overlay, of mode "compat",
+whose files imply its steps. The *payload* is what `dragonfly/` holds for copying into the port, and
+a *fragment* is a `Makefile.DragonFly`.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal, TypeAlias
@@ -12,7 +17,6 @@ from protocol.objects import join
 from protocol.typed_files import plain_text
 from recipes.overlay import dsl, ir
 from recipes.overlay.dsl.printer import statement_of
-from recipes.overlay.ir import overlay_files
 from recipes.overlay.manifest import Manifest, read_manifest
 from recipes.overlay.scopes import Lane
 from recipes.overlay.spelling import (
@@ -42,16 +46,21 @@ class StepSource(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class PlanFacts(msgspec.Struct, array_like=True):
+    """What the report needs to know of an overlay, apart from its steps."""
+
     type: ir.OverlayType = "port"
     mode: Mode = "compat"
     file: bytes = b""  # the one that defines the overlay
-    total_ops: int = 0  # of every target
-    patches: int = 0  # a legacy overlay's
+    total_ops: int = 0  # on all branches
+    patches: int = 0  # how many diffs a legacy overlay applies
     sites: list[StepSource] = []  # one for each step
 
 
 class OverlayDirectory:
-    """`texts` has the content of those `TYPED_FILES` that are regular files."""
+    """One port's overlay, parsed and checked. Call `lower` to get its steps.
+
+    `paths` lists its files. `texts` has the content of those `TYPED_FILES` that are regular files.
+    """
 
     def __init__(self, origin: bytes, paths: list[bytes], texts: Mapping[bytes, bytes]) -> None:
         self._home = b"ports/" + origin
@@ -80,7 +89,7 @@ class OverlayDirectory:
             self._take_ops(TOML, manifest.overlay, manifest.positions)
         else:
             self.facts.type, self.facts.file = self._legacy_type(manifest)
-        self._read = overlay_files(op for op, _ in self._ops)  # on any branch
+        self._read = ir.overlay_files(op for op, _ in self._ops)  # on any branch
         self._check_names()
 
     @property
@@ -92,7 +101,7 @@ class OverlayDirectory:
 
     @property
     def branches(self) -> set[str]:
-        """Those for which it has ops or files of their own."""
+        """The branches for which it has ops or files of their own."""
         if self.facts.mode == "dops":
             scopes = {op.target for op, _ in self._ops}
         else:
@@ -115,15 +124,15 @@ class OverlayDirectory:
             self._lower_legacy(branch)
 
     def payload_ops(self) -> list[ir.FileMaterialize]:
-        """The ops that keep a legacy overlay's flat `dragonfly/` files in use, once it has ops."""
-        shared = self._payload.of(ir.ANY)  # which come later there, and earlier here
+        """Return the ops that keep a legacy overlay's flat payload in use, once it has ops."""
+        shared = self._payload.of(ir.ANY)  # these win now, and such an op would overwrite them
         flat = self._payload.flat
         return [ir.FileMaterialize(src=flat[p], dst=flat[p]) for p in flat if p not in shared]
 
     def unused(self) -> Iterator[tuple[bytes, str, str]]:
-        """Each file that no branch reads, why, and how to put it to use if there is a way.
+        """Yield each file that no branch reads, why, and how to put it to use if there is a way.
 
-        A mask keeps its files for a better day.
+        A mask yields none, since its files are kept for when the port is unmasked.
         """
         kind, is_legacy = self.facts.type, self.facts.mode == "compat"
         for path in sorted(set(self._paths) - self._read) if kind != "mask" else ():
@@ -190,18 +199,17 @@ class OverlayDirectory:
 
     def _install(self, payload: dict[bytes, bytes], scope: str = ir.ANY) -> None:
         for inside, path in payload.items():
-            self._add(
-                ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside)), StepSource(path), scope
-            )
+            step = ir.FileMaterialize(src=path, dst=join(PAYLOAD, inside))
+            self._add(step, StepSource(path), scope)
 
-    def _add(self, step: ir.Step, site: StepSource, scope: str = ir.ANY) -> None:
+    def _add(self, step: ir.Step, source: StepSource, scope: str = ir.ANY) -> None:
         if scope != ir.ANY:
             self.scoped_steps.add(len(self.steps))
         self.steps.append(step)
-        self.facts.sites.append(site)
+        self.facts.sites.append(source)
 
     def _legacy_type(self, manifest: Manifest) -> tuple[ir.OverlayType, bytes]:
-        """The type, and the file that says so."""
+        """Return a legacy overlay's type, and the file that states it, if any does."""
         if manifest.type or manifest.ignored:
             return manifest.type or "mask", TOML
         word = b"".join(self._text(STATUS).split()[:1])
@@ -222,8 +230,8 @@ class OverlayDirectory:
             return b""
 
     def _check_names(self) -> None:
-        for lane in (self._payload, self._diffs):
-            self.diagnostics += lane.faults(self._home)
+        for folder in (self._payload, self._diffs):
+            self.diagnostics += folder.faults(self._home)
         for file in TYPED_FILES:
             if file not in self._texts and (file in self._names or file in self._paths):
                 message = f"{quote(file)} is a symlink or a directory, and is not read"
@@ -238,9 +246,8 @@ class OverlayDirectory:
 
     def _report(self, file: bytes, *diagnostics: Diagnostic) -> None:
         for found in diagnostics:
-            self.diagnostics.append(
-                found.at(show(join(self._home, file)), found.line, found.column)
-            )
+            path = show(join(self._home, file))
+            self.diagnostics.append(found.at(path, found.line, found.column))
 
 
 def _unused_payload(path: bytes) -> Diagnostic:

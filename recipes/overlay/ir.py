@@ -26,6 +26,8 @@ OVERLAY_TYPES: tuple[OverlayType, ...] = get_args(OverlayType)
 class BaseOp(
     msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forbid_unknown_fields=True
 ):
+    """The fields of every op. `target` is the branch that it applies on, or `@any`."""
+
     id: str = ""
     target: str = ANY
     on_missing: OnMissing = "error"
@@ -36,6 +38,8 @@ class BaseOp(
 
 
 class MkOp(BaseOp, frozen=True, kw_only=True):
+    """An op that edits a Makefile."""
+
     file: bytes = b"Makefile"
 
 
@@ -128,6 +132,8 @@ class FileRemove(BaseOp, frozen=True, tag="file.remove"):
 
 
 class TextOp(BaseOp, frozen=True):
+    """An op that edits any file as plain text."""
+
     file: bytes
 
 
@@ -150,7 +156,10 @@ class PatchApply(BaseOp, frozen=True, tag="patch.apply"):
 
 
 class Purge(BaseOp, frozen=True, tag="legacy.purge"):
-    """A line of `diffs/REMOVE`: a file or a whole directory, if it is there. Nobody writes it."""
+    """A line of `diffs/REMOVE`, which removes a file or a whole directory if it is there.
+
+    Users cannot write it as an op.
+    """
 
     path: bytes
 
@@ -183,6 +192,8 @@ Step: TypeAlias = Op | Purge
 
 
 class Overlay(msgspec.Struct, frozen=True):
+    """An overlay's settings, and its ops for all branches."""
+
     port: bytes = b""
     type: OverlayType = "port"
     reason: bytes = b""
@@ -202,14 +213,14 @@ def op_id(number: int, kind: str) -> str:
 
 
 def overlay_source(step: Step) -> bytes | None:
-    """The file of the overlay directory that `step` reads."""
+    """Return the file of the overlay directory that `step` reads, if any."""
     if isinstance(step, FileMaterialize):
         return step.src
     return step.path if isinstance(step, PatchApply) else None
 
 
 def _reads_back(name: bytes, ending: bytes, form: Form) -> bool:
-    """Whether the model would find `name` again in a line that an op wrote with it."""
+    """Return whether a line that an op writes with `name` would parse back to that name."""
     line, *more = Makefile(name + ending).lines
     return not more and line.form is form and bool(name) and line.name == fold(name)
 
@@ -224,7 +235,7 @@ _ONE_LINE: _Shape = (lambda text: b"\n" not in text, "one line")
 
 
 def faults(op: Op) -> Iterator[tuple[str, str]]:
-    """Each field whose value could never work, and why."""
+    """Yield each field whose value could never work, and why."""
     shapes = {}
     match op:
         case VarSet() | VarEval() | VarShell() | VarUnset() | TokenAdd() | TokenRemove():
@@ -255,34 +266,32 @@ def faults(op: Op) -> Iterator[tuple[str, str]]:
 
 
 def patterns(step: Step) -> list[bytes]:
-    """The step's paths that seem meant to match several files."""
+    """Return the step's paths that seem meant to match several files."""
     paths = (getattr(step, field, b"") for field in ("src", "dst", "path", "file"))
     return [path for path in paths if re.search(rb"[*?]|\[.+\]|\{.*,.*\}", path)]
 
 
 def no_patterns(path: bytes) -> tuple[str, str]:
-    """The message and the remedy for one of those."""
-    return (
-        f"{quote(path)} is taken as one name: paths have no wildcards",
-        "write an op for each file",
-    )
+    """Return the message and the remedy for a path that `patterns` found."""
+    message = f"{quote(path)} is taken as one name: paths have no wildcards"
+    return message, "write an op for each file"
 
 
-_DEEPEST = limits.DEPTH - 2  # a port is two levels down
+DEEPEST = limits.DEPTH - 2  # a port is two levels down
 _LONGEST_NAME = 255
 _LONGEST_PATH = 768  # leaves room for the output's own path within a BSD's 1024
 
 
 def clean_path(path: bytes) -> bytes | None:
-    """The one spelling of a relative path, or None if it does not stay below its root."""
+    """Normalize a relative path. Return None if it leaves its root, or is too long or too deep."""
     path = posixpath.normpath(path)
     names = path.split(b"/")
     fits = len(path) <= _LONGEST_PATH and max(map(len, names)) <= _LONGEST_NAME
-    fits &= len(names) <= _DEEPEST
+    fits &= len(names) <= DEEPEST
     return path if fits and all(map(is_entry_name, names)) else None
 
 
 def overlay_files(steps: Iterable[Step]) -> set[bytes]:
-    """The paths of the overlay directory that these steps read, each in its one spelling."""
+    """Return the normalized paths of the overlay's files that these steps read."""
     sources = filter(None, map(overlay_source, steps))
     return set(filter(None, map(clean_path, sources)))

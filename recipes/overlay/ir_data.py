@@ -38,7 +38,10 @@ def step_to_data(step: ir.Step) -> dict[str, Any]:
 
 
 def step_from_data(data: dict[str, Any], shape: Any = None) -> Any:
-    """Raises ValueError or msgspec.ValidationError, which say which field is wrong."""
+    """Return the step that `data` describes, which must be of type `shape` if that is given.
+
+    Raise ValueError or msgspec.ValidationError, which say which field is wrong.
+    """
     fields = {
         key: value if key in _KEYWORDS else text_from_data(value) for key, value in data.items()
     }

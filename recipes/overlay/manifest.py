@@ -11,7 +11,7 @@ from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, did_you_me
 from protocol.labels import is_branch
 from protocol.typed_files import text_from_data, toml_table
 from recipes.overlay import ir, ir_data
-from recipes.overlay.dsl.parser import selector_fault
+from recipes.overlay.dsl.parser import selector_error
 
 _KEYS = (b"port", b"type", b"maintainer", b"removed_in", b"overlay", b"ops", b"status")
 _KINDS = [op.__struct_config__.tag.encode() for op in get_args(ir.Op)]
@@ -19,6 +19,8 @@ _OPS_HEADER = re.compile(r"[ \t]*\[\[[ \t]*ops[ \t]*\]\]")
 
 
 class Manifest(msgspec.Struct):
+    """What an `overlay.toml` holds, and what is wrong with it."""
+
     overlay: ir.Overlay = ir.Overlay()
     type: ir.OverlayType | None = None  # if it is stated
     ignored: bool = False
@@ -29,6 +31,7 @@ class Manifest(msgspec.Struct):
 
 
 def to_toml(overlay: ir.Overlay) -> str:
+    """Return an overlay as the text of an `overlay.toml`."""
     data = ir_data.overlay_to_data(overlay)
     return _tables(
         ("", {key: data[key] for key in ("port", "maintainer") if data[key]}),
@@ -38,7 +41,7 @@ def to_toml(overlay: ir.Overlay) -> str:
 
 
 def ops_to_toml(ops: Iterable[ir.Op]) -> str:
-    """With no ids, so that they are numbered where they land."""
+    """Return ops as `[[ops]]` tables without ids, so that they are numbered where they land."""
     tables = (ir_data.step_to_data(op) for op in ops)
     return _tables(*(("[[ops]]\n", {k: v for k, v in op.items() if k != "id"}) for op in tables))
 
@@ -61,7 +64,7 @@ def _toml(value: object) -> str:
 
 
 def read_manifest(data: bytes) -> Manifest:
-    """Never raises: what is wrong is in `diagnostics`."""
+    """Parse an `overlay.toml`. This never raises: what is wrong is in `diagnostics`."""
     try:
         text, table = toml_table(data)
     except Problem as problem:
@@ -76,7 +79,7 @@ class _ManifestReader:
 
     def read(self, table: dict[str, Any]) -> Manifest:
         found = self._found
-        for key in table:  # other tools keep keys here, so only a near miss is worth a word
+        for key in table:  # other tools keep keys here, so only a near miss is reported
             if close := {*nearest(show(key).encode(), _KEYS)} - {show(key).encode()}:
                 message, remedy = f"`{show(key)}` is not read", f"write `{show(close.pop())}`"
                 self._report(Code.W_SEM_UNKNOWN_NAME, message, remedy, self._line_of(key))
@@ -86,9 +89,8 @@ class _ManifestReader:
             message, remedy = "`removed_in` is not read in a table", "move it above every [table]"
             self._report(Code.W_SEM_UNKNOWN_NAME, message, remedy, self._line_of("removed_in"))
         types = "one of " + ", ".join(ir.OVERLAY_TYPES)
-        found.type = self._get(
-            overlay if "type" in overlay else table, "type", ir.OverlayType, types
-        )
+        holder = overlay if "type" in overlay else table
+        found.type = self._get(holder, "type", ir.OverlayType, types)
         found.ignored = status.get("ignore", False) is not False
         found.removed_in = self._removed_in(table)
         ops = self._get(table, "ops", list[dict[str, Any]], "a list of [[ops]] tables") or []
@@ -111,7 +113,7 @@ class _ManifestReader:
             return None
 
     def _text(self, table: dict[str, Any], key: str) -> bytes:
-        """Remarks never fail a port, whatever they hold."""
+        """Return a descriptive field, or nothing if it is not text. It never fails a port."""
         try:
             text = text_from_data(table.get(key))
         except ValueError:
@@ -119,12 +121,12 @@ class _ManifestReader:
         return text if isinstance(text, bytes) else b""
 
     def _removed_in(self, table: dict[str, Any]) -> list[str]:
-        targets: list[str] = self._get(table, "removed_in", list[str], '["@2025Q2", ...]') or []
-        for target in targets:
-            if not is_branch(target):
-                fault = selector_fault(target) or ("@any is no branch", "list the branches")
-                self._report(Code.E_SEM_INVALID_TARGET_SCOPE, *fault, self._line_of("removed_in"))
-        return targets
+        branches: list[str] = self._get(table, "removed_in", list[str], '["@2025Q2", ...]') or []
+        for branch in branches:
+            if not is_branch(branch):
+                error = selector_error(branch) or ("@any is no branch", "list the branches")
+                self._report(Code.E_SEM_INVALID_TARGET_SCOPE, *error, self._line_of("removed_in"))
+        return branches
 
     def _ops(self, tables: list[dict[str, Any]]) -> tuple[ir.Op, ...]:
         lines = [number for number, line in enumerate(self._lines, 1) if _OPS_HEADER.match(line)]
@@ -149,8 +151,8 @@ class _ManifestReader:
             return None
         for _, message in ir.faults(op):
             self._report(Code.E_SEM_INVALID_VALUE, message, remedy, line)
-        if fault := selector_fault(op.target):
-            self._report(Code.E_SEM_INVALID_TARGET_SCOPE, *fault, line)
+        if bad_scope := selector_error(op.target):
+            self._report(Code.E_SEM_INVALID_TARGET_SCOPE, *bad_scope, line)
         return op
 
     def _line_of(self, key: str) -> int:

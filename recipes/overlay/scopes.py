@@ -1,4 +1,7 @@
-"""Folders whose `@T` subfolders belong to one branch: payload, diffs and replacements."""
+"""Folders with a subfolder for each branch: payload, diffs and replacements.
+
+A file in a subfolder such as `@2025Q2` or `@any` is *scoped*, and any other is *flat*.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -12,12 +15,18 @@ BRANCH_KEY = "target"
 
 
 async def current_branch(client: Client) -> str:
-    """Ask only if something is scoped: a recipe that asks is not shared between branches."""
+    """Return the branch that is being built.
+
+    Ask only if something is scoped, since a recipe that asks is not shared between branches.
+    """
     return await client.config_get(BRANCH_KEY) or ""
 
 
 class Lane:
-    """The files below one folder. Each mapping is from the path inside it to the full path."""
+    """The files below one folder, by scope.
+
+    Each mapping is from a file's path inside its scope to its full path.
+    """
 
     def __init__(self, folder: bytes, paths: Iterable[bytes]) -> None:
         self._prefix = folder + b"/"
@@ -36,14 +45,18 @@ class Lane:
 
     @property
     def branches(self) -> set[str]:
-        """Those that have a folder of their own."""
+        """The branches that have a subfolder of their own."""
         return self.scoped.keys() - {ANY}
 
     def of(self, scope: str) -> dict[bytes, bytes]:
+        """Return the files of one scope."""
         return self.scoped.get(scope, {})
 
     def faults(self, home: bytes, allows_any: bool = True) -> Iterator[Diagnostic]:
-        """`home` is where the paths start, from the overlay root."""
+        """Yield an error for each scope that is misnamed, and each folder that is not a directory.
+
+        `home` is where the paths start, from the overlay root.
+        """
         for path in self._not_folders:
             yield diagnose(
                 Code.E_COMPOSE_INVALID_OVERLAY_FILE,

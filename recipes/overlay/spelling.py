@@ -16,7 +16,7 @@ _BY_LOWER_CASE = {name.lower(): name for name in KNOWN}
 
 
 def meant_by(path: bytes, present: Mapping[bytes, bool]) -> bytes:
-    """The name that `path` seems meant to have.
+    """Return the name that `path` seems meant to have.
 
     `present` has the directory's top-level names, and tells which of them are folders.
     """

@@ -19,6 +19,7 @@ _UNLIMITED = 100
 
 
 def place(part: Part, file: File) -> list[Verdict]:
+    """Return the verdict that DragonFly's patch would reach on each hunk of a part."""
     verdicts: list[Verdict] = []
     offset = floor = 0
     for hunk in part.hunks:
@@ -41,25 +42,29 @@ def place(part: Part, file: File) -> list[Verdict]:
 
 
 def _is_in_order(placed: Placed, floor: int, file: File) -> bool:
-    """It gives up on a change above the last one, or below the end of a file that has lines."""
+    """Return False for a change above the previous one, or past the end of a nonempty file."""
     is_past_end = bool(file.lines) and placed.end > len(file.lines)
     return placed.at + placed.hunk.leading >= floor and not is_past_end
 
 
 def _reversed(hunk: Hunk, at: int, fuzz: int, context: int, file: File) -> Verdict | None:
-    """With more fuzz than context, it takes changed lines for context, and proves nothing."""
+    """Return the verdict on a hunk whose result was found, or None if that proves nothing.
+
+    With more fuzz than context, patch takes changed lines for context.
+    """
     is_proven = fuzz < min(context, hunk.leading, hunk.trailing) or (not fuzz and hunk.texts("+"))
     return AlreadyApplied(hunk, at, fuzz) if is_proven else None
 
 
 def _context(hunk: Hunk) -> int:
-    """The length of the first run of context that has a change below it."""
+    """Return the length of the first run of context that has a change below it."""
     changes = hunk.trimmed(0, hunk.trailing).lines
     runs = groupby(changes, lambda line: line.mark == " ")
     return next((len(list(run)) for is_context, run in runs if is_context), _UNLIMITED)
 
 
 def _locate(run: list[bytes], guess: int, fuzz: int, lowest: int, file: File) -> int | None:
+    """Return the place nearest to `guess` that has `run`, ignoring `fuzz` lines at each end."""
     if not run:
         return guess
     if not (core := run[fuzz : len(run) - fuzz]):

@@ -16,7 +16,7 @@ _Half = list[tuple[bytes, bytes]]  # of a context hunk: each line's mark and tex
 
 
 class BadHunk(Exception):
-    """The cursor stands at the line that does not belong."""
+    """A hunk cannot be read. The cursor is left at the line that does not belong."""
 
 
 class Cursor:
@@ -28,12 +28,15 @@ class Cursor:
         self.indent = b""
 
     def peek(self, ahead: int = 0) -> bytes:
-        """A line without its indent, or nothing past the end."""
+        """Return the line that is `ahead` lines on, without its indent, or nothing past the end."""
         at = self.index + ahead
         return self._lines[at].removeprefix(self.indent) if at < len(self._lines) else b""
 
     def take(self, skip: int) -> bytes:
-        """The line from column `skip`, without its newline if the next says that it has none."""
+        """Consume a line, and return it from column `skip`.
+
+        It loses its newline if a "No newline at end of file" marker follows.
+        """
         text = self.peek()[skip:]
         self.index += 1
         if self.peek().startswith(b"\\"):
@@ -51,7 +54,10 @@ def opens_context(line: bytes, following: bytes) -> bool:
 
 
 def read_unified(cursor: Cursor) -> Hunk:
-    """The counts decide where it ends, since a patch of a patch has lines like headers."""
+    """Read the unified hunk at the cursor, or raise BadHunk.
+
+    The counts decide where it ends, since a patch of a patch has lines that look like headers.
+    """
     first, counts = cursor.index + 1, _UNIFIED.match(cursor.peek())
     if counts is None:
         raise BadHunk
@@ -75,7 +81,10 @@ def read_unified(cursor: Cursor) -> Hunk:
 
 
 def read_context(cursor: Cursor) -> Hunk:
-    """It has an old half and a new half. One with no changed line may be left out."""
+    """Read the context hunk at the cursor, or raise BadHunk.
+
+    It has an old half and a new half. A half with no changed line may be left out.
+    """
     first = cursor.index + 1
     cursor.index += 1
     old_start, old_count, old = _read_half(cursor, _OLD_RANGE)
@@ -92,7 +101,10 @@ def read_context(cursor: Cursor) -> Hunk:
 
 
 def _lines_above(number: bytes, count: int) -> int:
-    """An empty range is given by the line above it, and any other by its first line."""
+    """Return how many lines lie above a range.
+
+    A diff gives an empty range by the line above it, and any other by its first line.
+    """
     return max(0, int(number) - 1) if count else int(number)
 
 
@@ -113,7 +125,7 @@ def _context_of(half: _Half) -> _Half:
 
 
 def _merge(old: _Half, new: _Half) -> list[HunkLine]:
-    """The two halves as one list, in the order of a unified hunk."""
+    """Return the two halves as one list, in the order of a unified hunk."""
     lines, above, below = [], 0, 0
     while above < len(old) or below < len(new):
         if above < len(old) and old[above][0] in b"-!":
@@ -131,5 +143,8 @@ def _merge(old: _Half, new: _Half) -> list[HunkLine]:
 
 
 def _is_context_or_past(half: _Half, index: int) -> bool:
-    """A line that was added by hand, and not counted, pushes the last context out of its half."""
+    """Return whether a half has context at `index`, or has ended before it.
+
+    A line that was added by hand, and not counted, pushes the last context out of its half.
+    """
     return index >= len(half) or half[index][0] == b" "

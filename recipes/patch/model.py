@@ -13,7 +13,7 @@ Mark: TypeAlias = Literal[" ", "-", "+"]
 
 
 def physical_lines(data: bytes) -> list[bytes]:
-    """Each line keeps its `\\n`, which only the last may lack. Nothing else ends a line."""
+    """Split at `\\n` and nothing else. Each line keeps its `\\n`, which only the last may lack."""
     *ended, last = data.split(b"\n")
     lines = [line + b"\n" for line in ended]
     return [*lines, last] if last else lines
@@ -26,7 +26,10 @@ class HunkLine(NamedTuple):
 
 @dataclass(frozen=True)
 class Hunk:
-    """`old_start` and `new_start` count the lines above the hunk, before and after the patch."""
+    """One run of changed lines, with its context.
+
+    `old_start` and `new_start` count the lines above it, before and after the patch.
+    """
 
     line: int  # where it begins in the patch
     old_start: int
@@ -34,6 +37,7 @@ class Hunk:
     lines: tuple[HunkLine, ...]
 
     def texts(self, marks: str) -> list[bytes]:
+        """Return the text of each line that has one of these marks."""
         return [text for mark, text in self.lines if mark in marks]
 
     @cached_property
@@ -57,7 +61,7 @@ class Hunk:
         return len(list(takewhile(_is_context, reversed(self.lines[self.leading :]))))
 
     def trimmed(self, head: int, tail: int) -> "Hunk":
-        """The same hunk without that many lines of context at each end."""
+        """Return the same hunk without that many lines of context at each end."""
         if not head and not tail:
             return self
         lines = self.lines[head : len(self.lines) - tail]
@@ -90,6 +94,7 @@ class Part:
 
     @property
     def names(self) -> list[bytes]:
+        """The old and the new name, leaving out one that is missing or is /dev/null."""
         return [header.name for header in (self.old, self.new) if header.name not in (b"", NO_FILE)]
 
     @property
@@ -112,7 +117,7 @@ class Part:
         return is_dated or self.new.name == NO_FILE
 
     def with_lines(self, change: Callable[[HunkLine], bytes]) -> "Part":
-        """The same part, with each line's text replaced by what `change` gives."""
+        """Return the same part, with each line's text replaced by what `change` gives."""
         hunks = (
             replace(hunk, lines=tuple(HunkLine(line.mark, change(line)) for line in hunk.lines))
             for hunk in self.hunks
@@ -121,6 +126,8 @@ class Part:
 
 
 class Flaw(Enum):
+    """The kinds of `Fault`."""
+
     NO_DIFF = auto()  # nothing in the file is a diff
     NO_HEADER = auto()  # a hunk names no file
     BAD_HUNK = auto()  # its first line is garbled, or its lines do not match its counts
@@ -141,5 +148,7 @@ class Fault(NamedTuple):
 
 
 class Patch(NamedTuple):
+    """A parsed patch: the parts that could be read, and the faults in the rest."""
+
     parts: list[Part]
     faults: list[Fault]

@@ -1,4 +1,4 @@
-"""Reading a patch. Any text may stand around its diffs, but none that stands for a change."""
+"""Reading a patch. Text around its diffs is ignored, unless it stands for a change."""
 
 import codecs
 import re
@@ -31,7 +31,7 @@ _MAIL_RULES = (b"--", b"---")
 
 
 def parse(data: bytes) -> Patch:
-    """Never raises: what cannot be read is among the faults."""
+    """Parse a patch. This never raises: what cannot be read is among the faults."""
     data = data.removeprefix(codecs.BOM_UTF8)
     if not data.endswith(b"\n"):
         data += b"\r\n" if b"\r\n" in data.partition(b"\n")[0] + b"\n" else b"\n"
@@ -43,14 +43,14 @@ def parse(data: bytes) -> Patch:
 
 @dataclass
 class _Preamble:
-    """What has been said of the next part's file."""
+    """What the lines read so far say about the next part's file."""
 
     headers: dict[bytes, Header]  # by the mark that begins the line
     line: int = 0  # of its header
     announced: bool = False  # by a `diff` or an `Index:` line
     has_git_prefixes: bool = False
     is_executable: bool = False
-    unless_hunk: Fault | None = None  # what is lost if no hunk follows
+    unless_hunk: Fault | None = None  # the fault to report if no hunk follows
 
 
 class _Reader:
@@ -144,7 +144,7 @@ class _Reader:
             self._patch.parts.append(part)
 
     def _read_hunks(self, is_unified: bool) -> tuple[Hunk, ...]:
-        """At least one is read, so the cursor moves on. Nothing is returned if one is bad."""
+        """Read a part's hunks, or return none if one is bad. The cursor always moves on."""
         cursor, hunks = self._cursor, list[Hunk]()
         while not hunks or self._at_hunk(is_unified):
             start = cursor.index
@@ -163,7 +163,10 @@ class _Reader:
         return opens_unified(line) if is_unified else opens_context(line, following)
 
     def _look_past_counts(self) -> None:
-        """An edit by hand may leave a line uncounted, or a hunk without its first line."""
+        """Report a changed line that follows a part's last hunk.
+
+        An edit by hand may leave a line uncounted, or a hunk without its first line.
+        """
         cursor, ahead, is_prose = self._cursor, 0, False
         while (line := cursor.peek(ahead)) and not self._ends_a_part(ahead):
             is_change = line.startswith((b"+", b"-", b"! ")) and not line.startswith(b"----")
@@ -182,7 +185,7 @@ class _Reader:
 
 
 def _header(text: bytes) -> Header:
-    """A name ends at a tab. Where there is none, it ends at a blank."""
+    """Parse a header's name and date. The name ends at a tab or, if there is none, at a blank."""
     text = text.lstrip(b" \t").rstrip(b"\r\n")
     if quoted := _QUOTED.match(text):
         name, date = re.sub(rb"\\([0-3][0-7]{2}|.)", _unescape, quoted[1]), quoted[2]
@@ -197,7 +200,7 @@ def _unescape(escape: re.Match[bytes]) -> bytes:
 
 
 def _has_git_prefixes(line: bytes) -> bool:
-    """Git names one file twice, and with `--no-prefix` the two names are equal."""
+    """Return whether a `diff --git` line has prefixes. With `--no-prefix` its names are equal."""
     if not line.startswith(b"diff --git "):
         return False
     names = line.removeprefix(b"diff --git ").strip().replace(b'"', b"")

@@ -20,7 +20,11 @@ MOST_FUZZ = 2
 
 
 class Placed(NamedTuple):
-    """`at` is the place of its first line, ignored or not, and `offset` is from its stated one."""
+    """The verdict on a hunk that applies.
+
+    `at` is the place of its first line, even if fuzz ignores that line. `offset` is the distance
+    from its stated place.
+    """
 
     hunk: Hunk
     at: int
@@ -34,7 +38,7 @@ class Placed(NamedTuple):
 
 
 class AlreadyApplied(NamedTuple):
-    """The hunk's result stands at `at`, but for as much context as `fuzz` ignores."""
+    """The verdict on a hunk whose result is at `at`, but for the context that `fuzz` ignores."""
 
     hunk: Hunk
     at: int
@@ -42,7 +46,10 @@ class AlreadyApplied(NamedTuple):
 
 
 class Rejected(NamedTuple):
-    """`looks_applied` means that the file has each line that it adds, and none that it removes."""
+    """The verdict on a hunk that fits nowhere.
+
+    `looks_applied` means that the file has each line that it adds, and none that it removes.
+    """
 
     hunk: Hunk
     miss: Miss
@@ -53,6 +60,7 @@ Verdict: TypeAlias = Placed | AlreadyApplied | Rejected
 
 
 def place(hunks: Iterable[Hunk], file: File) -> list[Verdict]:
+    """Return a verdict for each hunk, by the rules at the head of this module."""
     verdicts: list[Verdict] = []
     offset = floor = 0
     for hunk in hunks:
@@ -70,7 +78,7 @@ def _fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | AlreadyApp
         at = file.nearest(core.old, core.old_start + offset, floor, len(file.lines))
         if at is None:
             continue
-        if fuzz and (result := find_result(hunk, file, offset, 0)):
+        if fuzz and (result := _find_result(hunk, file, offset, 0)):
             return result
         if (growth := len(core.new) - len(core.old)) > 0:
             # With no context above them, the added lines would stand above the place.
@@ -82,8 +90,8 @@ def _fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | AlreadyApp
 
 
 def unplaced(hunk: Hunk, file: File, offset: int) -> AlreadyApplied | Rejected:
-    """The verdict on a hunk that is not to be applied."""
-    if found := find_result(hunk, file, offset, MOST_FUZZ):
+    """Return the verdict on a hunk that is not to be applied."""
+    if found := _find_result(hunk, file, offset, MOST_FUZZ):
         return found
     added = {line for line in hunk.texts("+") if line.strip()}.difference(hunk.old)
     removed = {line for line in hunk.texts("-") if line.strip()}.difference(hunk.new)
@@ -95,8 +103,12 @@ def unplaced(hunk: Hunk, file: File, offset: int) -> AlreadyApplied | Rejected:
     return Rejected(hunk, file.miss(hunk.old, hunk.old_start + offset), looks_applied)
 
 
-def find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> AlreadyApplied | None:
-    """Where the hunk's result stands. Blank lines prove nothing, nor does fuzz to the last line."""
+def _find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> AlreadyApplied | None:
+    """Find a hunk's result in the file, or return None.
+
+    A match of blank lines alone proves nothing. Nor does fuzz ever ignore the last line of context
+    on a side.
+    """
     for fuzz in range(most_fuzz + 1):
         head, tail = (min(fuzz, max(0, context - 1)) for context in (hunk.leading, hunk.trailing))
         core = hunk.trimmed(head, tail)
@@ -113,7 +125,7 @@ def find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> AlreadyA
 
 
 def patched(file: File, verdicts: Sequence[Verdict]) -> bytes:
-    """The file with the placed hunks. Context is taken from the file, as it may differ."""
+    """Return the file with the placed hunks applied. It keeps its own context, which may differ."""
     lines: list[bytes] = []
     done = 0
     for verdict in verdicts:

@@ -17,7 +17,7 @@ _LONGEST_ALIGNED = 200  # difflib is quadratic, so longer runs are compared line
 
 
 class LineMismatch(NamedTuple):
-    """None stands for a line that only the other side has."""
+    """A line at which a run and the file differ. A side that lacks the line has None."""
 
     in_run: int  # the number of the run's lines above it
     at: int
@@ -45,10 +45,14 @@ class File:
         return line in self._places
 
     def has(self, run: list[bytes], at: int) -> bool:
+        """Return whether the run is at exactly this place."""
         return 0 <= at <= len(self.lines) and self.lines[at : at + len(run)] == run
 
     def nearest(self, run: list[bytes], guess: int, first: int, last: int) -> int | None:
-        """The place from `first` to `last` that has the run. Of two equally near, the later."""
+        """Return the place from `first` to `last` that has the run and is nearest to `guess`.
+
+        Of two that are equally near, the later wins.
+        """
         first, last = max(first, 0), min(last, len(self.lines) - len(run))
         if first <= last and self.has(run, at := min(max(guess, first), last)):
             return at
@@ -67,7 +71,10 @@ class File:
         return later if earlier is None else earlier
 
     def miss(self, run: list[bytes], guess: int) -> Miss:
-        """Each line of the run votes for the places that would put it on its like in the file."""
+        """Return the place that is most like a run that the file lacks, and how it differs.
+
+        Each line of the run votes for the places that would put it on a similar line of the file.
+        """
         votes = _votes(list(map(_words, run)), guess, self._places_by_words) or _votes(
             list(map(_first_word, run)), guess, self._places_by_first_word
         )
@@ -76,7 +83,7 @@ class File:
         return Miss(at, self._differences(run, at))
 
     def _differences(self, run: list[bytes], at: int) -> list[LineMismatch]:
-        """The file may have gained or lost lines there, so the two are aligned first."""
+        """Compare the run with the file at `at`, allowing for lines that were gained or lost."""
         slack = len(run) // 2 if len(run) <= _LONGEST_ALIGNED else 0
         top = max(0, at - slack)
         window = self.lines[top : at + len(run) + slack]
@@ -106,7 +113,10 @@ class File:
         return None if found < 0 else found // _WIDTH
 
     def _last(self, run: list[bytes], first: int, last: int) -> int | None:
-        """`find` takes linear time and `rfind` may not, so this reads the file upside down."""
+        """Return the last place in the range that has the run.
+
+        `find` takes linear time and `rfind` may not, so this searches the file upside down.
+        """
         if first > last:
             return None
         lowest = len(self.lines) - len(run)
@@ -115,7 +125,7 @@ class File:
         return None if found < 0 else lowest - found // _WIDTH
 
     def _tokens(self, lines: Sequence[bytes]) -> str:
-        """One token of a fixed width for each line, so that `str.find` can do the search."""
+        """Return a token of fixed width for each line, so that `str.find` can do the search."""
         return "".join([_TOKEN % self._places[line][0] for line in lines])
 
     @cached_property
@@ -146,7 +156,7 @@ class File:
 
 
 def _words(line: bytes) -> bytes:
-    """Lines that differ only in blanks are each other's like."""
+    """Return a key that is equal for lines that differ only in blanks."""
     return b" ".join(line.split())
 
 
@@ -155,7 +165,7 @@ def _first_word(line: bytes) -> bytes:
 
 
 def _votes(run: list[bytes], guess: int, index: dict[bytes, list[int]]) -> dict[int, float]:
-    """A line that the file has many times says little, and a blank one nothing."""
+    """Score each place for a run. A frequent line counts for less, and a blank one for nothing."""
     votes: dict[int, float] = defaultdict(float)
     for offset, key in enumerate(run):
         places = index.get(key, []) if key.strip() else []

@@ -7,8 +7,8 @@ from recipes.patch.model import Fault, Flaw
 from recipes.patch.place import MOST_FUZZ, AlreadyApplied, Rejected, Verdict
 from recipes.patch.search import LineMismatch
 
-_MOST_TOLD = 3
-_SHOWN_ALIKE = 60  # of two long lines, this much is shown before they part
+_MOST_LISTED = 3
+_SHOWN_ALIKE = 60  # of two long lines, this much is shown before their first difference
 
 _FLAWS = {
     Flaw.NO_HEADER: "{} has no file header, or the counts of the hunk before it are wrong",
@@ -39,18 +39,18 @@ def fault_message(fault: Fault) -> str:
 
 
 def fault_remedy(fault: Fault, start: str) -> str:
-    """`start` names the directory that the patch's paths start from."""
+    """Return the remedy for a fault. `start` names the directory that paths start from."""
     return _REMEDIES.get(fault.flaw, f"make the patch again with `diff -u`, in {start}")
 
 
 def joined(clauses: list[str]) -> str:
-    """The first few failures in full, and a count of the others."""
-    told, more = clauses[:_MOST_TOLD], len(clauses) - _MOST_TOLD
-    return "; ".join([*told, f"{more} more did not apply either"] if more > 0 else told)
+    """Join the first few failures into one message, with a count of the others."""
+    listed, more = clauses[:_MOST_LISTED], len(clauses) - _MOST_LISTED
+    return "; ".join([*listed, f"{more} more did not apply either"] if more > 0 else listed)
 
 
 def failure(number: int, path: bytes, verdict: AlreadyApplied | Rejected) -> str:
-    """What stands in the way of a hunk."""
+    """Return a clause that says why hunk `number` was not applied."""
     if isinstance(verdict, Rejected):
         return f"hunk #{number} does not apply to {quote(path)}: {_mismatch(verdict)}"
     line = verdict.at + verdict.hunk.leading + 1
@@ -58,7 +58,7 @@ def failure(number: int, path: bytes, verdict: AlreadyApplied | Rejected) -> str
 
 
 def whether_taken(owner: str, verdict: Verdict) -> str:
-    """Whether `owner`, on whose file this verdict was reached, has the hunk's change."""
+    """Return a clause that says whether `owner`, whose file got this verdict, has the change."""
     if isinstance(verdict, AlreadyApplied):
         return f"{owner} has the change"
     if not (isinstance(verdict, Rejected) and verdict.looks_applied):
@@ -84,7 +84,7 @@ def _mismatch(verdict: Rejected) -> str:
 
 
 def _first_that_matters(verdict: Rejected) -> LineMismatch | None:
-    """Fuzz would forgive a difference in the outermost context."""
+    """Return the first difference that fuzz would not forgive, or else the first of all."""
     hunk, differences = verdict.hunk, verdict.miss.differences
     first, stop = min(MOST_FUZZ, hunk.leading), len(hunk.old) - min(MOST_FUZZ, hunk.trailing)
     for each in differences:
@@ -99,7 +99,7 @@ def _shown(line: bytes, cut: int = 0) -> str:
 
 
 def _invisible(wanted: bytes, found: bytes) -> str:
-    """A word on a difference that the eye would miss."""
+    """Return a remark on a difference that the eye would miss, or nothing."""
     if wanted.removesuffix(b"\n") == found.removesuffix(b"\n"):
         return " (only one ends in a newline)"
     if wanted.endswith(b"\r\n") != found.endswith(b"\r\n"):

@@ -1,4 +1,8 @@
-"""The language of `overlay.dops`: text in, IR and every error out."""
+"""The language of `overlay.dops`.
+
+`lexer` and `parser` turn text into the IR, with every error, and `printer` turns ops back into
+text. `grammar` lists the statements for both.
+"""
 
 from recipes.overlay.dsl.parser import Parsed, parse
 

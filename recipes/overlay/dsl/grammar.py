@@ -44,11 +44,15 @@ DIRECTIVES = (
 
 
 class Field(NamedTuple):
+    """A place in a statement for a value, which must be in double quotes if it is `quoted`."""
+
     name: str
     quoted: bool
 
 
 class Statement(NamedTuple):
+    """The syntax of one statement. `op` is what it makes, or None for a directive."""
+
     usage: str
     head: tuple[bytes, ...]  # the keywords before the first field
     body: tuple[bytes | Field, ...]

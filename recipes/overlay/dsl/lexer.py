@@ -25,6 +25,7 @@ _ANOTHER_OPENER = re.compile(rb"[ \t]*mk[ \t]+(?:target|block)[ \t].*<<")
 # Curly quotes, in UTF-8 and in Windows-1252.
 _CURLY = re.compile(rb"\xe2\x80[\x98\x99\x9c-\x9e]|(?<![\x80-\xff])[\x91-\x94]")
 _NO_BREAK_SPACE = re.compile(rb"\xc2\xa0|(?<![\x80-\xff])\xa0")
+_STRAIGHT_QUOTES = 'use straight quotes: "..."'
 
 
 class TokenKind(Enum):
@@ -44,6 +45,8 @@ class Token(NamedTuple):
 
 
 class Lexer:
+    """A reader of plain text, which appends its errors to `diagnostics`."""
+
     def __init__(self, text: bytes, diagnostics: list[Diagnostic]) -> None:
         self._lines = text.split(b"\n")[:-1]
         self._number = 0  # of the line last taken
@@ -51,6 +54,7 @@ class Lexer:
         self.dropped: list[Token] = []  # the first token of each statement that was left out
 
     def statements(self) -> Iterator[list[Token]]:
+        """Yield the tokens of each statement that has no lexical error."""
         while self._number < len(self._lines):
             errors = len(self._diagnostics)
             tokens: list[Token] = []
@@ -62,14 +66,14 @@ class Lexer:
                 yield tokens
 
     def _line(self, tokens: list[Token]) -> bool:
-        """Add one physical line's tokens. True if the statement goes on."""
+        """Add one physical line's tokens, and return whether the statement continues."""
         line = self._lines[self._number]
         self._number += 1
         column, counted, errors = 1, 0, len(self._diagnostics)
         for found in _TOKEN.finditer(line):
             form = found.lastgroup
             assert form
-            start = found.start(form) - (form == "string")
+            start = found.start(form) - 1 if form == "string" else found.start(form)
             column += len(line[counted:start].decode(errors="replace"))
             counted, text = start, found[form]
             if form == "word":
@@ -94,20 +98,16 @@ class Lexer:
     def _check_word(self, word: bytes, column: int) -> None:
         if _CURLY.match(word):
             message = f"{quote(word)} begins with a curly quote"
-            self._error(
-                Code.E_PARSE_UNEXPECTED_TOKEN, message, 'use straight quotes: "..."', column
-            )
+            self._error(Code.E_PARSE_UNEXPECTED_TOKEN, message, _STRAIGHT_QUOTES, column)
         elif _NO_BREAK_SPACE.search(word):
             message = f"{quote(word)} holds a no-break space"
             self._error(Code.E_PARSE_UNEXPECTED_TOKEN, message, "type a plain space", column)
 
     def _unterminated(self, rest: bytes, column: int) -> None:
-        message, remedy = (
-            "the string does not end",
-            'close it with " on this line; \\n is a newline',
-        )
+        message = "the string does not end"
+        remedy = 'close it with " on this line; \\n is a newline'
         if _CURLY.search(rest):
-            message, remedy = "the string ends in a curly quote", 'use straight quotes: "..."'
+            message, remedy = "the string ends in a curly quote", _STRAIGHT_QUOTES
         self._error(Code.E_PARSE_UNTERMINATED_STRING, message, remedy, column)
 
     def _unescape(self, text: bytes, column: int) -> bytes:

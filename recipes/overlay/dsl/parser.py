@@ -1,4 +1,4 @@
-"""Statements to IR. Never raises: all of a file's errors come back from one run."""
+"""Compiling statements to the IR. One run reports all of a file's errors, and never raises."""
 
 from typing import Any, NamedTuple, get_args
 
@@ -12,6 +12,8 @@ from recipes.overlay.dsl.lexer import Lexer, Token, TokenKind
 
 
 class Parsed(NamedTuple):
+    """The valid statements of a file as an overlay, and the diagnostics for the others."""
+
     overlay: ir.Overlay
     positions: list[ir.Position]  # one for each op
     diagnostics: list[Diagnostic]
@@ -23,7 +25,7 @@ class _BadStatement(Exception):
 
 
 def parse(data: bytes, origin: bytes | None = None) -> Parsed:
-    """`origin` is that of the file's directory, where it is known."""
+    """Parse an `overlay.dops`. `origin` is that of the file's directory, where it is known."""
     compiler = _Compiler(origin)
     diagnostics = compiler.diagnostics
     try:
@@ -45,8 +47,8 @@ def parse(data: bytes, origin: bytes | None = None) -> Parsed:
     return Parsed(overlay, compiler.positions, diagnostics)
 
 
-def selector_fault(text: str) -> tuple[str, str] | None:
-    """If `text` is neither `@any` nor a branch: what is wrong, and the remedy."""
+def selector_error(text: str) -> tuple[str, str] | None:
+    """Return a message and a remedy if `text` is neither `@any` nor a branch."""
     if text == ir.ANY or is_branch(text):
         return None
     meant = ir.ANY if text.lower().lstrip("@") == "any" else spell_branch(text)
@@ -78,9 +80,8 @@ class _Compiler:
         name = keyword.text.decode()
         if first := self._declared.get(name):
             message = f"`{name}` was already given on line {first}"
-            raise _BadStatement(
-                keyword, Code.E_SEM_DUPLICATE_DIRECTIVE, message, "keep one of them"
-            )
+            remedy = "keep one of them"
+            raise _BadStatement(keyword, Code.E_SEM_DUPLICATE_DIRECTIVE, message, remedy)
         self._declared[name] = keyword.line
         self.header[name] = _one_of(value, ir.OVERLAY_TYPES) if name == "type" else value.text
         if name == "port":
@@ -90,8 +91,7 @@ class _Compiler:
         names = value.text.split(b"/")
         remedy = f"write `port {show(self._origin or b'<category/name>')}`"
         if len(names) != 2 or not all(map(is_entry_name, names)):
-            message = f"{quote(value.text)} is not an origin"
-            raise _BadStatement(value, Code.E_SEM_INVALID_VALUE, message, remedy)
+            raise _bad_value(value, f"{quote(value.text)} is not an origin", remedy)
         if self._origin not in (None, value.text):
             message = f"`port` says {quote(value.text)}, which is not this directory's origin"
             raise _BadStatement(value, Code.W_SEM_PORT_MISMATCH, message, remedy)
@@ -101,14 +101,16 @@ class _Compiler:
         fields = _fields(statement, tokens)
         values: dict[str, Any] = {name: _value(name, token) for name, token in fields.items()}
         kind = str(statement.op.__struct_config__.tag)
-        for target in self._scope:
-            op = statement.op(id=ir.op_id(len(self.ops) + 1, kind), target=target, **values)
+        for branch in self._scope:
+            op = statement.op(id=ir.op_id(len(self.ops) + 1, kind), target=branch, **values)
             for name, message in ir.faults(op):
-                raise _BadStatement(
-                    fields[name], Code.E_SEM_INVALID_VALUE, message, _usage(statement)
-                )
+                raise _bad_value(fields[name], message, _usage(statement))
             self.ops.append(op)
             self.positions.append(ir.Position(tokens[0].line, tokens[0].column))
+
+
+def _bad_value(token: Token, message: str, remedy: str) -> _BadStatement:
+    return _BadStatement(token, Code.E_SEM_INVALID_VALUE, message, remedy)
 
 
 def _usage(statement: Statement) -> str:
@@ -116,6 +118,7 @@ def _usage(statement: Statement) -> str:
 
 
 def _recognise(tokens: list[Token]) -> Statement:
+    """Return the statement that the first tokens name, or raise with the best suggestion."""
     words = tuple(token.text if token.form is TokenKind.WORD else b"" for token in tokens[:4])
     for length in range(1, len(words) + 1):
         if statement := STATEMENTS.get(words[:length]):
@@ -124,7 +127,8 @@ def _recognise(tokens: list[Token]) -> Statement:
     while narrower := [head for head in heads if head[: depth + 1] == words[: depth + 1]]:
         heads, depth = narrower, depth + 1
     choices = list(dict.fromkeys(head[depth] for head in heads))
-    remedy = f"write {'one of ' * (len(choices) > 1)}{', '.join(map(quote, choices))}"
+    listed = ", ".join(map(quote, choices))
+    remedy = f"write one of {listed}" if len(choices) > 1 else f"write {listed}"
     if len(heads) == 1:
         remedy = _usage(STATEMENTS[heads[0]])
     if depth == len(tokens):
@@ -142,6 +146,7 @@ def _recognise(tokens: list[Token]) -> Statement:
 
 
 def _fields(statement: Statement, tokens: list[Token]) -> dict[str, Token]:
+    """Match the tokens against a statement's syntax, and return the token of each field."""
     fields: dict[str, Token] = {}
     rest = tokens[len(statement.head) :][::-1]
 
@@ -185,7 +190,7 @@ def _value(name: str, token: Token) -> object:
         return token.text
     if not token.text.isdigit() or len(token.text) > 9:
         message = f"{quote(token.text)} is not a small number"
-        raise _BadStatement(token, Code.E_SEM_INVALID_VALUE, message, "write one from 1 to 99")
+        raise _bad_value(token, message, "write one from 1 to 99")
     return int(token.text)
 
 
@@ -193,20 +198,20 @@ def _one_of(token: Token, choices: tuple[str, ...]) -> str:
     if (text := show(token.text)) in choices:
         return text
     remedy = f"write one of {', '.join(choices)}, in lower case"
-    raise _BadStatement(
-        token, Code.E_SEM_INVALID_VALUE, f"{quote(token.text)} is not allowed", remedy
-    )
+    raise _bad_value(token, f"{quote(token.text)} is not allowed", remedy)
 
 
 def _selectors(tokens: list[Token]) -> list[str]:
+    """Return the scopes that a `target` statement lists."""
     scope = [part.strip() for part in show(b" ".join(token.text for token in tokens)).split(",")]
-    faults = [selector_fault(selector) for selector in scope]
     if any(" " in selector for selector in scope):
-        faults.insert(0, ("the targets have no comma between them", "write `target @a,@b`"))
-    if len(set(scope)) < len(scope):
-        faults.append(("a target is named twice", "name each once"))
-    if ir.ANY in scope and len(scope) > 1:
-        faults.append(("@any already covers every target", "write `target @any` alone"))
-    for fault in filter(None, faults):
-        raise _BadStatement(tokens[0], Code.E_SEM_INVALID_TARGET_SCOPE, *fault)
-    return scope
+        error = "the targets have no comma between them", "write `target @a,@b`"
+    elif invalid := next(filter(None, map(selector_error, scope)), None):
+        error = invalid
+    elif len(set(scope)) < len(scope):
+        error = "a target is named twice", "name each once"
+    elif ir.ANY in scope and len(scope) > 1:
+        error = "@any already covers every target", "write `target @any` alone"
+    else:
+        return scope
+    raise _BadStatement(tokens[0], Code.E_SEM_INVALID_TARGET_SCOPE, *error)
