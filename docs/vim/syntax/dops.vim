@@ -13,7 +13,8 @@ syntax match dopsOp "^\s*mk\s\+target\s\+\%(set\|append\|remove\|rename\)\>"
 syntax match dopsOp "^\s*file\s\+\%(copy\|materialize\|remove\)\>"
 syntax match dopsOp "^\s*text\s\+\%(line-remove\|line-insert-after\|replace-once\)\s\+file\>"
 syntax match dopsOp "^\s*patch\s\+apply\>"
-syntax keyword dopsKeyword anchor by condition contains exact from line on-missing to ->
+syntax keyword dopsKeyword anchor by condition exact from line on-missing to ->
+syntax match dopsKeyword "\<contains\>"
 syntax keyword dopsValue error warn noop mask dport lock
 syntax match dopsBranch "@\%(any\|main\|\d\{4}Q[1-4]\)"
 
