@@ -1,6 +1,7 @@
-"""All that is known of ports. Knows nothing of caching, git, or the output directory.
+"""The built-in recipes: all that is known of ports, and nothing of caching, git or the output.
 
-A package is loaded when `recipes.NAME` is first used, so that composing need not wait for the rest.
+This file is the face through which `recipes/targets.py` reaches the packages of recipes. Each is
+loaded when `recipes.NAME` is first used, so that composing need not wait for the rest.
 """
 
 from typing import TYPE_CHECKING

@@ -7,5 +7,5 @@ from protocol.identity import source_digest
 
 
 def code_digest() -> bytes:
-    """Of all that a worker loads."""
+    """Return a digest of `protocol/` and `recipes/`, which are all that a worker loads."""
     return source_digest(map(os.path.dirname, (protocol.__file__, __file__)))

@@ -6,7 +6,7 @@ MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON objec
 ORACLE_ON = "dports.oracle"
 VARIABLES = "dports.variables"  # the names that `:values` evaluates, as a JSON list
 PATCHES_ON = "dports.patches"
-SLAVES = "dports.slaves."  # and an origin: those that include its files, a line each
+SLAVES = "dports.slaves."  # plus an origin: the ports that include its files, one a line
 
 # Products: what follows the colon in a label. `recipes/targets.py` describes each.
 PLAN, EVAL, VALUES, DESCRIBE = "plan", "eval", "values", "describe"

@@ -1,4 +1,4 @@
-"""The shape of policy.toml, and the little that can be said from it alone."""
+"""The types of policy.toml, and the functions that load it."""
 
 import re
 import tomllib
@@ -12,10 +12,12 @@ from protocol.typed_files import text_from_data
 
 
 class Rewrite(msgspec.Struct, frozen=True):
+    """A regular expression's substitution, which is made in the files of every port."""
+
     find: bytes
     replace: bytes
-    needle: bytes = b""
-    lines: bytes | None = None
+    needle: bytes = b""  # a file without this text is passed over
+    lines: bytes | None = None  # if given, only the lines that match it are changed
 
     def apply(self, data: bytes) -> bytes:
         if self.needle not in data:
@@ -30,13 +32,15 @@ class Rewrite(msgspec.Struct, frozen=True):
 
 
 class Interpreter(msgspec.Struct, frozen=True):
+    """A change to the `#!` line of the scripts in one framework folder."""
+
     folder: bytes
     old: bytes
     new: bytes
 
 
 class Policy(msgspec.Struct, frozen=True):
-    """What one downstream does otherwise than another. A workspace may replace any field."""
+    """The choices that differ between downstreams. A workspace may replace any field."""
 
     dropped: tuple[bytes, ...]
     flat_payload: bool
@@ -53,12 +57,14 @@ class Policy(msgspec.Struct, frozen=True):
 
 
 class Accounts(msgspec.Struct, frozen=True):
+    """UIDs or GIDs. New accounts go above the first line that contains `before`."""
+
     file: bytes
     before: bytes
 
 
 class Layout(msgspec.Struct, frozen=True):
-    """What any FreeBSD ports tree is like."""
+    """The top-level names that any FreeBSD ports tree has."""
 
     framework: tuple[bytes, ...]
     local: tuple[bytes, ...]
@@ -67,17 +73,17 @@ class Layout(msgspec.Struct, frozen=True):
     groups: Accounts
 
     def is_category(self, name: bytes) -> bool:
-        """Of a top-level directory."""
+        """Return whether a top-level directory of this name would be a category."""
         return not (self.is_local(name) or name in self.framework or name == b"Makefile")
 
     def in_build(self, path: bytes) -> bool:
-        """Whether a path lies in a port's `work/` or `work-FLAVOR/`, where make builds it."""
+        """Return whether a path is in a port's `work/` or `work-FLAVOR/`, where make builds."""
         names = path.split(b"/", 3)
         in_work = len(names) == 4 and names[2].partition(b"-")[0] == b"work"
         return in_work and self.is_category(names[0])
 
     def is_local(self, name: bytes) -> bool:
-        """Whether a top-level name belongs to whoever uses a tree, and is never composed."""
+        """Return whether a top-level name belongs to a tree's user, and is never composed."""
         return name.startswith(self.local_prefixes) or name in self.local
 
 
@@ -98,12 +104,15 @@ def layout() -> Layout:
 
 
 def defaults() -> dict[str, Any]:
-    """DragonFly's policy, as it is written."""
+    """Return DragonFly's policy, as policy.toml has it."""
     return dict(_table()["policy"])
 
 
 @lru_cache(maxsize=16)
 def policy(overrides: bytes = b"") -> Policy:
-    """`overrides` is a JSON object. Raises msgspec.ValidationError if it has the wrong shape."""
+    """Return the default policy, with the fields of the JSON object `overrides` replaced.
+
+    Raises msgspec.ValidationError if the result has the wrong shape.
+    """
     table = defaults() | msgspec.json.decode(overrides or b"{}")
     return msgspec.convert(_as_bytes(table), Policy, builtin_types=(bytes,))

@@ -11,7 +11,10 @@ from protocol.objects import Kind
 
 
 def scratch() -> bytes:
-    """Ask each time: collecting the store removes it."""
+    """Return this worker's scratch directory, creating it if need be.
+
+    Call it at each use, since collecting the store removes the directory.
+    """
     if not os.path.isdir(path := _home()):
         os.makedirs(path, exist_ok=True)
     return path
@@ -25,7 +28,7 @@ def _home() -> bytes:
 
 
 def write_files(root: bytes, files: Mapping[bytes, NewFile]) -> None:
-    """Symlinks go last, so nothing is written through one."""
+    """Create files below `root`. Symlinks go last, so that nothing is written through one."""
     folders = {b""}
     for path in files:
         while (path := path.rpartition(b"/")[0]) not in folders:
@@ -48,8 +51,12 @@ def write_files(root: bytes, files: Mapping[bytes, NewFile]) -> None:
 
 
 def remove_tree(root: bytes) -> None:
-    """With a third of the system calls of `shutil.rmtree`. What resists goes with the worker."""
+    """Remove a directory, with a third of the system calls of `shutil.rmtree`.
+
+    Errors are ignored: whatever is left is removed with the worker's scratch directory.
+    """
     with suppress(OSError):
         for entry in list(os.scandir(root)):
-            (remove_tree if entry.is_dir(follow_symlinks=False) else os.unlink)(entry.path)
+            remove = remove_tree if entry.is_dir(follow_symlinks=False) else os.unlink
+            remove(entry.path)
         os.rmdir(root)

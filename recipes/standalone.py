@@ -1,4 +1,8 @@
-"""Trying one overlay file on one directory on disk, outside any build."""
+"""Trying one overlay file on one directory on disk, outside any build.
+
+This is all that the `dsl` commands see of the recipes, so it also passes on a few names of
+`recipes.overlay`.
+"""
 
 import os
 import re
@@ -17,27 +21,17 @@ from protocol.objects import Kind, Node
 from recipes.ops import Folder, apply_steps
 from recipes.ops.folder import Entry
 from recipes.overlay import dsl, ir
-from recipes.overlay.dsl import Parsed
-from recipes.overlay.ir import overlay_files
-from recipes.overlay.ir_data import overlay_to_data
-from recipes.overlay.manifest import read_manifest, to_toml
+from recipes.overlay.dsl import Parsed as Parsed
+from recipes.overlay.ir_data import overlay_to_data as overlay_to_data
+from recipes.overlay.manifest import read_manifest
+from recipes.overlay.manifest import to_toml as to_toml
 from recipes.overlay.spelling import NEWPORT
 from recipes.patch.write import unified
 
-__all__ = [
-    "Parsed",
-    "Trial",
-    "copy_overlay",
-    "edit_root",
-    "home_of",
-    "load",
-    "overlay_to_data",
-    "to_toml",
-    "wildcards",
-]
-
 
 class OverlayPlace(NamedTuple):
+    """Where an overlay file lies: its overlay root, and the origin that it is for."""
+
     root: bytes
     origin: bytes
 
@@ -62,6 +56,7 @@ def edit_root(port: bytes) -> tuple[bytes, bytes]:
 
 
 def load(file: str) -> dsl.Parsed:
+    """Parse an overlay file, as TOML or as the DSL by its name, and locate its diagnostics."""
     with open(file, "rb") as stream:
         data = stream.read()
     if file.endswith(".toml"):
@@ -75,7 +70,7 @@ def load(file: str) -> dsl.Parsed:
 
 
 def wildcards(file: str, parsed: dsl.Parsed) -> Iterator[Diagnostic]:
-    """An error for each path that is written as a pattern, unless a file may have that name."""
+    """Yield an error for each op with a path like a pattern, unless a file may be so named."""
     home = os.fsencode(os.path.dirname(file))
     for op, at in zip(parsed.overlay.ops, parsed.positions, strict=True):
         source = ir.overlay_source(op)
@@ -83,11 +78,13 @@ def wildcards(file: str, parsed: dsl.Parsed) -> Iterator[Diagnostic]:
             continue
         for path in ir.patterns(op)[:1]:
             if path == source or re.search(rb"[*?{]", path):  # ports do have names with brackets
-                fault = diagnose(Code.E_SEM_INVALID_VALUE, *ir.no_patterns(path))
-                yield fault.at(show(file), at.line, at.column)
+                error = diagnose(Code.E_SEM_INVALID_VALUE, *ir.no_patterns(path))
+                yield error.at(show(file), at.line, at.column)
 
 
 class OpResult(msgspec.Struct):
+    """What became of one op, as the command prints it."""
+
     id: str
     kind: str
     target: str
@@ -96,6 +93,8 @@ class OpResult(msgspec.Struct):
 
 
 class FileDiff(NamedTuple):
+    """The unified diff of one file that the ops created, modified or removed."""
+
     path: bytes
     change_type: str
     text: bytes
@@ -106,7 +105,10 @@ class FileDiff(NamedTuple):
 
 
 class Trial:
-    """The ops are applied in memory, and it is for the caller to write the `changes`."""
+    """A dry run of an overlay's ops on a directory. The caller may then write the `changes`.
+
+    With `strict`, it stops at the first op that fails. After any error there are no changes.
+    """
 
     def __init__(self, file: str, parsed: dsl.Parsed, port: str, branch: str, strict: bool) -> None:
         if not os.path.isdir(port):
@@ -131,17 +133,13 @@ class Trial:
         return not any(found.is_error for found in self.diagnostics)
 
     def totals(self) -> dict[str, int]:
+        """Return the counts of ops and diagnostics, under the keys that the command prints."""
         statuses = [result.status for result in self.results]
         errors = sum(found.is_error for found in self.diagnostics)
-        return {
-            "total_ops": len(statuses),
-            **{
-                f"{status}_ops": statuses.count(status)
-                for status in ("applied", "skipped", "failed")
-            },
-            **dict.fromkeys(("errors", "error_count"), errors),
-            **dict.fromkeys(("warnings", "warning_count"), len(self.diagnostics) - errors),
-        }
+        warnings = len(self.diagnostics) - errors
+        ops = {f"{name}_ops": statuses.count(name) for name in ("applied", "skipped", "failed")}
+        totals = {"total_ops": len(statuses), **ops, "errors": errors, "error_count": errors}
+        return totals | {"warnings": warnings, "warning_count": warnings}
 
     def diffs(self) -> list[FileDiff]:
         return [self._diff(path, self._before.get(path), new) for path, new in self.edits.items()]
@@ -156,9 +154,8 @@ class Trial:
     def _run(self, file: str, parsed: dsl.Parsed, branch: str, strict: bool) -> None:
         ops = parsed.overlay.ops
         sources = {source for op in ops if (source := ir.overlay_source(op))}
-        overlay = _folder(
-            "the overlay directory", os.fsencode(os.path.dirname(file) or "."), sources
-        )
+        home = os.fsencode(os.path.dirname(file) or ".")
+        overlay = _folder("the overlay directory", home, sources)
         order = [i for scope in (ir.ANY, branch) for i, op in enumerate(ops) if op.target == scope]
         for index in order:
             result, position = self.results[index], parsed.positions[index]
@@ -182,7 +179,10 @@ class Trial:
 
 
 def _folder(what: str, root: bytes, near: set[bytes] | None = None) -> Folder:
-    """A node's id is its path on disk. With `near`, only folders on the way to those are read."""
+    """Open a directory on disk, with each node's path as its id.
+
+    With `near`, only the folders on the way to those paths are listed.
+    """
     nodes = {}
     for folder, subfolders, names in os.walk(root):
         inside = os.path.relpath(folder, root)
@@ -207,8 +207,11 @@ def _fetch(node: Node) -> bytes:
 
 
 def copy_overlay(file: Path, overlay: ir.Overlay, folder: Path) -> None:
-    """Only the files that ops read, since `dsl apply` installs no payload."""
-    copies = {name: file.parent / name for name in map(os.fsdecode, overlay_files(overlay.ops))}
+    """Copy an overlay file into `folder`, with the files that its ops read.
+
+    Nothing else is copied, since `dsl apply` installs no payload.
+    """
+    copies = {name: file.parent / name for name in map(os.fsdecode, ir.overlay_files(overlay.ops))}
     copies["overlay.toml" if file.suffix == ".toml" else "overlay.dops"] = file.resolve()
     for name, original in copies.items():
         if original.is_file() or original.is_symlink():

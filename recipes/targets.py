@@ -48,6 +48,8 @@ def _of_a_component(path: bytes) -> list[bytes]:
 
 
 class TargetKind(NamedTuple):
+    """One kind of target: how it is named, which recipe makes it, and what that needs."""
+
     subject: Subject
     product: str  # what follows the colon in a label; empty for the subject itself
     # A function that returns the recipe, so that its package is loaded only when it is wanted.
@@ -56,7 +58,7 @@ class TargetKind(NamedTuple):
     likely_reads: Callable[[bytes], list[bytes]] = _of_a_port
     takes_flavor: bool = False
     needs_bmake: bool = False  # a request for it is refused at once on a host that has none
-    judges_overlay: bool = False  # its recipe is told if an `instead_of` hook replaces the overlay
+    judges_overlay: bool = False  # its recipe learns if an `instead_of` hook replaces the overlay
 
 
 def _by_bmake(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
@@ -127,5 +129,5 @@ def run(client: Client, label: Label) -> Run:
 async def _unknown(_: Client, label: Label) -> Output:
     """Fail a target of no kind, since a user's recipe may need any label at all."""
     remedy = "check the label, or give it a [recipe] in the workspace"
-    fault = diagnose(Code.E_LABEL_INVALID, f"no recipe makes {label}", remedy)
-    return Output(failed=True, diagnostics=[fault])
+    error = diagnose(Code.E_LABEL_INVALID, f"no recipe makes {label}", remedy)
+    return Output(failed=True, diagnostics=[error])

@@ -15,7 +15,7 @@ def main() -> None:
     gc.set_threshold(100_000)  # jobs make many objects and hardly a cycle
     with socket.socket(fileno=int(sys.argv[1])) as connection, suppress(ConnectionError):
         serve(connection, run, code_digest(), threads=int(sys.argv[2]))
-    os._exit(0)  # without working through the errands that are left
+    os._exit(0)  # a normal exit would wait for the work that is queued for its threads
 
 
 if __name__ == "__main__":

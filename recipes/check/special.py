@@ -18,24 +18,29 @@ from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, STATUS, TOML
 
 
 async def check_special(client: Client, label: Label) -> Output:
+    """Lint one folder of `special/`. That of the top of the tree also finds stray files."""
     await client.need([Label(label.path)])  # which reports what fails
     name = component_of(label.path)
     special, (_, folder) = await read_special(client, name), await base_of(client, name)
-    said = [*_unused(special, has_base=bool(folder.entries)), *_idle_lanes(special)]
+    warnings = [*_unused(special, has_base=bool(folder.entries)), *_idle_folders(special)]
     if name == TREETOP:
-        said += [*await _strays(client), *await _misplaced(client)]
+        warnings += [*await _strays(client), *await _misplaced(client)]
     if special.steps and folder.entries:
         played = await replay_on(client, special.steps, folder, special.files)
-        said += special.placed(lint_steps(played, lambda step: quote(special.source(step))), 1)
+        remarks = lint_steps(played, lambda step: quote(special.source(step)))
+        warnings += special.located(remarks, line=1)
         for step, changed in enumerate(played.changed if name == TREETOP else ()):
             if changed and changed <= {MAKEFILE, MOVED, UPDATING}:
                 why = f"{quote(min(changed))} is made by a rule of its own"
-                said.append(unused_file(special.home + b"/" + special.source(step), why))
-    return Output(diagnostics=said)
+                warnings.append(unused_file(special.home + b"/" + special.source(step), why))
+    return Output(diagnostics=warnings)
 
 
 def _unused(special: Special, has_base: bool) -> Iterator[Diagnostic]:
-    """Loose files at the top are notes, unless they are named as patches are."""
+    """Warn of each file in the folder that no step can use.
+
+    Loose files at its top are taken for documentation, unless they are named as patches are.
+    """
     for path in sorted(special.files.entries):
         top, _, rest = path.partition(b"/")
         place = special.home + b"/" + path
@@ -49,8 +54,11 @@ def _unused(special: Special, has_base: bool) -> Iterator[Diagnostic]:
             yield unused_file(place, "upstream has nothing for it to change")
 
 
-def _idle_lanes(special: Special) -> Iterator[Diagnostic]:
-    """A folder for one branch stands in place of the unscoped files, even if it has no diff."""
+def _idle_folders(special: Special) -> Iterator[Diagnostic]:
+    """Warn if `diffs/` or `replacements/` has files, but none for this branch.
+
+    A folder for one branch stands in place of the unscoped files, even if it has no diff.
+    """
     in_use = {special.source(step).partition(b"/")[0] for step in range(len(special.steps))}
     for name in (name for name in (DIFFS, REPLACEMENTS) if name not in in_use):
         files = special.files.below(name)
@@ -62,7 +70,7 @@ def _idle_lanes(special: Special) -> Iterator[Diagnostic]:
 
 
 async def _misplaced(client: Client) -> list[Diagnostic]:
-    """An overlay's files, directly in a category."""
+    """Warn of an overlay's files that lie directly in a category."""
     patterns = (OVERLAYS + b"*/" + name for name in (DOPS, TOML, STATUS, FRAGMENT))
     paths = [path for pattern in patterns for path in await client.listing(pattern)]
     why, way = "it is in no port's directory", "move it to ports/CATEGORY/PORT/"
@@ -70,7 +78,7 @@ async def _misplaced(client: Client) -> list[Diagnostic]:
 
 
 async def _strays(client: Client) -> list[Diagnostic]:
-    """The folders of `special/` that belong to no part of the tree."""
+    """Warn of the folders of `special/` that belong to no part of the tree."""
     listing = await client.listing(b"overlay/" + SPECIAL + b"*")
     names = {path.rpartition(b"/")[2] for path, kind in listing.items() if not kind.is_regular}
     known = ", ".join(map(show, components()))

@@ -1,4 +1,9 @@
-"""The recipes that compose the tree."""
+"""The recipes that compose the tree: plans, ports, categories, the framework and the logs.
+
+What is imported here is the package's face to the coordinator and to `recipes/targets.py`. Besides
+the recipes, it has their arguments, the names of paths and config keys, readers of plans and of
+MOVED, and a few names from the layers below, which the coordinator may not import itself.
+"""
 
 from recipes.compose.arguments import Arguments, encode_arguments
 from recipes.compose.blocked import told_once

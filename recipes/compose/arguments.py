@@ -1,4 +1,4 @@
-"""What a workspace tells a built-in recipe. It is part of that recipe's id."""
+"""The arguments that a workspace gives a built-in recipe. They are part of that recipe's id."""
 
 from functools import lru_cache
 
@@ -10,9 +10,9 @@ from recipes.policy import Policy, policy
 
 
 class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The hooks are those of this one target, in order."""
+    """The workspace's changes to the policy, and the hooks of one target, in order."""
 
-    overrides: bytes = b""  # of the policy
+    overrides: bytes = b""  # a JSON object of the policy's fields to replace
     before: tuple[Label, ...] = ()
     instead_of: tuple[Label, ...] = ()
     after: tuple[Label, ...] = ()
@@ -27,10 +27,12 @@ _NONE = Arguments()
 
 
 def encode_arguments(arguments: Arguments) -> bytes:
+    """Serialize arguments for a worker. The default ones become the empty string."""
     return b"" if arguments == _NONE else msgspec.msgpack.encode(arguments)
 
 
 def arguments_of(client: Client) -> Arguments:
+    """Return the arguments of the running recipe."""
     return _decode(client.arguments) if client.arguments else _NONE
 
 

@@ -1,4 +1,8 @@
-"""Ports that cannot be evaluated because another's overlay has failed. That is told once."""
+"""Diagnostics for ports that cannot be evaluated because some other overlay has failed.
+
+The *culprit* is the origin or framework folder of that overlay. It is reported once, however many
+ports it blocks.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -12,7 +16,7 @@ _MOST_NAMED = 5
 
 
 def blocked_by(culprit: bytes, code: Code) -> Diagnostic:
-    """`culprit` is an origin or a framework folder. Its overlay is the diagnostic's place."""
+    """Return a diagnostic, located at the culprit's overlay, which says that it fails."""
     is_port = b"/" in culprit
     home = show((b"ports/" if is_port else b"special/") + culprit)
     remedy = f"mend that overlay. `dports build {show(culprit)}` shows its errors"
@@ -20,17 +24,22 @@ def blocked_by(culprit: bytes, code: Code) -> Diagnostic:
 
 
 def told_once(diagnostics: Iterable[Diagnostic]) -> dict[Diagnostic, Diagnostic | None]:
-    """What to say in place of each of those: for the first of a culprit's, all that it blocks."""
+    """Map each diagnostic of a blocked port to its replacement, or to None to drop it.
+
+    The first one of each culprit is replaced by one that names the ports that it blocks.
+    """
     groups: dict[tuple[str | None, Code, str], dict[Diagnostic, None]] = defaultdict(dict)
     for found in diagnostics:
         if found.code in _CODES:
             groups[found.path, found.code, found.severity][found] = None
-    instead: dict[Diagnostic, Diagnostic | None] = {}
+    replacements: dict[Diagnostic, Diagnostic | None] = {}
     for group in groups.values():
         first, origins = next(iter(group)), sorted({str(found.origin) for found in group})
         named, more = ", ".join(origins[:_MOST_NAMED]), len(origins) - _MOST_NAMED
         ports = f"{named} and {more:,} more" if more > 0 else named
         message = f"{first.message}, so bmake cannot evaluate what reads its files: {ports}"
-        instead |= group
-        instead[first] = replace(first, message=message, origin=str(first.path).partition("/")[2])
-    return instead
+        replacements |= group
+        replacements[first] = replace(
+            first, message=message, origin=str(first.path).partition("/")[2]
+        )
+    return replacements

@@ -12,16 +12,18 @@ from recipes.policy import layout
 
 
 async def composed(client: Client, path: bytes) -> Node | None:
-    """A category as a whole, and the SUBDIR lists, would depend on every port, and are absent."""
+    """Return what the composed tree has at a path, and record it as an input.
+
+    A category as a whole and the SUBDIR lists would depend on every port, so they count as absent.
+    """
     top, _, rest = path.partition(b"/")
     if not is_inside(path) or layout().is_local(top):
         return None
     if top in layout().framework:
         return await client.part(Label(top), rest)
     if not rest:
-        return await client.part(
-            Label(top if top in (MOVED, UPDATING) else layout().users.file), top
-        )
+        target = top if top in (MOVED, UPDATING) else layout().users.file
+        return await client.part(Label(target), top)
     name, _, inside = rest.partition(b"/")
     if not layout().is_category(top) or rest == b"Makefile":
         return None
@@ -35,7 +37,7 @@ async def composed(client: Client, path: bytes) -> Node | None:
 
 
 async def contents(client: Client, path: bytes, node: Node | None) -> dict[bytes, NewFile]:
-    """The files at or below a node that stands at `path`."""
+    """Read the files at or below `node`, and key them as if it stood at `path`."""
     if node is None:
         return {}
     nodes = await client.files(node.tree) if node.is_tree else {b"": node}
@@ -44,10 +46,11 @@ async def contents(client: Client, path: bytes, node: Node | None) -> dict[bytes
 
 
 def origin_of(path: bytes) -> bytes:
+    """Return the `category/port` that a path of the tree begins with."""
     return b"/".join(path.split(b"/")[:2])
 
 
 def ports_among(paths: Iterable[bytes]) -> list[bytes]:
-    """The origins that these paths of the tree lie in, or name."""
+    """Return, sorted, the origins that these paths of the tree name or lie in."""
     inner = (path for path in paths if b"/" in path and layout().is_category(path.split(b"/")[0]))
     return sorted(set(map(origin_of, inner)))

@@ -1,4 +1,4 @@
-"""What recipes tell the report, beside their output. No other recipe sees any of it."""
+"""Facts: the notes that recipes leave for the report. No other recipe sees them."""
 
 import msgspec
 
@@ -7,6 +7,8 @@ from recipes.overlay.directory import PlanFacts
 
 
 class PortFacts(msgspec.Struct, array_like=True):
+    """What became of a port's steps. A step that simply applied has no remark."""
+
     ran: bool = True  # false if there was no base to run the steps on
     remarks: list[Remark] = []
 
@@ -19,7 +21,7 @@ class Component(msgspec.Struct):
     patched: int = 0
     failed_patches: list[str] = []
     removed_legacy_files: list[str] = []
-    # These tell of folders that `dportsv3` writes into the overlays, and we never do.
+    # These stay false: they are about folders that only `dportsv3` writes into the overlays.
     missing_target_dir: bool = False
     auto_created_from_main: bool = False
 
@@ -28,3 +30,8 @@ encode = msgspec.msgpack.Encoder().encode
 decode_plan = msgspec.msgpack.Decoder(PlanFacts).decode
 decode_port = msgspec.msgpack.Decoder(PortFacts).decode
 decode_component = msgspec.msgpack.Decoder(Component).decode
+
+
+def of_remarks(remarks: list[Remark]) -> bytes:
+    """Encode remarks on a port's steps as facts. With no remarks there are no facts."""
+    return encode(PortFacts(remarks=remarks)) if remarks else b""

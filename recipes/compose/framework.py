@@ -17,17 +17,20 @@ from recipes.policy import layout
 
 
 def components() -> tuple[bytes, ...]:
-    """The names of the folders of `special/`."""
+    """Return the names of the folders of `special/`."""
     return (*layout().framework, TREETOP)
 
 
 def component_of(path: bytes) -> bytes:
-    """The folder of `special/` that changes the target of this path."""
+    """Return the folder of `special/` that changes the target at this path."""
     return path if path in layout().framework else TREETOP
 
 
 async def compose_component(client: Client, label: Label) -> Output:
-    """UIDs and GIDs stand or fall together, so one target's output holds both."""
+    """Compose a framework folder, or the account files.
+
+    UIDs and GIDs succeed or fail together, so one target's output holds both.
+    """
     name, policy = component_of(label.path), arguments_of(client).policy
     layers, folder = await base_of(client, name)
     if not layers and not folder.entries:
@@ -35,21 +38,25 @@ async def compose_component(client: Client, label: Label) -> Output:
     dropped = sorted(folder.edits()) if layers else []
     special = await read_special(client, name)
     remarks = await run_steps(client, special.steps, folder, special.files)
-    said = special.faults + special.placed(remarks)
-    told = facts.encode(_row(name, special, remarks, dropped))
-    if any(diagnostic.is_error for diagnostic in said):
-        return Output(failed=True, diagnostics=said, facts=told)
+    diagnostics = special.errors + special.located(remarks)
+    row = facts.encode(_row(name, special, remarks, dropped))
+    if any(diagnostic.is_error for diagnostic in diagnostics):
+        return Output(failed=True, diagnostics=diagnostics, facts=row)
     for rule in policy.interpreter:
         if rule.folder == name:
             await _change_interpreter(client, folder, rule.old, rule.new)
     edits = folder.edits()
     if name == TREETOP:
         edits.pop(MAKEFILE, None)  # the top of the tree has its list of categories instead
-    return Output(layers, edits, diagnostics=said, facts=told)
+    return Output(layers, edits, diagnostics=diagnostics, facts=row)
 
 
 async def base_of(client: Client, name: bytes) -> tuple[list[TreeId], Folder]:
-    """Upstream's tree, if it is a directory there, and the files that `special/` starts from."""
+    """Return an output's layers, and the files that a folder of `special/` starts from.
+
+    The one layer is upstream's directory of that name. There is none if upstream has no such
+    directory.
+    """
     if name == TREETOP:
         layers, folder = [], await _accounts(client)
     else:
@@ -64,6 +71,7 @@ async def base_of(client: Client, name: bytes) -> tuple[list[TreeId], Folder]:
 
 
 async def _accounts(client: Client) -> Folder:
+    """Return upstream's UIDs and GIDs, with the policy's accounts added."""
     folder = Folder("the account files", {}, client.loaded)
     policy = arguments_of(client).policy
     for accounts, lines in ((layout().users, policy.users), (layout().groups, policy.groups)):
@@ -91,6 +99,7 @@ def _row(
 
 
 async def _change_interpreter(client: Client, folder: Folder, old: bytes, new: bytes) -> None:
+    """Replace `old` by `new` in each regular file that begins with it."""
     paths = [path for path, entry in folder.entries.items() if entry.kind.is_regular]
     await load(client, folder, paths)
     for path in paths:
@@ -98,6 +107,7 @@ async def _change_interpreter(client: Client, folder: Folder, old: bytes, new: b
 
 
 def _add_accounts(data: bytes, before: bytes, lines: tuple[bytes, ...]) -> bytes:
+    """Insert lines above the first line that contains `before`, or else at the end."""
     text = Text(data)
     found = text.data.find(before)
     point = len(text.data) if found < 0 else text.data.rfind(b"\n", 0, found) + 1

@@ -15,7 +15,7 @@ _ENTRY_YEAR = re.compile(rb"[^|]*\|[^|]*\|\s*([0-9]{4})")
 
 
 async def compose_log(client: Client, label: Label) -> Output:
-    """The output is a directory that holds the one file."""
+    """Make a directory that holds just the one log, without its old entries."""
     node = await client.source(b"upstream/" + label.path)
     if node is None or node.is_tree:
         return Output()
@@ -31,20 +31,23 @@ async def compose_log(client: Client, label: Label) -> Output:
 
 
 def moved_entry(moved: bytes, origin: bytes) -> list[bytes] | None:
-    """The new origin (empty if there is none), date and reason of an origin's last entry."""
+    """Return the new origin (empty if none), date and reason of an origin's last entry."""
     pattern = rb"^" + re.escape(origin) + rb"\|([^|\n]*)\|([^|\n]*)\|([^\r\n]*)"
     entries = re.findall(pattern, moved, re.MULTILINE)
     return list(entries[-1]) if entries else None
 
 
 def moved_entries(moved: bytes) -> dict[bytes, tuple[bytes, bytes]]:
-    """By origin, the new origin and the reason of its last entry."""
+    """Map each origin in MOVED to the new origin and the reason of its last entry."""
     pattern = rb"(?m)^([^#|\n]+)\|([^|\n]*)\|[^|\n]*\|([^\r\n]*)"
     return {old: (new, reason) for old, new, reason in re.findall(pattern, moved)}
 
 
 def successor(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> tuple[bytes, bytes]:
-    """Where a port is after all its moves, and the reason for the last. Empty if unknown."""
+    """Return where a port is after all its moves, and the reason for the last.
+
+    Both are empty if MOVED does not list the port.
+    """
     seen, place, reason = {origin}, b"", b""
     while origin in entries:
         place, reason = entries[origin]
@@ -55,6 +58,7 @@ def successor(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> tuple
 
 
 def _is_kept(line: bytes, after_year: int) -> bool:
+    """Return whether a line of MOVED is a plain comment, or an entry that is recent enough."""
     if line.startswith(b"#"):
         return line.startswith(b"# ") or line.rstrip(b"\r\n") == b"#"
     year = _ENTRY_YEAR.match(line)
@@ -62,6 +66,10 @@ def _is_kept(line: bytes, after_year: int) -> bool:
 
 
 def _recent(updating: bytes, date: str | None, span: int) -> bytes:
+    """Cut UPDATING off at its first entry from more than `span` before `date`.
+
+    Dates are compared as numbers of the form YYYYMMDD. With no `date`, the newest entry's is used.
+    """
     headings = [(int(found[1]), found.start()) for found in _HEADING.finditer(updating)]
     today = int(date) if date else max(headings, default=(0, 0))[0]
     cutoff = today - span

@@ -8,7 +8,7 @@ from protocol.messages import Output
 
 
 async def through(client: Client, hooks: Iterable[Label], output: Output) -> Output:
-    """Each gets what the last one left. The first to fail fails them all."""
+    """Run the hooks in order, each on the tree that the last one left, until one fails."""
     for hook in hooks:
         if output.failed:
             break

@@ -18,7 +18,6 @@ from recipes.compose import facts
 from recipes.compose.arguments import arguments_of
 from recipes.overlay import ir, ir_data
 from recipes.overlay.directory import TYPED_FILES, OverlayDirectory
-from recipes.overlay.ir import overlay_files
 from recipes.overlay.scopes import current_branch
 from recipes.overlay.spelling import NEWPORT, STATUS, TOML
 
@@ -26,11 +25,14 @@ PLAN, FILES = b"plan.json", b"files"
 
 
 class Plan(msgspec.Struct, frozen=True):
+    """An overlay's type, and the steps that it runs on one branch."""
+
     type: ir.OverlayType
     steps: tuple[ir.Step, ...] = ()
 
 
 def encode_plan(plan: Plan) -> bytes:
+    """Return the text of `plan.json`, without the steps' ids and scopes."""
     steps: list[dict[str, Any]] = list(map(ir_data.step_to_data, plan.steps))
     for step in steps:
         del step["id"], step["target"]
@@ -42,19 +44,19 @@ def decode_plan(data: bytes) -> Plan:
     return Plan(table["type"], tuple(map(ir_data.step_from_data, table["steps"])))
 
 
-# What five overlays in six come to: a STATUS that says PORT, and nothing else.
+# Five overlays in six are only a STATUS that says PORT. This matches the text of such a file.
 is_plain = re.compile(rb"PORT\n[^\0]{,999}").fullmatch
 _PLAIN_PORT = Output([], {PLAN: NewFile(Kind.FILE, encode_plan(Plan("port")))})
 
 
 async def plan_origin(client: Client, label: Label) -> Output:
+    """Make an origin's `:plan` from its overlay directory."""
     home = await client.source(b"overlay/ports/" + label.path, TYPED_FILES)
     if home and home.kind is Kind.SYMLINK:
         message = "the overlay directory is a symlink, and symlinks are never followed"
-        fault = diagnose(
-            Code.E_COMPOSE_INVALID_OVERLAY_FILE, message, "put a directory in its place"
-        )
-        return Output(failed=True, diagnostics=[fault.at(show(b"ports/" + label.path))])
+        remedy = "put a directory in its place"
+        error = diagnose(Code.E_COMPOSE_INVALID_OVERLAY_FILE, message, remedy)
+        return Output(failed=True, diagnostics=[error.at(show(b"ports/" + label.path))])
     if home is None or not home.is_tree:
         return Output()
     files = await client.files(home.tree)
@@ -71,11 +73,12 @@ async def plan_origin(client: Client, label: Label) -> Output:
     if overlay.exists and not failed:
         edits = _contents(Plan(overlay.facts.type, tuple(overlay.steps)), files)
     notable = failed or overlay.steps or overlay.facts.total_ops or overlay.facts.type != "port"
-    told = facts.encode(overlay.facts) if notable else b""
-    return Output([], edits, failed, overlay.diagnostics, told)
+    encoded = facts.encode(overlay.facts) if notable else b""
+    return Output([], edits, failed, overlay.diagnostics, encoded)
 
 
 async def read_overlay(client: Client, origin: bytes, files: dict[bytes, Node]) -> OverlayDirectory:
+    """Parse an overlay directory from its files. It has no steps until it is lowered."""
     typed = {path: files[path] for path in TYPED_FILES if path in files}
     texts = {path: await client.read(node) for path, node in typed.items() if node.kind.is_regular}
     return OverlayDirectory(origin, list(files), texts)
@@ -87,10 +90,8 @@ def _warnings_on(path: bytes, diagnostics: list[Diagnostic]) -> list[Diagnostic]
 
 def _contents(plan: Plan, files: dict[bytes, Node]) -> Edits:
     edits: Edits = {PLAN: NewFile(Kind.FILE, encode_plan(plan))}
-    for path in sorted(overlay_files(plan.steps) & files.keys()):
+    for path in sorted(ir.overlay_files(plan.steps) & files.keys()):
         edits[join(FILES, path)] = files[path]
     if plan.type == "dport":
-        edits.update(
-            (path, node) for path, node in files.items() if path.startswith(NEWPORT + b"/")
-        )
+        edits |= {path: node for path, node in files.items() if path.startswith(NEWPORT + b"/")}
     return edits

@@ -14,18 +14,20 @@ SPECIAL, TREETOP, REPLACEMENTS = b"special/", b"treetop", b"replacements"
 
 
 class Special(NamedTuple):
-    home: bytes  # from the overlay root
+    """One folder of `special/`, with its steps for one branch."""
+
+    home: bytes  # its path from the overlay root
     files: Folder
     steps: tuple[ir.PatchApply | ir.FileMaterialize, ...]
-    faults: list[Diagnostic]
+    errors: list[Diagnostic]  # in how its files are scoped to branches
 
     def source(self, step: int) -> bytes:
-        """The diff or the replacement that a step comes from."""
+        """Return the path of the diff or the replacement that a step comes from."""
         found = self.steps[step]
         return found.path if isinstance(found, ir.PatchApply) else found.src
 
-    def placed(self, remarks: list[Remark], line: int | None = None) -> list[Diagnostic]:
-        """The remarks' diagnostics, each at the file of its step."""
+    def located(self, remarks: list[Remark], line: int | None = None) -> list[Diagnostic]:
+        """Return the remarks' diagnostics, each located at the file of its step."""
         return [
             remark.diagnostic.at(show(self.home + b"/" + self.source(remark.step)), line)
             for remark in remarks
@@ -34,14 +36,15 @@ class Special(NamedTuple):
 
 
 async def read_special(client: Client, name: bytes) -> Special:
+    """Read `special/NAME`. Its steps apply the diffs, and then copy the replacements."""
     home = SPECIAL + name
     files = await open_folder(client, show(home), await client.source(b"overlay/" + home))
-    lanes = Lane(DIFFS, files.entries), Lane(REPLACEMENTS, files.entries)
-    faults = [fault for lane in lanes for fault in lane.faults(home, allows_any=False)]
-    branch = await current_branch(client) if any(lane.scoped for lane in lanes) else ""
-    diffs, replacements = (lane.scoped.get(branch, lane.flat) for lane in lanes)
+    folders = Lane(DIFFS, files.entries), Lane(REPLACEMENTS, files.entries)
+    errors = [error for each in folders for error in each.faults(home, allows_any=False)]
+    branch = await current_branch(client) if any(each.scoped for each in folders) else ""
+    diffs, replacements = (each.scoped.get(branch, each.flat) for each in folders)
     steps: tuple[ir.PatchApply | ir.FileMaterialize, ...] = (
         *(ir.PatchApply(path=path) for path in diffs.values() if path.endswith(b".diff")),
         *(ir.FileMaterialize(src=path, dst=inside) for inside, path in replacements.items()),
     )
-    return Special(home, files, steps, faults)
+    return Special(home, files, steps, errors)

@@ -1,4 +1,4 @@
-"""`//...:check` and its like: one job, done on every port, through the same spans as composing."""
+"""Sweeps, such as `//...:check`: one job done on every port, through the spans of composing."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -10,7 +10,7 @@ from protocol.messages import Edits, Output
 from protocol.objects import directory
 from recipes.compose.tree import categories_of, members_of
 
-# Does the job on some origins. The names of the files that it makes begin with a dot.
+# A job works on some origins. The names of the files that it makes must begin with a dot.
 Job: TypeAlias = Callable[[Client, list[bytes]], Awaitable[Edits]]
 
 
@@ -20,10 +20,11 @@ def sweep(job: Job) -> Recipe:
 
 
 async def _sweep(job: Job, client: Client, label: Label) -> Output:
-    """The output has the job's files, and a directory for each category or span below."""
+    """Make an output with the job's files, and a directory for each category or span below."""
     shape, _, product = label.product.partition(":")
     if label.path:
-        stems, origins = await members_of(client, label.path + b"/" * (shape == SUBTREE))
+        prefix = label.path + b"/" if shape == SUBTREE else label.path
+        stems, origins = await members_of(client, prefix)
         below = [Label(stem, f"{SPAN}:{product}") for stem in stems]
     else:
         origins, below = [], [Label(name, label.product) for name in await categories_of(client)]

@@ -2,6 +2,7 @@
 
 A large category is split by the first letters of its ports' names into spans, such as
 `//devel/py-*`. An edit then wakes only the spans on its way, and not its thousands of neighbours.
+The *stem* of a span or a category is what all its origins begin with: `devel/py-`, or `devel/`.
 """
 
 from collections.abc import Iterable
@@ -24,26 +25,31 @@ _NARROWEST_SPAN = 8
 
 
 def subdir_list(names: Iterable[bytes]) -> bytes:
-    """An output may hold a directory of any name, which a list must leave out."""
+    """Return a Makefile of SUBDIR lines for these names.
+
+    An output may hold a directory of any name, so those that make would misread are left out.
+    """
     listed = filterfalse(UNFIT_IN_A_NAME.search, sorted(names))
     return b"".join([b"SUBDIR += %s\n" % name for name in listed])
 
 
 def top_files() -> list[Label]:
-    """The targets whose outputs are laid at the top of the tree, later ones winning."""
+    """Return the targets whose outputs are laid at the top of the tree, later ones winning."""
     return [Label(name) for name in (layout().users.file, MOVED, UPDATING)]
 
 
 async def categories_of(client: Client) -> list[bytes]:
+    """Return, sorted, the categories that upstream or the overlays have."""
     return list(filter(layout().is_category, _directories(await _entries(client, b""))))
 
 
 async def members_of(client: Client, stem: bytes) -> tuple[list[bytes], list[bytes]]:
-    """Of a category or a span: the stems of the spans below it, and the origins in none."""
+    """Return the stems of the spans below a stem, and its origins that are in no span."""
     return _split(stem, _directories(await _entries(client, stem)))
 
 
 async def compose_tree(client: Client, _: Label) -> Output:
+    """Compose `//...` from the top-level files, the framework and the categories."""
     categories = [Label(name, SUBTREE) for name in await categories_of(client)]
     folders = [*map(Label, layout().framework), *categories]
     outcomes = await client.need([*top_files(), *folders])
@@ -58,6 +64,7 @@ async def compose_tree(client: Client, _: Label) -> Output:
 
 
 async def compose_category(client: Client, label: Label) -> Output:
+    """Compose a category from its ports and upstream's loose files, if it has a port."""
     stem = label.path + b"/"
     entries = await _entries(client, stem)
     layers, ports = await _gather(client, stem, _directories(entries))
@@ -72,30 +79,32 @@ async def compose_category(client: Client, label: Label) -> Output:
 
 
 async def compose_span(client: Client, label: Label) -> Output:
-    layers, ports = await _gather(
-        client, label.path, _directories(await _entries(client, label.path))
-    )
-    return Output(layers, ports)
+    """Compose a directory of the ports whose origins begin with the span's stem."""
+    names = _directories(await _entries(client, label.path))
+    return Output(*await _gather(client, label.path, names))
 
 
 async def _entries(client: Client, stem: bytes) -> list[dict[bytes, Kind]]:
-    """By name, what begins with `stem` upstream, and among the overlays."""
-    listings = [
-        await client.listing(globs.escape(root + stem) + b"*") for root in (UPSTREAM, OVERLAYS)
-    ]
-    return [
-        {path.rpartition(b"/")[2]: kind for path, kind in listing.items()} for listing in listings
-    ]
+    """List by name what begins with `stem`: first upstream, and then among the overlays."""
+    entries = []
+    for root in (UPSTREAM, OVERLAYS):
+        listing = await client.listing(globs.escape(root + stem) + b"*")
+        entries.append({path.rpartition(b"/")[2]: kind for path, kind in listing.items()})
+    return entries
 
 
 def _directories(entries: list[dict[bytes, Kind]]) -> list[bytes]:
-    """A symlink among the overlays counts, so that its plan can say that it is not followed."""
+    """Return the sorted names of the directories in the two listings.
+
+    A symlink among the overlays counts, so that its plan can say that it is not followed.
+    """
     upstream, overlays = entries
     names = {name for name, kind in upstream.items() if kind is Kind.TREE}
     return sorted(names | {name for name, kind in overlays.items() if not kind.is_regular})
 
 
 def _split(stem: bytes, names: list[bytes]) -> tuple[list[bytes], list[bytes]]:
+    """Divide a stem's sorted names into the stems of spans, and the origins left over."""
     category = stem.partition(b"/")[0] + b"/"
     spans, ports = [], names
     if len(names) > _WIDEST_SPAN:
@@ -111,7 +120,7 @@ def _split(stem: bytes, names: list[bytes]) -> tuple[list[bytes], list[bytes]]:
 
 
 async def _gather(client: Client, stem: bytes, names: list[bytes]) -> tuple[list[TreeId], Edits]:
-    """The trees of the spans below, and by name the ports that are in none."""
+    """Build and return the trees of the spans below, and by name the ports that are in none."""
     spans, origins = _split(stem, names)
     product = keys.ORACLE if origins and await client.config_get(keys.ORACLE_ON) else ""
     outcomes = await client.need(
