@@ -1,4 +1,9 @@
-"""Asking bmake what a composed port means."""
+"""Evaluating composed ports with bmake, and working with the results.
+
+What is imported here is the package's face to the coordinator and to `recipes/targets.py`: the
+recipes of `:eval`, `:values` and `:describe`, the types of their outputs, the graph of packages,
+and the scanners that tell from a makefile's text alone which other ports it reads.
+"""
 
 from recipes.bmake.masters import is_makefile, relatives
 from recipes.bmake.mentions import Reference, included_names, linked, references

@@ -1,23 +1,25 @@
 """The directories that bmake runs in. A *box* serves one run at a time.
 
-Writing the framework costs as much as a run, so a box keeps its *parts* for the next one. But a
-`!=` command may write anywhere in its box. So each part is compared with its record after every
-run, and all else is removed: no run sees what another did.
+Writing the framework costs as much as a run, so a box keeps its *parts*, the folders that many runs
+share, for the next one. But a `!=` command may write anywhere in its box. So after every run each
+part is compared with a record of its metadata, and all else is removed: no run sees what another
+did.
 """
 
 import os
 import re
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from protocol.messages import NewFile
 from protocol.objects import Kind
-from recipes.bmake.process import Keeper
+from recipes.bmake.process import Reaper
 from recipes.scratch import remove_tree, scratch, write_files
+
+T = TypeVar("T")
 
 PLAIN_PATH = re.compile(rb"[\w/.+-]+")
 PORTS = b"ports"
@@ -34,17 +36,19 @@ class SharedFiles(NamedTuple):
 
 
 class Box:
-    def __init__(self, parent: bytes, keeper: Keeper) -> None:
+    """A directory for bmake to run in, and a record of the parts that it holds."""
+
+    def __init__(self, parent: bytes, reaper: Reaper) -> None:
         self.path = tempfile.mkdtemp(dir=parent)
-        self.keeper = keeper
+        self.reaper = reaper
         self._parts: dict[bytes, tuple[str, object]] = {}  # by place, its name and its record
 
     def lacks(self, parts: Mapping[bytes, SharedFiles]) -> int:
-        """The number of files that it would have to be given."""
+        """Count the files that would have to be written to give the box these parts."""
         return sum(len(part.files) for place, part in parts.items() if not self._has(place, part))
 
-    def furnish(self, parts: Mapping[bytes, SharedFiles]) -> None:
-        """Leave it with just these parts, each at its place."""
+    def populate(self, parts: Mapping[bytes, SharedFiles]) -> None:
+        """Make the box hold just these parts. Each is keyed by its path in the box."""
         for place in self._parts.keys() - parts.keys():
             self._remove(place)
         os.makedirs(self.path + b"/" + PORTS, exist_ok=True)
@@ -57,7 +61,7 @@ class Box:
                 self._parts[place] = part.name, _record(folder)
 
     def clear(self) -> bool:
-        """Remove all but the parts. Returns False if that fails, or if any of those has changed."""
+        """Remove all but the parts. Return False if that fails, or if a part has changed."""
         try:
             for folder in (b"", PORTS + b"/"):
                 for entry in list(os.scandir(self.path + b"/" + folder)):
@@ -81,7 +85,10 @@ class Box:
 
 
 def _record(folder: bytes | str, parent: int | None = None) -> object:
-    """It differs after any change below the folder. Descriptors spare the kernel long paths."""
+    """Return a value that differs after any change below a folder.
+
+    It walks by descriptor, which spares the kernel long paths.
+    """
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
     try:
         found: dict[str, object] = {"": os.fstat(descriptor).st_mode}
@@ -97,33 +104,29 @@ def _record(folder: bytes | str, parent: int | None = None) -> object:
         os.close(descriptor)
 
 
-class Loan:
-    """Once it has ended, `is_spoilt` tells whether a part of the box was changed meanwhile."""
-
-    def __init__(self, box: Box) -> None:
-        self.box = box
-        self.is_spoilt = False
-
-
 _idle: list[Box] = []  # the one that was used last comes last
 _lock = threading.Lock()
 
 
-@contextmanager
-def borrowed(parts: Mapping[bytes, SharedFiles], new: bool = False) -> Iterator[Loan]:
-    """A box with these parts and nothing else. With `new`, it has never been used."""
-    loan = Loan(box := _take(parts, new))
-    try:
-        box.furnish(parts)
-        yield loan
-    except BaseException:
-        remove_tree(box.path)
-        raise
-    loan.is_spoilt = not box.clear()
-    if loan.is_spoilt:
-        remove_tree(box.path)
-    else:
-        _give_back(box)
+def in_a_box(parts: Mapping[bytes, SharedFiles], work: Callable[[Box], T]) -> T:
+    """Call `work` with a box that holds these parts and nothing else, and return its result.
+
+    If the box turns out to have changed, `work` may have seen what something else did. It is then
+    called once more, in a box that has never been used.
+    """
+    for new in (False, True):
+        box, is_intact = _take(parts, new), False
+        try:
+            box.populate(parts)
+            result = work(box)
+            is_intact = box.clear()
+        finally:
+            if not is_intact:
+                remove_tree(box.path)
+        if is_intact:
+            _give_back(box)
+            break
+    return result
 
 
 def _give_back(box: Box) -> None:
@@ -135,7 +138,10 @@ def _give_back(box: Box) -> None:
 
 
 def _take(parts: Mapping[bytes, SharedFiles], new: bool) -> Box:
-    """Two branches get a box each, so that neither rewrites the other's framework."""
+    """Return the idle box that lacks least, or a new one if even that lacks the largest part.
+
+    Two branches thus get a box each, and neither rewrites the other's framework.
+    """
     with _lock:
         _idle[:] = [box for box in _idle if os.path.isdir(box.path)]  # `gc` removes them
         best = min(reversed(_idle), key=lambda box: box.lacks(parts), default=None)
@@ -143,14 +149,17 @@ def _take(parts: Mapping[bytes, SharedFiles], new: bool) -> Box:
         if best and not new and best.lacks(parts) < largest:
             _idle.remove(best)
             return best
-        elsewhere, keeper = _site()
-        return Box(elsewhere or scratch(), keeper)
+        elsewhere, reaper = _parent_and_reaper()
+        return Box(elsewhere or scratch(), reaper)
 
 
 @cache
-def _site() -> tuple[bytes | None, Keeper]:
-    """Makefiles cannot bear blanks, commas or colons in their path, which the store's may have."""
+def _parent_and_reaper() -> tuple[bytes | None, Reaper]:
+    """Return the folder for boxes, or None for the scratch directory, and the runs' reaper.
+
+    Makefiles break on blanks, commas or colons in their path, which the store's path may have.
+    """
     if PLAIN_PATH.fullmatch(scratch()):
-        return None, Keeper([])
+        return None, Reaper([])
     folder = tempfile.mkdtemp(prefix=b"dports-", dir=os.path.realpath(b"/tmp"))
-    return folder, Keeper([folder])
+    return folder, Reaper([folder])

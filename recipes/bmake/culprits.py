@@ -1,4 +1,4 @@
-"""Whether an evaluation was spoilt by another overlay than its port's own, and by which."""
+"""Finding the overlay to blame for a bad evaluation, when it is not the port's own."""
 
 import re
 
@@ -36,13 +36,13 @@ async def broken_framework(client: Client, origin: bytes) -> Diagnostic | None:
     if not (await read_special(client, b"Mk")).steps:
         return None
     simplest = {origin: {MAKEFILE: NewFile(Kind.FILE, _SIMPLEST_PORT)}}
-    fault = (await evaluate(client, origin, b"", [b""], simplest)).fault
-    return _blame_special(fault) if fault else None
+    error = (await evaluate(client, origin, b"", [b""], simplest)).error
+    return _blame_special(error) if error else None
 
 
 async def broken_framework_file(client: Client, found: Evaluation) -> Diagnostic | None:
     """Blame `special/Mk` if a run failed on a line that it wrote, or a file that it unbalanced."""
-    place = _PLACE.match(found.fault.encode())
+    place = _PLACE.match(found.error.encode())
     path = found.in_tree(place[1]) if place else None
     if not (place and path and path.startswith(b"Mk/")):
         return None
@@ -53,10 +53,10 @@ async def broken_framework_file(client: Client, found: Evaluation) -> Diagnostic
     before = await client.read(theirs) if theirs and not theirs.is_tree else b""
     line = b"".join(text.split(b"\n")[int(place[2]) - 1 :][:1])
     is_ours = line not in before.split(b"\n") or Makefile(text).fault
-    return _blame_special(found.fault) if is_ours else None
+    return _blame_special(found.error) if is_ours else None
 
 
-def _blame_special(fault: str) -> Diagnostic:
-    message = f"the overlay of Mk breaks the framework ({fault})"
+def _blame_special(error: str) -> Diagnostic:
+    message = f"the overlay of Mk breaks the framework ({error})"
     remedy = "mend the diff or replacement of that file. `dports build //Mk` shows what it made"
     return diagnose(Code.E_EVALUATION_BLOCKED, message, remedy).at("special/Mk")

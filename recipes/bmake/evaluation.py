@@ -1,7 +1,8 @@
 """Evaluating a port as if the whole composed tree were there, when only a little of it is.
 
-bmake starts with the framework and the port. Its trace names each path that it looked for. Every
-one becomes an input; any that the tree has and the run lacked is added, and bmake runs again.
+bmake starts with the framework and the port. Its trace names each *probe*: a path that it looked
+for. Every one becomes an input; any that the tree has and the run lacked is added, and bmake runs
+again.
 """
 
 import posixpath
@@ -20,9 +21,9 @@ from protocol.objects import Kind, Node, within
 from recipes import keys
 from recipes.bmake.box import SharedFiles
 from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
-from recipes.bmake.masters import relatives
+from recipes.bmake.masters import masters_of
 from recipes.bmake.redirect import redirected
-from recipes.bmake.run import MARK, Ran, TreeParts, run_make
+from recipes.bmake.run import MARK, MakeRun, TreeParts, run_make
 from recipes.bmake.system import system
 from recipes.compose.arguments import arguments_of
 from recipes.compose.composed_tree import composed, contents, origin_of
@@ -41,14 +42,17 @@ _guesses = Guesses()
 
 
 class Evaluation(NamedTuple):
-    fault: str  # bmake's first complaint, if it failed
+    """The values that bmake gave for a port, or its error, and what they depend on."""
+
+    error: str  # bmake's first complaint, if it failed
     values: list[bytes]  # one for each expression
-    files: dict[bytes, NewFile]  # outside the framework, what it had
+    files: dict[bytes, NewFile]  # the files that bmake was given, apart from the framework
     inputs: dict[bytes, bool]  # the paths of the tree that it depends on; whether each is there
     portsdir: bytes
-    ran: Ran
+    ran: MakeRun
 
     def in_tree(self, path: bytes) -> bytes | None:
+        """Return a path that bmake printed from the top of the tree, or None if outside."""
         path, top = posixpath.normpath(path), self.portsdir.rstrip(b"/") + b"/"
         return path.removeprefix(top) if path.startswith(top) else None
 
@@ -61,30 +65,32 @@ async def evaluate(
     stand_ins: Mapping[bytes, Files] | None = None,
     flags: Sequence[bytes] = (),
 ) -> Evaluation:
-    """`stand_ins` are ports, by origin, to use in place of the composed ones.
+    """Expand make expressions in a composed port, passing `flags` to bmake.
 
-    It raises a Problem when there is no telling, which must then not be cached.
+    `stand_ins` are ports, by origin, to use in place of the composed ones. Raises a Problem, which
+    must not be cached, if no result can be had: when bmake is missing or passes a limit, for
+    example.
     """
     if await client.config_get(keys.MAKE) is None:
         raise no_make()
-    platform = system(
-        arguments_of(client).overrides, await client.config_get(keys.MAKE_CONF) or "{}"
-    )
-    arguments = [*flags, *[b"FLAVOR=" + flavor] * bool(flavor)]
+    make_conf = await client.config_get(keys.MAKE_CONF) or "{}"
+    platform = system(arguments_of(client).overrides, make_conf)
+    arguments = [*flags, b"FLAVOR=" + flavor] if flavor else [*flags]
     arguments += [word for text in expressions for word in (b"-V", MARK + text + b"${:U}")]
     tree = _Tree(client, stand_ins or {})
     await tree.open(origin)
     if origin + b"/Makefile" not in tree.files:
-        return Evaluation("it has no Makefile", [], {}, {}, b"", Ran(1, b"", b"", b"", [], []))
+        return Evaluation("it has no Makefile", [], {}, {}, b"", MakeRun(1, b"", b"", b"", [], []))
 
-    def run(files: Files, guessing: bool) -> tuple[Offer, Ran]:
-        offer = _guesses.offer if guessing else NO_GUESSES  # as late as can be
+    def run(files: Files, guessing: bool) -> tuple[Offer, MakeRun]:
+        offer = _guesses.offer if guessing else NO_GUESSES  # read in the thread, to be the newest
         given = TreeParts(tree.folders, redirected(files), offer.part)
         return offer, run_make(client, platform, given, origin, arguments)
 
     for attempt in count():
         client.tally(keys.EVALUATED)
-        offer, ran = await client.in_thread(partial(run, given := dict(tree.files), not attempt))
+        given = dict(tree.files)
+        offer, ran = await client.in_thread(partial(run, given, guessing=attempt == 0))
         await tree.add([path for probe in ran.probes for path in _wanted(probe)])
         had_all = tree.files == given
         await tree.add([path for probe in ran.guessed for path in _wanted(probe)])
@@ -92,12 +98,11 @@ async def evaluate(
         if had_all and tree.files == {**given, **guessed}:
             break
     values = [value.removesuffix(b"\n") for value in ran.stdout.split(MARK)[1:]]
-    fault = _fault(ran) or "it printed other values than were asked" * (
-        len(values) != len(expressions)
-    )
-    return Evaluation(
-        fault, values, tree.files, dict(sorted(tree.known.items())), platform.portsdir, ran
-    )
+    error = _first_error(ran)
+    if not error and len(values) != len(expressions):
+        error = "it printed other values than were asked"
+    inputs = dict(sorted(tree.known.items()))
+    return Evaluation(error, values, tree.files, inputs, platform.portsdir, ran)
 
 
 class _Tree:
@@ -108,27 +113,28 @@ class _Tree:
         self.folders: dict[bytes, SharedFiles] = {}
         self._client = client
         self._stand_ins = stand_ins
-        self.known: dict[bytes, bool] = {}  # whether each is there
+        self.known: dict[bytes, bool] = {}  # each path asked for, and whether it is there
 
     async def open(self, origin: bytes) -> None:
+        """Add what a first run needs: the framework, the port, and its masters."""
         for name in _FOLDERS:
             if node := await self._client.peek(Label(name)):
                 self.folders[name] = await _folder(self._client, node)
         await self.add([_SCRIPTS, origin])
         if makefile := self.files.get(origin + b"/Makefile"):
-            await self.add(
-                [each.origin for each in relatives(origin, makefile.data) if each.is_master]
-            )
+            await self.add([master.origin for master in masters_of(origin, makefile.data)])
 
     def knows(self, path: bytes) -> bool:
+        """Return whether this path, or a folder above it, has been asked for."""
         while path and path not in self.known:
             path = path.rpartition(b"/")[0]
         return bool(path)
 
     async def add(self, paths: list[bytes]) -> None:
+        """Fetch these paths and whatever their symlinks lead to, and record them as inputs."""
         used: dict[bytes, list[bytes]] = defaultdict(list)
         unread = sorted(set(paths))
-        for path in (path for path in unread if not self.knows(path)):  # it grows
+        for path in (path for path in unread if not self.knows(path)):  # the loop adds to `unread`
             top, _, inner = path.partition(b"/")
             found: Files = {}
             if top not in _FOLDERS:
@@ -136,7 +142,7 @@ class _Tree:
                 self.known[path] = bool(found)
                 self.files |= found
                 if path in found and b"/" in inner:
-                    _guesses.note(path, found[path])
+                    _guesses.record(path, found[path])
             else:
                 used[top].append(inner)
                 file = self.folders[top].files.get(inner) if top in self.folders else None
@@ -155,6 +161,7 @@ class _Tree:
 
 
 async def _folder(client: Client, node: Node) -> SharedFiles:
+    """Return a framework folder's files as bmake gets them. The last few are cached."""
     if (folder := _folders.get(node)) is None:
         files = redirected(await contents(client, b"", node))
         folder = _folders[node] = SharedFiles(node.id.hex()[:32], files)
@@ -164,7 +171,11 @@ async def _folder(client: Client, node: Node) -> SharedFiles:
 
 
 def _wanted(probe: bytes) -> Iterator[bytes]:
-    """A port whose Makefile is sought is a master, and one that a path passes through may be."""
+    """Yield the paths of the tree to fetch for a probe.
+
+    A port whose Makefile is sought is a master, and one that a path passes through may be, so those
+    are fetched whole.
+    """
     steps = probe.split(b"/")
     ways = [b"/".join(steps[:at]) for at, step in enumerate(steps) if step == b".."]
     for way in map(posixpath.normpath, ways):
@@ -177,10 +188,11 @@ def _wanted(probe: bytes) -> Iterator[bytes]:
         yield path
 
 
-def _fault(ran: Ran) -> str:
+def _first_error(ran: MakeRun) -> str:
+    """Return bmake's first complaint as one line, or the empty string if it succeeded."""
     if not ran.status:
         return ""
     found = _COMPLAINT.search(ran.stderr)
-    said = found[1] if found else ran.stderr.strip().partition(b"\n")[0]
-    said = _NEWER_PLACE.sub(rb'"\1" line \2: ', said)
-    return show(b" ".join(said.split()))[:400] or f"it ended with status {ran.status}"
+    complaint = found[1] if found else ran.stderr.strip().partition(b"\n")[0]
+    complaint = _NEWER_PLACE.sub(rb'"\1" line \2: ', complaint)
+    return show(b" ".join(complaint.split()))[:400] or f"it ended with status {ran.status}"

@@ -15,19 +15,24 @@ _DEEPEST = 4  # of variables within variables
 
 
 class Relative(NamedTuple):
+    """Another port that a Makefile names as its master or includes from, and on which line."""
+
     origin: bytes
     is_master: bool
     line: int
 
 
 def is_makefile(path: bytes) -> bool:
-    """Whether it is named as makefiles are."""
+    """Return whether a file is named as makefiles are."""
     name = path.rpartition(b"/")[2]
     return name.startswith(b"Makefile") or name.endswith((b".mk", b".common", b".inc"))
 
 
 def relatives(origin: bytes, makefile: bytes) -> list[Relative]:
-    """A path that takes more than plain variables and `:H` to work out is passed over."""
+    """Return the other ports that the Makefile of `origin` names, each once.
+
+    A path that takes more than plain variables and `:H` to work out is passed over.
+    """
     found: dict[bytes, Relative] = {}
     here = _TOP + b"/" + origin
 
@@ -49,8 +54,14 @@ def relatives(origin: bytes, makefile: bytes) -> list[Relative]:
             continue
         names = posixpath.normpath(posixpath.join(here, path)).split(b"/")
         is_master, other = bool(naming[1]) or names[4:] == [b"Makefile"], b"/".join(names[2:4])
-        inside = len(names) >= 4 + (not naming[1]) and b"/" + names[1] == _TOP
+        # MASTERDIR names a port's directory, and an include names a file in one.
+        inside = len(names) >= (4 if naming[1] else 5) and b"/" + names[1] == _TOP
         if inside and layout().is_category(names[2]) and other != origin and b"$" not in other:
             line = makefile.count(b"\n", 0, naming.start()) + 1
             found.setdefault(other, Relative(other, is_master, line))
     return list(found.values())
+
+
+def masters_of(origin: bytes, makefile: bytes) -> list[Relative]:
+    """Return the ports that the Makefile of `origin` names as its master."""
+    return [each for each in relatives(origin, makefile) if each.is_master]

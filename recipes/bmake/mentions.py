@@ -1,4 +1,4 @@
-"""Which paths of the tree a makefile may read, by its text alone. In doubt, it names too many."""
+"""Which paths of the tree a makefile may read, by its text alone. It errs towards too many."""
 
 import posixpath
 import re
@@ -26,14 +26,14 @@ _MAY_LEAVE = re.compile(rb"\.\./|PORTSDIR|DIR:")
 
 
 class Reference(NamedTuple):
-    """Both are patterns, with `*` for what the text does not tell."""
+    """A path in some port. Both fields are patterns, with `*` for what the text leaves open."""
 
     origin: bytes
     inside: bytes  # the path in that port; empty if it names the directory
 
 
 def references(origin: bytes, text: bytes) -> Iterator[Reference]:
-    """Those to other ports, when the makefile is read for the port `origin`."""
+    """Yield a makefile's references to other ports, when it is read for the port `origin`."""
     if not _MAY_LEAVE.search(text):
         return
     here = globs.escape(_TOP + b"/" + origin)
@@ -57,15 +57,14 @@ def included_names(text: bytes) -> set[bytes]:
 
 def linked(path: bytes, destination: bytes) -> Iterator[Reference]:
     """Yield what a symlink at this path of the tree leads to."""
-    return _named_by(
-        posixpath.join(globs.escape(_TOP + b"/" + path), b"..", globs.escape(destination)), False
-    )
+    link = globs.escape(_TOP + b"/" + path)
+    return _named_by(posixpath.join(link, b"..", globs.escape(destination)), may_go_on=False)
 
 
 def _variables_in_reads(text: bytes) -> set[bytes]:
     """Return the variables that a line which reads files uses, directly or through others."""
     unread, found = _USED.findall(b"\n".join(_READS.findall(text))), set[bytes]()
-    for name in unread:  # it grows
+    for name in unread:  # the loop adds to `unread`
         if name not in found:
             found.add(name)
             for value in re.findall(rb"(?m)^%b[ \t]*[?:+]?=(.*)" % re.escape(name), text):
@@ -74,7 +73,10 @@ def _variables_in_reads(text: bytes) -> set[bytes]:
 
 
 def _named_by(path: bytes, may_go_on: bool) -> Iterator[Reference]:
-    """With `may_go_on`, the path is a variable's value, and the line that uses it may add to it."""
+    """Yield the references that an absolute pattern stands for.
+
+    With `may_go_on`, the path is a variable's value, and the line that uses it may add to it.
+    """
     path = posixpath.normpath(path)
     if may_go_on and within(path, _TOP) and path.count(b"/") < 3:
         path += b"/*" * (3 - path.count(b"/"))
@@ -88,6 +90,8 @@ def _named_by(path: bytes, may_go_on: bool) -> Iterator[Reference]:
 
 
 def _expanded(word: bytes, here: bytes, text: bytes) -> bytes:
+    """Expand the variables in a word, with `*` for each whose value is not certain."""
+
     def value_of(variable: re.Match[bytes]) -> bytes:
         name, modifiers = variable.groups()
         values = re.findall(rb"(?m)^%b[ \t]*([?:+!]?)=[ \t]*(\S*)" % re.escape(name), text)

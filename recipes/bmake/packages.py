@@ -22,24 +22,31 @@ def _port(word: str) -> Port:
 
 
 def named_by(package: Description, kinds: Iterable[str]) -> Iterator[Port]:
+    """Yield the ports that a package needs directly, by these kinds of dependency."""
     return (_port(word) for kind in kinds for word in package.needs[_COLUMN[kind]].split())
 
 
 class Packages:
-    """A port that is known goes by its flavor, even where the default one was asked for."""
+    """The described packages, as a graph.
+
+    Each is keyed by its real flavor, even where the default one was asked for.
+    """
 
     def __init__(self, descriptions: Iterable[Description]) -> None:
         self.known = {Port(each.origin, each.flavor): each for each in descriptions}
         self._defaults = {port.origin: port for port, each in self.known.items() if each.is_default}
 
     def exact(self, port: Port) -> Port:
+        """Fill in a port's default flavor, if it names none and is known."""
         return port if port.flavor else self._defaults.get(port.origin, port)
 
     def needs(self, port: Port, kinds: Iterable[str]) -> list[Port]:
+        """Return, sorted, the ports that this one needs directly."""
         package = self.known.get(port)
         return sorted(set(map(self.exact, named_by(package, kinds)))) if package else []
 
     def users(self, kinds: Collection[str]) -> dict[Port, list[Port]]:
+        """Map each port to those that need it directly."""
         users = defaultdict(list)
         for port in self.known:
             for needed in self.needs(port, kinds):
@@ -48,7 +55,7 @@ class Packages:
 
 
 def reach(starts: Iterable[T], step: Callable[[T], Iterable[T]]) -> set[T]:
-    """All that is one or more steps away."""
+    """Return every node that is one or more steps away from any of `starts`."""
     found: set[T] = set()
     unread = list(starts)
     while unread:
@@ -61,7 +68,10 @@ def reach(starts: Iterable[T], step: Callable[[T], Iterable[T]]) -> set[T]:
 def build_order(
     starts: Iterable[T], needs: Callable[[T], Iterable[T]]
 ) -> tuple[list[T], list[list[T]]]:
-    """Each after all that it needs, and otherwise by name; and the cycles that had to be cut."""
+    """Return the nodes in an order to build them in, and the cycles that had to be cut.
+
+    Each node comes after all that it needs. Otherwise the order is by name.
+    """
     done: dict[T, None] = {}
     cycles: list[list[T]] = []
     for start in (start for start in sorted(starts) if start not in done):
@@ -86,13 +96,13 @@ def cycle_warning(cycle: Iterable[object]) -> Diagnostic:
 
 
 def missing_warning(port: object, users: list[str]) -> Diagnostic:
-    others = f" and {len(users) - 3:,} more" * (len(users) > 3)
-    message = (
-        f"{port} is missing or does not evaluate, and is needed by {', '.join(users[:3])}{others}"
-    )
-    remedy = (
-        f"`dports explain {str(port).partition(',')[0]}` tells why. Drop it there, or mask them"
-    )
+    """Return a warning that `users` need a port which has no description."""
+    named = ", ".join(users[:3])
+    if len(users) > 3:
+        named += f" and {len(users) - 3:,} more"
+    origin = str(port).partition(",")[0]
+    message = f"{port} is missing or does not evaluate, and is needed by {named}"
+    remedy = f"`dports explain {origin}` tells why. Drop it there, or mask them"
     return diagnose(Code.W_DEPENDENCY_MISSING, message, remedy)
 
 
@@ -102,9 +112,12 @@ _FETCH, _EXTRACT, _PATCH, _BUILD, _LIB, _RUN = map(
 
 
 def render_index(packages: Sequence[Description]) -> tuple[bytes, list[Diagnostic]]:
-    """`packages` are in the order of the SUBDIR lists, and of each port's flavors."""
+    """Return the text of INDEX, and warnings of cycles, missing ports and duplicate names.
+
+    `packages` must be in the order of the SUBDIR lists, and of each port's flavors.
+    """
     by_name = {package.name: package for package in packages}
-    names = sorted(by_name)  # a package is its place here, since numbers sort and merge faster
+    names = sorted(by_name)  # packages go by their index here, as numbers sort and merge faster
     number = {name: place for place, name in enumerate(names)}
     of_origin = {package.origin: number[package.name] for package in packages}
     missing: set[str] = set()

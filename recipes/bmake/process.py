@@ -1,7 +1,7 @@
 """Running a tool within limits of time, memory and output, and leaving nothing of it behind.
 
 Each run leads a session of its own, so a command that signals its process group ends only that
-run. Killing the worker then no longer ends its runs. A *keeper* does that: a shell that is told
+run. Killing the worker then no longer ends its runs. A *reaper* does that: a shell that is told
 which groups are running, and kills them when its pipe closes.
 """
 
@@ -18,8 +18,8 @@ from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem
 
-_GLANCE = 0.25
-_KEEPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
+_POLL_SECONDS = 0.25
+_REAPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
 # A hard limit that is lower already stays, since `ulimit` then fails.
 _LIMITED = b'{ ulimit -c 0; ulimit -v %d; ulimit -f %d; } 2>/dev/null; exec "$@"' % (
     limits.EVALUATION_MEMORY // 1024,
@@ -27,14 +27,14 @@ _LIMITED = b'{ ulimit -c 0; ulimit -v %d; ulimit -f %d; } 2>/dev/null; exec "$@"
 )
 
 
-class Keeper:
-    """Ends the runs, and removes `leavings`, when this process ends in any way."""
+class Reaper:
+    """A shell that kills the runs, and removes `folders`, when this process ends in any way."""
 
-    def __init__(self, leavings: Sequence[bytes]) -> None:
+    def __init__(self, folders: Sequence[bytes]) -> None:
         self._groups: set[int] = set()
         self._lock = threading.Lock()
         self._shell = subprocess.Popen(
-            ["/bin/sh", "-c", _KEEPER, "dports-keeper", *leavings],
+            ["/bin/sh", "-c", _REAPER, "dports-keeper", *folders],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -45,18 +45,18 @@ class Keeper:
         )
 
     @contextmanager
-    def keeping(self, group: int) -> Iterator[None]:
-        """The group is killed on the way out, with whatever was left running in it."""
-        self._tell(group)
+    def watching(self, group: int) -> Iterator[None]:
+        """Watch a process group, and on the way out kill whatever is left running in it."""
+        self._toggle(group)
         try:
             yield
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(group, signal.SIGKILL)
-            self._tell(group)
+            self._toggle(group)
 
-    def _tell(self, group: int) -> None:
-        """That a group has begun, or that it has ended."""
+    def _toggle(self, group: int) -> None:
+        """Add a group to those that are running, or remove it, and send the shell the list."""
         assert self._shell.stdin
         with self._lock, suppress(BrokenPipeError):
             self._groups ^= {group}
@@ -65,12 +65,12 @@ class Keeper:
 
 def run_tool(
     client: Client,
-    keeper: Keeper,
+    reaper: Reaper,
     command: Sequence[bytes],
     folder: bytes,
     environment: Mapping[bytes, bytes],
 ) -> subprocess.CompletedProcess[bytes]:
-    """Raises a Problem if the run passes a limit."""
+    """Run a command in `folder` and capture its output. Raise a Problem if it passes a limit."""
     process = subprocess.Popen(
         [b"/bin/sh", b"-c", _LIMITED, b"sh", *command],
         stdin=subprocess.DEVNULL,
@@ -80,7 +80,7 @@ def run_tool(
         env=environment,
         start_new_session=True,
     )
-    with process, keeper.keeping(process.pid):
+    with process, reaper.watching(process.pid):
         try:
             stdout, stderr = _read_to_the_end(client, process)
         except Problem:
@@ -90,6 +90,7 @@ def run_tool(
 
 
 def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[bytes, bytes]:
+    """Return a process's stdout and stderr once it has ended."""
     assert process.stdout and process.stderr
     seconds = client.advice.evaluation_seconds
     deadline, stdout, stderr = time.monotonic() + seconds, bytearray(), bytearray()
@@ -99,10 +100,10 @@ def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[
         while not client.cancelled and (left := deadline - time.monotonic()) > 0:
             if not pipes.get_map():
                 with suppress(subprocess.TimeoutExpired):
-                    process.wait(min(left, _GLANCE))
+                    process.wait(min(left, _POLL_SECONDS))
                     return bytes(stdout), bytes(stderr)
                 continue
-            ready = pipes.select(min(left, _GLANCE))
+            ready = pipes.select(min(left, _POLL_SECONDS))
             if not ready and process.poll() is not None:  # what it left running has the pipes
                 return bytes(stdout), bytes(stderr)
             for pipe, _ in ready:
@@ -120,7 +121,10 @@ def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[
 
 
 def _kill_family(pid: int) -> None:
-    """Each is stopped first, so that it can start no more, and its id cannot pass to another."""
+    """Kill a process and all its descendants.
+
+    Each is stopped first, so that it can start no more, and its id cannot pass to another.
+    """
     family, newest = list[int](), [pid]
     while newest:
         _signal(newest, signal.SIGSTOP)
@@ -136,6 +140,7 @@ def _signal(pids: list[int], number: int) -> None:
 
 
 def _parents() -> dict[int, int]:
+    """Map the id of each process to its parent's. The map is empty if `ps` cannot be run."""
     with suppress(OSError):
         table = subprocess.run(["ps", "-A", "-o", "pid=", "-o", "ppid="], capture_output=True)
         numbers = list(map(int, table.stdout.split()))

@@ -1,4 +1,4 @@
-"""What evaluations come to, for the recipes and the commands that read them."""
+"""The outputs of evaluations, for the recipes and the commands that read them."""
 
 import posixpath
 import re
@@ -13,6 +13,7 @@ from recipes.keys import DEPENDENCY_KINDS
 
 RESULT, DESCRIPTIONS = b"variables.json", b".descriptions"
 
+# The variables that `dports show` prints by default.
 USUAL = (
     *("PKGNAME", "PKGBASE", "PKGORIGIN", "PKGVERSION", "PORTNAME", "PORTVERSION", "PORTREVISION"),
     *("PORTEPOCH", "DISTVERSION", "FLAVORS", "FLAVOR", "CATEGORIES", "COMMENT", "MAINTAINER"),
@@ -20,33 +21,32 @@ USUAL = (
     *("IGNORE", "BROKEN", "DEPRECATED"),
     *(f"{kind.upper()}_DEPENDS" for kind in DEPENDENCY_KINDS),
 )
-KEPT = (
-    *USUAL,
-    "_DESCR",
-    *(f"{kind.upper()}_DEPENDS_ALL" for kind in DEPENDENCY_KINDS),
-)  # by `:eval`
+# The variables that `:eval` stores.
+KEPT = (*USUAL, "_DESCR", *(f"{kind.upper()}_DEPENDS_ALL" for kind in DEPENDENCY_KINDS))
 
 _SUBPACKAGE = re.compile(r"~[^/@]*(?=[^/]*$)")  # a tilde before a slash is part of the path
 
 
 class Port(NamedTuple):
-    """No flavor stands for the default one."""
+    """An origin and a flavor. An empty flavor stands for the default one."""
 
     origin: str
     flavor: str = ""
 
     def __str__(self) -> str:
-        return self.origin + (self.flavor and f",{self.flavor}")
+        return f"{self.origin},{self.flavor}" if self.flavor else self.origin
 
 
 class Variables(msgspec.Struct):
+    """The content of `variables.json`: a port's values, and the paths that they depend on."""
+
     values: dict[str, str]
     inputs: list[str]  # the paths of the tree that were read
     missed: list[str]  # and that were looked for in vain
     portsdir: str
 
     def dependencies(self, kind: str) -> list[Port]:
-        """The ports that this one or any of its subpackages needs.
+        """Return the ports that this one or any of its subpackages needs.
 
         A framework from before 2024 has no `_ALL` variables.
         """
@@ -55,7 +55,7 @@ class Variables(msgspec.Struct):
 
 
 def needed_by(words: Iterable[str], portsdir: str) -> list[Port]:
-    """The ports that some dependencies name.
+    """Return, sorted, the ports that the words of a `*_DEPENDS` variable name.
 
     Each word has the form `what:origin[@flavor][~subpackage][:target]`. A subpackage is built with
     its port, and so stands for it.
@@ -78,7 +78,7 @@ class Description(msgspec.Struct, array_like=True, gc=False):
     head: str  # its INDEX line, from the directory to the categories
     www: str
     needs: list[str]  # for each kind of dependency, the ports with blanks between them
-    inputs: list[str]  # outside its own directory
+    inputs: list[str]  # the paths that it read, outside its own directory
     missed: list[str]
 
 
@@ -87,6 +87,7 @@ decode_descriptions = msgspec.msgpack.Decoder(list[Description]).decode
 
 
 def describe(label: Label, found: Variables, is_default: bool) -> Description:
+    """Make a package's description from the variables of its `:eval`."""
     origin, values = label.path.decode(errors="backslashreplace"), found.values
     fields = [f"{found.portsdir}/{origin}", values["PREFIX"], values["COMMENT"]]
     fields += [values["_DESCR"] or values["DESCR"], values["MAINTAINER"], values["CATEGORIES"]]
@@ -104,5 +105,5 @@ def describe(label: Label, found: Variables, is_default: bool) -> Description:
 
 
 def _field(text: str) -> str:
-    """As it may stand in INDEX, whose fields end at a bar and whose rows end at a newline."""
+    """Escape text for INDEX, whose fields end at a bar and whose rows end at a newline."""
     return show(text).replace("|", "\\x7c")

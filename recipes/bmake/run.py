@@ -8,12 +8,13 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from recipes.bmake.box import PORTS, Box, SharedFiles, borrowed
+from recipes.bmake.box import PORTS, Box, SharedFiles, in_a_box
 from recipes.bmake.process import run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
 from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
@@ -31,8 +32,8 @@ _STARVED = re.compile(
 _FULL = os.strerror(errno.ENOSPC).encode()
 
 
-class Ran(NamedTuple):
-    """Its paths are those of the platform, and none of this machine's."""
+class MakeRun(NamedTuple):
+    """The result of one run of bmake. Its paths are the made-up system's, never this host's."""
 
     status: int
     stdout: bytes
@@ -51,31 +52,25 @@ class TreeParts(NamedTuple):
 
 
 def run_make(
-    client: Client, system: System, layout: TreeParts, origin: bytes, arguments: Sequence[bytes]
-) -> Ran:
-    """It waits for bmake, so call it in a thread."""
-    parts = {PORTS + b"/" + top: folder for top, folder in layout.folders.items()}
-    parts |= {b"system": SharedFiles(system.name, system.files), b"guesses": layout.guesses}
-    # If a used box turns out to have changed, this run may have seen what something else did.
-    for new in (False, True):
-        with borrowed(parts, new) as loan:
-            ran = _run_in(loan.box, client, system, layout, origin, arguments)
-        if not loan.is_spoilt:
-            break
-    return ran
+    client: Client, system: System, tree: TreeParts, origin: bytes, arguments: Sequence[bytes]
+) -> MakeRun:
+    """Run bmake in the directory of `origin`. This blocks, so call it in a thread."""
+    parts = {PORTS + b"/" + top: folder for top, folder in tree.folders.items()}
+    parts |= {b"system": SharedFiles(system.name, system.files), b"guesses": tree.guesses}
+    return in_a_box(parts, partial(_run_in, client, system, tree, origin, arguments))
 
 
 def _run_in(
-    box: Box,
     client: Client,
     system: System,
-    layout: TreeParts,
+    tree: TreeParts,
     origin: bytes,
     arguments: Sequence[bytes],
-) -> Ran:
+    box: Box,
+) -> MakeRun:
     root = box.path
     ports, guesses = root + b"/" + PORTS, root + b"/guesses"
-    write_files(ports, layout.files)
+    write_files(ports, tree.files)
     environment = {
         b"PATH": b"%b/system/%b:/usr/bin:/bin" % (root, BIN),
         b"MAKESYSPATH": b"%b/system/%b" % (root, MK),
@@ -84,13 +79,13 @@ def _run_in(
         b"LC_ALL": b"C",
         b"TZ": b"UTC",
         b"HOME": b"/nonexistent",
-        MODIFIERS: modifiers(root, layout.guesses.files),
+        MODIFIERS: modifiers(root, tree.guesses.files),
         b"_DPORTS_TREE": ports,
     }
-    # With -V, bmake makes no target, so a run that is to make some is not asked what it read.
+    # With -V, bmake runs no rule, so a run that is to run some is not asked what it read.
     listing = [b"-V", MARK + b"${%b}" % _MAKEFILES] if b"-V" in arguments else []
     command = [b"%b/system/%b/make" % (root, BIN), *arguments, *listing]
-    done = run_tool(client, box.keeper, command, ports + b"/" + origin, environment)
+    done = run_tool(client, box.reaper, command, ports + b"/" + origin, environment)
     trace = _trace(root, done)
     stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
     read = [os.path.join(ports, origin, path) for path in makefiles]
@@ -99,26 +94,31 @@ def _run_in(
         remedy = "include it by a path with no colon or blank, or keep it in the tree"
         raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
 
-    def elsewhere(text: bytes) -> bytes:
+    def without_box(text: bytes) -> bytes:
         text = text.replace(b"%b/system/%b:" % (root, BIN), b"")
         text = text.replace(ports, system.portsdir).replace(guesses, system.portsdir)
         return text.replace(root + b"/system", b"").replace(root, b"")
 
-    said = done.stderr + b"\n" + _contents(root + b"/" + COMMANDS)
-    looks = [*_PROBE.findall(trace), *read, *_paths_named(root, said)]
-    sought = sorted({os.path.join(ports, origin, path) for path in looks})
+    shell_text = done.stderr + b"\n" + _contents(root + b"/" + COMMANDS)
+    paths = [*_PROBE.findall(trace), *read, *_paths_named(root, shell_text)]
+    sought = sorted({os.path.join(ports, origin, path) for path in paths})
     probes, guessed = (
         [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
         for top in (ports, guesses)
     )
-    stderr = as_written(elsewhere(done.stderr))
-    return Ran(done.returncode, elsewhere(stdout), stderr, elsewhere(trace), probes, guessed)
+    stderr = as_written(without_box(done.stderr))
+    return MakeRun(
+        done.returncode, without_box(stdout), stderr, without_box(trace), probes, guessed
+    )
 
 
 def _without_makefiles(
     done: subprocess.CompletedProcess[bytes], was_asked: bool
 ) -> tuple[bytes, list[bytes]]:
-    """The rest of stdout, and bmake's own list of what it read, which it prints on an error too."""
+    """Split stdout into the rest, and bmake's own list of the makefiles that it read.
+
+    bmake prints that list on an error too.
+    """
     if done.returncode:
         listed = b" ".join(_ON_ERROR.findall(done.stdout))
         return _ON_ERROR.sub(b"", done.stdout), listed.split()
@@ -127,13 +127,16 @@ def _without_makefiles(
 
 
 def _paths_named(box: bytes, text: bytes) -> list[bytes]:
-    """Find the paths in shell commands and their complaints. A pattern stands for its folder."""
+    """Find the paths in shell commands and their errors. A pattern stands for its folder."""
     named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;|&<>()]*""" % re.escape(box), text)
     return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
 
 
 def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
-    """An OSError says nothing about the port, and so never becomes a result."""
+    """Return the trace of a finished run, or raise if the host kept it from a true result.
+
+    An OSError says nothing about the port, and so never becomes a result.
+    """
     if done.returncode < 0:
         message = f"bmake was ended by a signal: {signal.strsignal(-done.returncode)}"
         remedy = "nothing was cached, so run again. If it recurs, look at the `!=` commands"
@@ -145,8 +148,8 @@ def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
     trace = _contents(box + b"/trace")
     if b"Searching for " + CANARY not in trace:
-        said = done.stderr.decode(errors="replace").strip()[:300]
-        raise OSError(f"this is not a bmake that can trace its searches with -dd: {said}")
+        stderr = done.stderr.decode(errors="replace").strip()[:300]
+        raise OSError(f"this is not a bmake that can trace its searches with -dd: {stderr}")
     return trace
 
 

@@ -15,11 +15,11 @@ from recipes.policy import policy
 
 MK, BIN = b"usr/share/mk", b"usr/bin"
 CANARY = b"/dports-canary"  # if bmake's trace does not show this probe, it shows none
-COMMANDS = b"commands"  # the file of a box in which its shell notes each command that bmake runs
+COMMANDS = b"commands"  # the file of a box in which its shell logs each command that bmake runs
 
 _SHELL = b"usr/libexec/sh"
 _FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
-_ENTRANCES = {
+_MAKEFILES = {
     b"bsd.port.mk": _FRAMEWORK,
     b"bsd.port.pre.mk": b"BEFOREPORTMK= yes\n%b.undef BEFOREPORTMK\n" % _FRAMEWORK,
     b"bsd.port.post.mk": b"AFTERPORTMK= yes\n%b.undef AFTERPORTMK\n" % _FRAMEWORK,
@@ -45,6 +45,8 @@ exec /bin/sh "$@"
 
 
 class System(NamedTuple):
+    """The files of the made-up system, under a name that changes with its settings."""
+
     name: str
     files: dict[bytes, NewFile]
     portsdir: bytes  # where results say that the tree is
@@ -52,6 +54,7 @@ class System(NamedTuple):
 
 @lru_cache(maxsize=8)
 def system(overrides: bytes, make_conf: str) -> System:
+    """Make the system from the policy's overrides and the JSON object of `make.NAME` values."""
     rules = policy(overrides)
     conf = msgspec.json.decode(make_conf, type=dict[str, str])
     values = rules.platform | {name: value.encode() for name, value in conf.items()}
@@ -59,13 +62,13 @@ def system(overrides: bytes, make_conf: str) -> System:
     settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
     compiler = _program({b"--version": rules.compiler_version})
     files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
-    entrances = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _ENTRANCES.items()}
-    files |= redirected(entrances)
+    mk_files = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _MAKEFILES.items()}
+    files |= redirected(mk_files)
     files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
-    files |= {BIN + b"/gcc": compiler} if BIN + b"/gcc" in files else {}
-    files[BIN + b"/uname"] = _program(
-        {flag: values.get(name, b"") for flag, name in _UNAME.items()}
-    )
+    if BIN + b"/gcc" in files:
+        files[BIN + b"/gcc"] = compiler
+    uname = {flag: values.get(name, b"") for flag, name in _UNAME.items()}
+    files[BIN + b"/uname"] = _program(uname)
     files[_SHELL] = NewFile(Kind.EXECUTABLE, _LOGGING_SHELL)
     files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
     files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
@@ -73,7 +76,7 @@ def system(overrides: bytes, make_conf: str) -> System:
 
 
 def _program(answers: dict[bytes, bytes]) -> NewFile:
-    """It prints the answer to its first argument, or fails."""
+    """Return a script that prints the answer to its first argument, or fails if it has none."""
     cases = b"".join(
         b"'%b') echo %b;;\n" % (flag, os.fsencode(shlex.quote(os.fsdecode(text))))
         for flag, text in answers.items()

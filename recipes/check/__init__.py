@@ -1,4 +1,8 @@
-"""Whether an overlay does what it says: the oracle, which asks bmake, and the lints."""
+"""Whether an overlay does what it says: the oracle, which asks bmake, and the lints.
+
+What is imported here is the package's face to `recipes/targets.py`: the recipes of `:oracle`,
+`:check` and `:idle`. The coordinator imports nothing from it, and only builds those targets.
+"""
 
 from recipes.check.idle import idle_port
 from recipes.check.oracle import judge_port

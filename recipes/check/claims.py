@@ -1,4 +1,4 @@
-"""What `mk set` and `mk add` promise of a variable, and why bmake may find it otherwise."""
+"""Claims: what `mk set` and `mk add` promise of a variable, and why bmake may find otherwise."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,6 +12,8 @@ _OVERWRITING = (b"=", b":=", b"!=")
 
 
 class Claim(NamedTuple):
+    """A step's promise that a variable will hold the words of its value, once evaluated."""
+
     step: int
     op: ir.VarSet | ir.TokenAdd
 
@@ -21,11 +23,12 @@ class Claim(NamedTuple):
 
     @property
     def expressions(self) -> list[bytes]:
+        """The two expressions to compare: the variable, and the promised value."""
         return [b"${%b}" % self.op.name, self.value.replace(b"\\#", b"#").rstrip(b"\\")]
 
 
 def claims_of(steps: Sequence[ir.Step]) -> Iterator[Claim]:
-    """Less those that a later op on the same variable may mean to undo."""
+    """Yield the steps' claims, but for those that a later op on the variable may mean to undo."""
     undoing = ir.VarSet | ir.VarEval | ir.VarShell | ir.VarUnset | ir.TokenRemove
     last = {op.name: index for index, op in enumerate(steps) if isinstance(op, undoing)}
     for index, op in enumerate(steps):
@@ -34,11 +37,15 @@ def claims_of(steps: Sequence[ir.Step]) -> Iterator[Claim]:
 
 
 def survives(actual: bytes, expected: bytes) -> bool:
-    """The framework adds words to many variables, and sorts some."""
+    """Return whether a value has all the expected words, in any order.
+
+    The framework adds words to many variables, and sorts some.
+    """
     return set(expected.split()) <= set(actual.split())
 
 
 def lost(claim: Claim, actual: bytes, origin: bytes, found: Evaluation) -> Diagnostic:
+    """Return the warning for a claim that did not survive, with the likeliest reason."""
     name = show(claim.op.name)
     became = f"is {quote(fold(actual))}" if actual.strip() else "is empty"
     reason, remedy = _reason(claim, origin, found)
@@ -47,16 +54,17 @@ def lost(claim: Claim, actual: bytes, origin: bytes, found: Evaluation) -> Diagn
 
 
 def _reason(claim: Claim, origin: bytes, found: Evaluation) -> tuple[str, str]:
+    """Return why a claim's value was most likely lost, and the remedy."""
     name, own = claim.op.name, origin + b"/" + claim.op.file
     makefile = Makefile(found.files[own].data if own in found.files else b"")
-    lines = [makefile.lines[index] for index in makefile.find(Form.ASSIGNMENT, name)]
+    lines = _assignments(makefile, name)
     ours = [line for line in lines if claim.value in fold(line.value)]
     if ours and (opener := makefile.branch_of(makefile.lines.index(ours[-1]))):
         reason = f"It stands inside {quote(fold(opener.text))}, on line {opener.number}"
         return reason, "use `mk eval`, which sets it outside every block"
     later = [line for line in lines if ours and line.number > ours[-1].number]
     others: dict[bytes, list[Line]] = {own: later} | {
-        path: [line for line in Makefile(file.data).lines if _assigns(line, name)]
+        path: _assignments(Makefile(file.data), name)
         for path, file in found.files.items()
         if path != own and name in file.data and path.rpartition(b"/")[2].startswith(b"Makefile")
     }
@@ -68,5 +76,5 @@ def _reason(claim: Claim, origin: bytes, found: Evaluation) -> tuple[str, str]:
     return "The framework most likely sets it, or filters it", remedy
 
 
-def _assigns(line: Line, name: bytes) -> bool:
-    return line.form is Form.ASSIGNMENT and line.name == name
+def _assignments(makefile: Makefile, name: bytes) -> list[Line]:
+    return [makefile.lines[index] for index in makefile.find(Form.ASSIGNMENT, name)]

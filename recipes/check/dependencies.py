@@ -12,18 +12,18 @@ from recipes.bmake.results import needed_by
 from recipes.compose.composed_tree import contents
 from recipes.compose.port import read_plan
 from recipes.compose.tree import UPSTREAM
-from recipes.keys import DEPENDENCY_KINDS
 from recipes.policy import layout
 
+# One make expression for all the dependencies of a port and its subpackages.
 DEPENDENCIES = b" ".join(
     b"${%b_DEPENDS%b}" % (kind.upper().encode(), every)
-    for kind in DEPENDENCY_KINDS
+    for kind in keys.DEPENDENCY_KINDS
     for every in (b"", b"_ALL")
 )
 
 
 async def state_of(client: Client, origin: bytes) -> str:
-    """Whether a port is `masked`, `gone`, `changed` by an overlay's steps, or none of those."""
+    """Return `masked`, `gone`, `changed` (by an overlay's steps), or else the empty string."""
     (planned,) = await client.need([Label(origin, keys.PLAN)], quiet=True)
     plan = (await read_plan(client, planned.tree))[0] if planned.tree else None
     if plan and plan.type != "port":
@@ -34,12 +34,15 @@ async def state_of(client: Client, origin: bytes) -> str:
 
 
 async def missing_dependencies(
-    client: Client, words: list[bytes], portsdir: bytes, carried: Tree
+    client: Client, words: list[bytes], portsdir: bytes, plan_files: Tree
 ) -> list[Diagnostic]:
-    """Of those that the overlay itself names. Many of upstream's ports need one that is masked."""
-    files = [await contents(client, b"", node) for node in carried.values()]
+    """Warn of each dependency in `words` that is masked or gone, if the overlay names it.
+
+    The others are left alone, since many of upstream's ports need one that is masked.
+    """
+    files = [await contents(client, b"", node) for node in plan_files.values()]
     text = b"\n".join(file.data for some in files for file in some.values())
-    said = []
+    warnings = []
     for origin in sorted({port.origin for port in needed_by(map(show, words), show(portsdir))}):
         path = origin.encode()
         if not re.search(rb"%b(?![\w.+-])" % re.escape(path), text):
@@ -50,5 +53,5 @@ async def missing_dependencies(
             why = "is masked" if state == "masked" else "is not in the tree"
             message = f"the overlay makes the port depend on {origin}, which {why}"
             remedy = "check its spelling and MOVED, or drop the dependency"
-            said.append(diagnose(Code.W_ORACLE_DEPENDENCY_MISSING, message, remedy))
-    return said
+            warnings.append(diagnose(Code.W_ORACLE_DEPENDENCY_MISSING, message, remedy))
+    return warnings

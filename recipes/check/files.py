@@ -14,11 +14,12 @@ _SUBJECT = re.compile(rb"^\+\+\+ (\S+)", re.MULTILINE)
 
 
 def unused_files(home: bytes, overlay: OverlayDirectory) -> Iterator[Diagnostic]:
+    """Yield a warning for each file that nothing uses in the overlay at `home`."""
     return (unused_file(home + b"/" + path, why, way) for path, why, way in overlay.unused())
 
 
 def unused_file(path: bytes, why: str, way: str = "") -> Diagnostic:
-    """`way` says how to put it to use."""
+    """Return a warning that nothing uses a file. `way` says how to put it to use."""
     remedy = f"{way}, or delete it" if way else "delete it"
     found = diagnose(Code.W_LINT_UNUSED_FILE, f"nothing uses this file: {why}", remedy)
     return found.at(show(path), 1)
@@ -26,22 +27,23 @@ def unused_file(path: bytes, why: str, way: str = "") -> Diagnostic:
 
 async def doubled_patches(
     client: Client, port: Mapping[bytes, Node]
-) -> Iterator[tuple[bytes, Diagnostic]]:
-    """By path in the composed port, each `dragonfly/` patch whose changes `files/` makes first."""
+) -> list[tuple[bytes, Diagnostic]]:
+    """Find each `dragonfly/` patch whose changes a patch in `files/` makes first.
+
+    Each comes as its path in the composed port, and a warning.
+    """
     ours = [path for path in port if path.startswith(PAYLOAD + b"/patch-")]
-    theirs = [path for path in port if path.startswith(b"files/patch-")] if ours else []
-    await client.load(port[path] for path in (*ours, *theirs) if theirs)
-    made = {path: _changes(client.loaded(port[path])) for path in (*ours, *theirs) if theirs}
-    return (
-        (path, _doubled(other))
-        for path in ours
-        for other in theirs
-        if made[path] and made[path] <= made[other]
-    )
+    theirs = [path for path in port if path.startswith(b"files/patch-")]
+    if not (ours and theirs):
+        return []
+    await client.load(port[path] for path in ours + theirs)
+    made = {path: _changes(client.loaded(port[path])) for path in ours + theirs}
+    pairs = [(path, other) for path in ours if made[path] for other in theirs]
+    return [(path, _doubled(other)) for path, other in pairs if made[path] <= made[other]]
 
 
 def _changes(patch: bytes) -> set[tuple[bytes, bytes]]:
-    """The lines that it adds and removes, each with its file."""
+    """Return the lines that a patch adds and removes, each with the name of its file."""
     _, *parts = _SUBJECT.split(patch)
     files = zip(parts[::2], parts[1::2], strict=True)
     return {(name, line) for name, hunks in files for line in _CHANGE.findall(hunks)}

@@ -45,11 +45,15 @@ _INVISIBLE = {
 
 
 async def idle_port(client: Client, label: Label) -> Output:
+    """Make `:idle`, which has only diagnostics."""
     return Output(diagnostics=(await survey(client, label.path))[1])
 
 
 async def survey(client: Client, origin: bytes) -> tuple[OverlayDirectory | None, list[Diagnostic]]:
-    """The overlay with its steps for this branch, and what is idle in it."""
+    """Return an origin's overlay with its steps for this branch, and warnings of what is idle.
+
+    The overlay is None if there is none, if it has an error, or if it is not used on this branch.
+    """
     node = await client.source(OVERLAYS + origin, TYPED_FILES)
     if node is None or not node.is_tree:
         return None, []
@@ -66,14 +70,14 @@ async def survey(client: Client, origin: bytes) -> tuple[OverlayDirectory | None
     overlay.lower(branch, arguments_of(client).policy.flat_payload)
     if any(found.is_error for found in overlay.diagnostics):
         return None, []
-    said = [*unused_files(home, overlay), *await _misread(client, home, overlay, files)]
-    is_explained = bool(said or overlay.diagnostics)
+    warnings = [*unused_files(home, overlay), *await _invisible(client, home, overlay, files)]
+    is_explained = bool(warnings or overlay.diagnostics)
     of_the_whole = [*_without_effect(overlay, branch, files, is_explained)]
     if overlay.facts.type in ("dport", "lock"):
-        of_the_whole += await _buried(client, origin)
+        of_the_whole += await _listed_in_moved(client, origin)
     file = overlay.facts.file
-    said += [found.at(show(join(home, file)), 1 if file else None) for found in of_the_whole]
-    return overlay, said
+    warnings += [each.at(show(join(home, file)), 1 if file else None) for each in of_the_whole]
+    return overlay, warnings
 
 
 def _idle(why: str, remedy: str) -> Diagnostic:
@@ -88,7 +92,10 @@ def _switched_off(branch: str) -> Diagnostic:
 def _without_effect(
     overlay: OverlayDirectory, branch: str, files: Mapping[bytes, Node], is_explained: bool
 ) -> Iterator[Diagnostic]:
-    """`is_explained` means that some file has been named already as one that is not read."""
+    """Yield a warning if the overlay as a whole does nothing.
+
+    `is_explained` means that some file has been named already as one that is not read.
+    """
     facts = overlay.facts
     if facts.type == "mask" and facts.total_ops:
         why = "the overlay is a mask, so none of its ops is applied"
@@ -106,7 +113,8 @@ def _without_effect(
         yield _idle(why, "write an overlay.dops, with an op for each file")
 
 
-async def _buried(client: Client, origin: bytes) -> list[Diagnostic]:
+async def _listed_in_moved(client: Client, origin: bytes) -> list[Diagnostic]:
+    """Warn if MOVED lists the origin of a port that the overlay adds."""
     (log,) = await client.need([Label(MOVED)], quiet=True)
     node = await client.lookup(directory(log.tree), MOVED)
     entry = moved_entry(await client.read(node), origin) if node else None
@@ -119,23 +127,25 @@ async def _buried(client: Client, origin: bytes) -> list[Diagnostic]:
     return [diagnose(Code.W_LINT_BURIED_BY_MOVED, message, remedy)]
 
 
-async def _misread(
+async def _invisible(
     client: Client, home: bytes, overlay: OverlayDirectory, files: Mapping[bytes, Node]
 ) -> list[Diagnostic]:
-    """Makefiles go into the port byte for byte, with whatever an editor has hidden in them."""
+    """Warn of invisible bytes in the makefiles that the overlay copies into the port.
+
+    They are copied byte for byte, with whatever an editor has hidden in them.
+    """
     copies = (step for step in overlay.steps if isinstance(step, ir.FileMaterialize))
     paths = {step.src for step in copies if step.dst in (MAKEFILE, FRAGMENT)}
     if overlay.facts.type == "dport":
         paths |= {join(NEWPORT, MAKEFILE), join(NEWPORT, FRAGMENT)}
-    said = []
+    warnings = []
     for path in sorted(paths & files.keys()):
         data = await client.read(files[path])
         for pattern, (message, remedy) in _INVISIBLE.items():
             if found := pattern.search(data):
                 warning = diagnose(Code.W_LINT_INVISIBLE_BYTES, message, remedy)
-                said.append(
-                    warning.at(show(join(home, path)), data.count(b"\n", 0, found.start()) + 1)
-                )
+                line = data.count(b"\n", 0, found.start()) + 1
+                warnings.append(warning.at(show(join(home, path)), line))
                 if b"\0" in data:  # as UTF-16, the other patterns mean nothing
                     break
-    return said
+    return warnings

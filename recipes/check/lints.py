@@ -1,6 +1,7 @@
 """Ops that apply, and yet are unlikely to do what their author meant."""
 
 from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
 
 from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, quote, show
 from recipes.check.replay import Replay
@@ -14,41 +15,45 @@ SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS star
 _READS_OPTIONS = (b"<bsd.port.options.mk>", b"<bsd.port.pre.mk>", b"<bsd.port.mk>")
 _READS_USES = _READS_OPTIONS[1:]
 
-Findings = Iterator[Diagnostic]
+Warnings = Iterator[Diagnostic]
 
 
 def lint_steps(
     played: Replay, name_of: Callable[[int], str], scoped: Container[int] = ()
 ) -> list[Remark]:
-    """`name_of` tells where a step was written. `scoped` has those for this branch alone."""
+    """Run every lint on every step, and return the findings as remarks.
+
+    `name_of` tells where a step was written. `scoped` has the steps that are for this branch alone.
+    """
     remarks, undone = [], find_undone(played)
     for index in range(len(played.steps)):
         step = _Step(played, index, name_of, scoped, undone.get(index))
         found = [*_of_patch(step), *_pattern(step)]
-        for lint in _LINTS if played.applied(index) else ():
-            found += lint(step)
+        if played.applied(index):
+            found += [warning for lint in _LINTS for warning in lint(step)]
         remarks += [Remark(index, "applied", diagnostic) for diagnostic in found]
     return remarks
 
 
+@dataclass
 class _Step:
-    def __init__(
-        self,
-        played: Replay,
-        index: int,
-        name_of: Callable[[int], str],
-        scoped: Container[int],
-        undone_by: int | None,
-    ) -> None:
-        self.undone_by = undone_by
-        self.played, self.index, self.name_of, self.scoped = played, index, name_of, scoped
-        self.op = played.steps[index]
+    """One step of a replay, with all that a lint may ask about it."""
+
+    played: Replay
+    index: int
+    name_of: Callable[[int], str]
+    scoped: Container[int]
+    undone_by: int | None
+
+    def __post_init__(self) -> None:
+        self.op = self.played.steps[self.index]
         self.file = self.op.file if isinstance(self.op, ir.MkOp) else MAKEFILE
-        self.changed = played.changed[index]
+        self.changed = self.played.changed[self.index]
+        self.remarks = self.played.remarks[self.index]
 
     @property
     def noun(self) -> str:
-        """What its author would call it."""
+        """The word that the step's author would use for it."""
         if self.played.port.takes_ops:
             return self.op.kind
         return "patch" if isinstance(self.op, ir.PatchApply) else "replacement"
@@ -67,31 +72,37 @@ class _Step:
         return [line for line in new if line.form is Form.ASSIGNMENT]
 
 
-def _of_patch(step: _Step) -> Findings:
-    said = (remark.diagnostic for remark in step.played.remarks[step.index])
-    return (found for found in said if found and is_advice(found.code))
+def _of_patch(step: _Step) -> Warnings:
+    """Yield the advice that applying a patch gave."""
+    diagnostics = (remark.diagnostic for remark in step.remarks)
+    return (found for found in diagnostics if found and is_advice(found.code))
 
 
-def _pattern(step: _Step) -> Findings:
-    """`on-missing` forgives such an op on every branch, so nothing else would show it."""
-    if any(remark.status == "skipped" for remark in step.played.remarks[step.index]):
+def _pattern(step: _Step) -> Warnings:
+    """Warn of a skipped op whose path is written as a pattern.
+
+    `on-missing` forgives such an op on every branch, so nothing else would show it.
+    """
+    if any(remark.status == "skipped" for remark in step.remarks):
         for path in ir.patterns(step.op):
             yield diagnose(Code.W_LINT_NO_EFFECT, *ir.no_patterns(path))
 
 
-def _no_effect(step: _Step) -> Findings:
+def _no_effect(step: _Step) -> Warnings:
+    """Warn of a step that changes nothing."""
     op = step.op
     if isinstance(op, ir.VarSet) and step.changed:  # it may only have respaced the line
         old, new, _ = step.played.difference(step.index, step.file)
         if fold(old) != fold(new):
             return
-    elif step.changed or step.played.remarks[step.index]:
+    elif step.changed or step.remarks:
         return
     why = "there is no such file" if isinstance(op, ir.Purge) else "its result is there already"
     yield diagnose(Code.W_LINT_NO_EFFECT, f"this {step.noun} changes nothing: {why}", "delete it")
 
 
-def _dead(step: _Step) -> Findings:
+def _dead(step: _Step) -> Warnings:
+    """Warn of a step that a later one undoes."""
     later = step.undone_by
     if later is None or isinstance(step.op, ir.BlockSet):  # blocks have a lint of their own
         return
@@ -101,7 +112,8 @@ def _dead(step: _Step) -> Findings:
         yield diagnose(Code.W_LINT_DEAD_OP, message, "delete one of the two, or merge them")
 
 
-def _conditional_set(step: _Step) -> Findings:
+def _conditional_set(step: _Step) -> Warnings:
+    """Warn of an `mk set` whose assignment is inside a conditional."""
     if isinstance(op := step.op, ir.VarSet):
         for index in step.before.find(Form.ASSIGNMENT, op.name):
             if branch := step.before.branch_of(index):
@@ -113,7 +125,8 @@ def _conditional_set(step: _Step) -> Findings:
                 yield diagnose(Code.W_LINT_CONDITIONAL_SET, message, remedy)
 
 
-def _drops_flags(step: _Step) -> Findings:
+def _drops_flags(step: _Step) -> Warnings:
+    """Warn of an `mk add` that overwrites the system's compiler flags."""
     op = step.op
     if isinstance(op, ir.TokenAdd) and op.name in SYSTEM_FLAGS:
         name = show(op.name)
@@ -123,11 +136,13 @@ def _drops_flags(step: _Step) -> Findings:
             yield diagnose(Code.W_LINT_DROPS_FLAGS, message, remedy)
 
 
-def _block(step: _Step) -> Findings:
-    op, lines = step.op, step.before.lines if isinstance(step.op, ir.BlockSet) else []
+def _block(step: _Step) -> Warnings:
+    """Warn of an `mk block set` that discards an earlier op's block, or upstream's `.else`."""
+    op = step.op
     if not (isinstance(op, ir.BlockSet) and step.changed):
         return
     kept, wanted, before = {fold(text) for text in op.recipe}, fold(op.condition), step.before
+    lines = before.lines
     blocks = (at for at in before.find(Form.IF, b"if") if fold_condition(lines[at].value) == wanted)
     for start in blocks:
         end = lines[start].closer
@@ -146,14 +161,15 @@ def _block(step: _Step) -> Findings:
 
 
 def _author(step: _Step, block: bytes) -> int | None:
-    """The earlier `mk block set` that this text came from."""
+    """Return the earlier `mk block set` that this text came from, if there is one."""
     for index in reversed(range(step.index)):
         if block not in step.played.text(index, step.file):
             return index if isinstance(step.played.steps[index], ir.BlockSet) else None
     return None
 
 
-def _too_late(step: _Step) -> Findings:
+def _too_late(step: _Step) -> Warnings:
+    """Warn of a change to USES or an option below the include that reads it."""
     if step.file not in step.changed or not _may_be_too_late(step):
         return
     for line in step.new_assignments():
@@ -172,12 +188,16 @@ def _too_late(step: _Step) -> Findings:
 
 
 def _may_be_too_late(step: _Step) -> bool:
-    """Return whether such a name stands below an include. It spares most steps two parses."""
+    """Return whether USES or an option stands below an include of the framework.
+
+    This test spares most steps two parses.
+    """
     below = step.played.text(step.index + 1, step.file).partition(b"<bsd.port.")[2]
     return b"OPTIONS_" in below or b"USES" in below
 
 
-def _backslash(step: _Step) -> Findings:
+def _backslash(step: _Step) -> Warnings:
+    """Warn of a value that ends in an unescaped backslash."""
     value = getattr(step.op, "value", b"").rstrip(b" \t")
     if (len(value) - len(value.rstrip(b"\\"))) % 2:
         message = "the value ends in a backslash, so make joins the next line of the file to it"

@@ -17,7 +17,6 @@ from recipes.ops.fetching import load, open_folder
 from recipes.ops.folder import Entry
 from recipes.overlap import common_lines
 from recipes.overlay import ir
-from recipes.overlay.ir import clean_path
 
 State = dict[bytes, Entry]
 
@@ -31,20 +30,22 @@ class ChangedLines(NamedTuple):
 
 
 class Replay:
-    """State n is the port before step n, and the last state is the port after them all.
+    """The result of running steps one at a time. Creating it runs them, and changes `port`.
 
-    Only each file's versions are kept, since a copy of each state would cost steps times files.
+    *State* n is the port before step n, and the last state is the port after them all. Only each
+    file's versions are kept, since a copy of each state would cost steps times files.
     """
 
     def __init__(self, steps: tuple[ir.Step, ...], port: Folder, overlay: Folder) -> None:
         self.steps = steps
         self.port = port
         self.overlay = overlay
-        self.remarks: list[list[Remark]] = []
-        self.changed: list[set[bytes]] = []
+        self.remarks: list[list[Remark]] = []  # by step
+        self.changed: list[set[bytes]] = []  # by step, the paths that it changed
         self._parsed: Makefile | None = None
         self._first = dict(port.entries)
-        self._versions: dict[bytes, list[tuple[int, Entry | None]]] = {}  # each from its state on
+        # By path, each version of the file, with the first state that has it.
+        self._versions: dict[bytes, list[tuple[int, Entry | None]]] = {}
         self._differences: dict[tuple[int, bytes], ChangedLines] = {}
         for index, step in enumerate(steps):
             known = len(port.changes)
@@ -72,11 +73,12 @@ class Replay:
         return {path: entry for path, entry in entries if entry}
 
     def text(self, state: int, path: bytes) -> bytes:
-        """Of a file that some step reads or writes."""
-        entry = self.entry(state, clean_path(path) or path)
+        """Return a file's bytes in a state. Only files that a step reads or writes are loaded."""
+        entry = self.entry(state, ir.clean_path(path) or path)
         return self.port.data(entry) if entry else b""
 
     def makefile(self, state: int, path: bytes) -> Makefile:
+        """Parse a file as it is in a state, reusing what it can of the last parse."""
         self._parsed = Makefile(self.text(state, path), self._parsed)
         return self._parsed
 
@@ -91,18 +93,21 @@ class Replay:
         return self._differences[index, path]
 
 
-async def replay(client: Client, origin: bytes, plan: Plan, carried: Tree) -> Replay | None:
-    """None if there is no base."""
-    port = await open_folder(client, "the port", await base_of(client, origin, plan.type, carried))
+async def replay(client: Client, origin: bytes, plan: Plan, plan_files: Tree) -> Replay | None:
+    """Replay a plan on its base, or return None if there is no base."""
+    port = await open_folder(
+        client, "the port", await base_of(client, origin, plan.type, plan_files)
+    )
     if not port.entries:
         return None
-    overlay = await open_folder(client, "the overlay directory", carried.get(FILES))
+    overlay = await open_folder(client, "the overlay directory", plan_files.get(FILES))
     return await replay_on(client, plan.steps, port, overlay)
 
 
 async def replay_on(
     client: Client, steps: tuple[ir.Step, ...], port: Folder, overlay: Folder
 ) -> Replay:
+    """Load the files that the steps need, and replay them on `port`."""
     await load(client, overlay, overlay.entries)
     await load(client, port, paths_read(steps, overlay))
     done = Replay(steps, port, overlay)
@@ -111,15 +116,20 @@ async def replay_on(
     return done
 
 
-async def finished(client: Client, state: State) -> dict[bytes, NewFile]:
-    """A state as the port would be composed from it, with every file's bytes."""
+async def read_state(client: Client, state: State) -> dict[bytes, NewFile]:
+    """Return the files of a state, each with its bytes."""
     await client.load(_nodes(state.values()))
-    entries = state | await rewrites(client, arguments_of(client).policy, state)
     return {
         path: NewFile(entry.kind, client.loaded(entry)) if isinstance(entry, Node) else entry
-        for path, entry in entries.items()
-        if entry
+        for path, entry in state.items()
     }
+
+
+async def finished(client: Client, state: State) -> dict[bytes, NewFile]:
+    """Return the files of the port that a state would be composed into, with the rewrite rules."""
+    files = await read_state(client, state)
+    edits = await rewrites(client, arguments_of(client).policy, state)
+    return files | {path: new for path, new in edits.items() if isinstance(new, NewFile)}
 
 
 def _nodes(entries: Iterable[Entry | None]) -> list[Node]:

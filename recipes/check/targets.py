@@ -1,4 +1,4 @@
-"""`//category/port:check` and `//...:check`. They have no output: all is in what they say."""
+"""`//category/port:check` and `//...:check`. They make no tree, only diagnostics."""
 
 from protocol import globs
 from protocol.client import Client
@@ -7,8 +7,8 @@ from protocol.labels import Label
 from protocol.messages import Edits, Output
 from protocol.objects import Node, TreeId, directory
 from recipes import keys
-from recipes.bmake.masters import relatives
-from recipes.bmake.targets import uncertain
+from recipes.bmake.masters import masters_of
+from recipes.bmake.targets import uncached_on_problem
 from recipes.check.dependencies import state_of
 from recipes.check.files import doubled_patches
 from recipes.check.idle import survey
@@ -27,13 +27,17 @@ from recipes.overlay.spelling import PAYLOAD, STATUS
 
 
 async def check_ports(client: Client, origins: list[bytes]) -> Edits:
-    if suspects := [origin for origin in origins if await _may_have_faults(client, origin)]:
+    """Check those of these ports in which there may be something to find."""
+    if suspects := [origin for origin in origins if await _is_worth_checking(client, origin)]:
         await client.need([Label(origin, keys.CHECK) for origin in suspects])
     return {}
 
 
-async def _may_have_faults(client: Client, origin: bytes) -> bool:
-    """Four ports in five are upstream's as they stand, and are not worth a target each."""
+async def _is_worth_checking(client: Client, origin: bytes) -> bool:
+    """Return whether a port has a hook, a real overlay, or a master that is not upstream's.
+
+    Four ports in five are upstream's as they stand, and are not worth a target each.
+    """
     hooked = arguments_of(client).hooked
     if hooked and globs.matcher(*hooked).fullmatch(origin):
         return True
@@ -44,12 +48,12 @@ async def _may_have_faults(client: Client, origin: bytes) -> bool:
     makefile = await _makefile(client, await client.source(UPSTREAM + origin, (MAKEFILE,)))
     if makefile is None:
         return home is not None
-    masters = (each for each in relatives(origin, makefile) if each.is_master)
-    return any([await state_of(client, master.origin) for master in masters])
+    return any([await state_of(client, master.origin) for master in masters_of(origin, makefile)])
 
 
-@uncertain
+@uncached_on_problem
 async def check_port(client: Client, label: Label) -> Output:
+    """Lint a port's overlay, and run the oracle and try its patches if the request asks."""
     origin, oracle = label.path, await client.config_get(keys.ORACLE_ON)
     (judged,) = await client.need([Label(origin, keys.ORACLE if oracle else "")])
     if await client.config_get(keys.PATCHES_ON):
@@ -58,36 +62,35 @@ async def check_port(client: Client, label: Label) -> Output:
         if any(name.startswith(b"patch-") for name in names):
             await client.need([Label(origin, keys.PATCHES)])
     planned, port = await client.need([Label(origin, keys.PLAN), Label(origin)], quiet=True)
-    overlay, said = await survey(client, origin)
+    overlay, warnings = await survey(client, origin)
     remarks: list[Remark] = []
-    has_steps = bool(overlay and overlay.steps)
     if overlay and planned.tree:
         remarks = await _lint_steps(client, origin, overlay, planned.tree, port.tree)
     makefile = await _makefile(client, directory(port.tree))
-    for master in (each for each in relatives(origin, makefile or b"") if each.is_master):
+    for master in masters_of(origin, makefile or b""):
         state = await state_of(client, master.origin)
         if state in ("masked", "gone"):
-            said.append(missing_master(origin, master, state))
-        elif state and oracle and not has_steps:
-            said += await broken_by_master(client, origin, master)
-    told = facts.encode(facts.PortFacts(remarks=remarks)) if remarks else b""
-    return Output(diagnostics=said, facts=told)
+            warnings.append(missing_master(origin, master, state))
+        elif state and oracle and not (overlay and overlay.steps):
+            warnings += await broken_by_master(client, origin, master)
+    return Output(diagnostics=warnings, facts=facts.of_remarks(remarks))
 
 
 async def _lint_steps(
     client: Client, origin: bytes, overlay: OverlayDirectory, planned: TreeId, port: TreeId | None
 ) -> list[Remark]:
-    plan, carried = await read_plan(client, planned)
+    plan, plan_files = await read_plan(client, planned)
 
     def name_of(step: int) -> str:
         site = overlay.facts.sites[step]
         return f"the op on line {site.position.line}" if site.is_op else f"`{show(site.file)}`"
 
-    played = await replay(client, origin, plan, carried) if plan.steps else None
+    played = await replay(client, origin, plan, plan_files) if plan.steps else None
     remarks = lint_steps(played, name_of, overlay.scoped_steps) if played else []
     installs = {op.dst: n for n, op in enumerate(plan.steps) if isinstance(op, ir.FileMaterialize)}
     for path, found in await doubled_patches(client, await client.files(port) if port else {}):
-        remarks += [Remark(installs[path], "applied", found)] if path in installs else []
+        if path in installs:
+            remarks.append(Remark(installs[path], "applied", found))
     return remarks
 
 

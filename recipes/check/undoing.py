@@ -14,7 +14,6 @@ from recipes.check.replay import Replay
 from recipes.ops import apply_steps, paths_read
 from recipes.ops.folder import Entry
 from recipes.overlay import ir
-from recipes.overlay.ir import clean_path
 
 _EDITS_IN_PLACE = ir.MkOp | ir.TextOp | ir.PatchApply
 _REPLACES_A_BLOCK = ir.TargetSet | ir.TargetRemove | ir.BlockSet
@@ -49,7 +48,7 @@ def find_undone(played: Replay) -> dict[int, int]:
 
 
 class _Users:
-    """Which steps read or write which files."""
+    """An index of the steps that read or write each file."""
 
     def __init__(self, played: Replay) -> None:
         self.paths = [
@@ -64,7 +63,7 @@ class _Users:
     def after(
         self, index: int, paths: Iterable[bytes], last: int, most: int | None = None
     ) -> list[int]:
-        """Return the steps up to `last` that use these files, and at `most` so many for each."""
+        """Return the steps after `index`, up to `last`, that use these files; `most` for each."""
         found: set[int] = set()
         for steps in map(self._steps.__getitem__, paths):
             start, stop = bisect_right(steps, index), bisect_right(steps, last)
@@ -75,9 +74,9 @@ class _Users:
 def _subject(step: ir.Step) -> Iterator[bytes]:
     """Yield the file that a step would write or remove, even if it had no need to."""
     if isinstance(step, ir.FileCopy | ir.FileMaterialize):
-        yield clean_path(step.dst) or step.dst
+        yield ir.clean_path(step.dst) or step.dst
     elif isinstance(step, ir.FileRemove | ir.Purge):
-        yield clean_path(step.path) or step.path
+        yield ir.clean_path(step.path) or step.path
 
 
 def _undoer(played: Replay, users: _Users, index: int, last: int) -> int | None:

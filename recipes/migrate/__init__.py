@@ -1,4 +1,9 @@
-"""Writing overlays: from legacy ones, from an edited port, and for a new quarter."""
+"""Writing overlays: from legacy ones, from an edited port, and for a new quarter.
+
+What is imported here is the package's face to the coordinator and to `recipes/targets.py`. Besides
+the recipe of `:convert` and its result, it has the editors that the `migrate` commands call
+directly, and the names from the layers below that those commands need and may not import.
+"""
 
 from recipes.migrate.conversion import PROPOSED, RESULT, Conversion, to_config
 from recipes.migrate.convert import convert_overlay

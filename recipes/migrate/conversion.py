@@ -1,9 +1,9 @@
-"""What `//category/port:convert` comes to."""
+"""The result of `//category/port:convert`, and its form as a config value."""
 
 import msgspec
 
 RESULT = b"conversion"
-PROPOSED = "dports.conversion."  # and an origin: the config key of a conversion to try first
+PROPOSED = "dports.conversion."  # plus an origin: the config key of a conversion to try first
 
 
 class Conversion(msgspec.Struct):

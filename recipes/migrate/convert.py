@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain
 
 import msgspec
@@ -20,9 +21,9 @@ from protocol.objects import Kind, Node
 from protocol.typed_files import plain_text
 from recipes import keys
 from recipes.bmake.evaluation import Files
-from recipes.bmake.targets import uncertain
+from recipes.bmake.targets import uncached_on_problem
 from recipes.check.lints import lint_steps
-from recipes.check.replay import Replay, State, finished, replay
+from recipes.check.replay import Replay, finished, read_state, replay
 from recipes.compose.plan import read_overlay
 from recipes.compose.port import MAKEFILE, read_plan
 from recipes.compose.tree import OVERLAYS
@@ -40,12 +41,13 @@ from recipes.overlay.spelling import DOPS, FRAGMENT, REMOVE, STATUS
 
 _NO_PORT = "it does not compose"
 _DIFF_HEADER = re.compile(rb"(?m)^(?:--- |\*\*\* |diff |Index: )")
-# Right with today's options, and wrong with others.
+# These lints mark ops that are right with today's options, and may be wrong with others.
 _FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BACKSLASH)
 
 
-@uncertain
+@uncached_on_problem
 async def convert_overlay(client: Client, label: Label) -> Output:
+    """Make `:convert`, whose one file holds the conversion or the reason for none."""
     home = await client.source(OVERLAYS + label.path, TYPED_FILES)
     if home is None or not home.is_tree:
         return Output()
@@ -54,30 +56,28 @@ async def convert_overlay(client: Client, label: Label) -> Output:
         result = await _convert(client, label.path, home, overlay)
     except Disproof as disproof:
         result = Conversion(cause=disproof.cause, detail=disproof.detail)
-    return Output(
-        [], {RESULT: NewFile(Kind.FILE, msgspec.msgpack.encode(result))} if result else {}
-    )
+    if result is None:
+        return Output()
+    return Output([], {RESULT: NewFile(Kind.FILE, msgspec.msgpack.encode(result))})
 
 
 async def _convert(
     client: Client, origin: bytes, home: Node, overlay: OverlayDirectory
 ) -> Conversion | None:
+    """Return a proven conversion, or None if none is needed. Raise Disproof if all fail."""
     if overlay.facts.mode == "dops" or not overlay.exists:
         return None
     files = await open_folder(client, "the overlay directory", home)
     await load(client, files, files.entries)
-    if any(
-        b"/@" in path or b".@" in path
-        for path in files.entries
-        if not path.startswith(b"dragonfly/")
-    ):
+    outside_payload = (path for path in files.entries if not path.startswith(b"dragonfly/"))
+    if any(b"/@" in path or b".@" in path for path in outside_payload):
         raise Disproof("it has files for single branches", "one branch cannot prove the others")
     (planned,) = await client.need([Label(origin, keys.PLAN)], quiet=True)
     if planned.failed:
         raise Disproof(_NO_PORT, "it has an error")
     if planned.tree is None:
         return Conversion(cause=_NO_PORT, detail="it is removed in this branch", is_absent=True)
-    plan, carried = await read_plan(client, planned.tree)
+    plan, plan_files = await read_plan(client, planned.tree)
     if plan.type == "port" and not plan.steps:
         return None
     head = _head(origin, plan.type, files)
@@ -85,7 +85,7 @@ async def _convert(
         if plan.type != "mask" and any(path.startswith(b"dragonfly/") for path in files.entries):
             raise Disproof("a file differs", "nothing uses its dragonfly/: delete that first")
         return Conversion(head)
-    played = await replay(client, origin, plan, carried)
+    played = await replay(client, origin, plan, plan_files)
     if played is None or MAKEFILE not in played.state(0):
         return Conversion(cause=_NO_PORT, detail="it is stale", is_absent=True)
     for remark in (each for some in played.remarks for each in some if each.status == "failed"):
@@ -94,7 +94,10 @@ async def _convert(
 
 
 def _head(origin: bytes, kind: ir.OverlayType, files: Folder) -> bytes:
-    lines = [b"port " + word(origin), *[b"type " + kind.encode()] * (kind != "port")]
+    """Return the directives that begin the new file. The comments of STATUS become its reason."""
+    lines = [b"port " + word(origin)]
+    if kind != "port":
+        lines.append(b"type " + kind.encode())
     with suppress(Problem):
         remarks = [line for line in plain_text(files.read(STATUS)).split(b"\n") if line[:1] == b"#"]
         if reason := b" ".join(line.strip(b"# \t") for line in remarks).strip():
@@ -102,33 +105,31 @@ def _head(origin: bytes, kind: ir.OverlayType, files: Folder) -> bytes:
     return b"".join(line + b"\n" for line in lines)
 
 
+@dataclass
 class _Attempts:
-    """The most idiomatic form first, and then plainer ones."""
+    """Drafts of one overlay's conversion: the most idiomatic first, and then plainer ones."""
 
-    def __init__(
-        self, client: Client, origin: bytes, played: Replay, files: Folder, payload: Sequence[ir.Op]
-    ) -> None:
-        self._client = client
-        self._origin = origin
-        self._played = played
-        self._files = files
-        self._payload = payload
+    client: Client
+    origin: bytes
+    played: Replay  # of the legacy overlay
+    files: Folder  # the overlay directory
+    payload: Sequence[ir.Op]
 
     async def best(self, head: bytes) -> Conversion:
-        client, played = self._client, self._played
-        base, before = (
-            await self._loaded(played.state(0)),
-            await finished(client, played.port.entries),
-        )
+        """Return the first draft that is proven, or raise the last one's Disproof."""
+        client, played = self.client, self.played
+        base = await read_state(client, played.state(0))
+        before = await finished(client, played.port.entries)
         proofs: list[Proof] | None = None
         failure = Disproof("its Makefile.DragonFly has no form as ops")
         tried: set[bytes] = set()
-        drafts = self._drafts(head, await self._loaded(played.port.entries))
-        if proposed := await client.config_get(PROPOSED + show(self._origin)):
+        drafts = self._drafts(head, await read_state(client, played.port.entries))
+        if proposed := await client.config_get(PROPOSED + show(self.origin)):
             drafts = chain([from_config(proposed)], drafts)
         for draft in drafts:
             if isinstance(draft, Untranslatable):
-                failure = Disproof(failure.cause, str(draft)) if not tried else failure
+                if not tried:
+                    failure = Disproof(failure.cause, str(draft))
             elif draft.text not in tried:
                 tried.add(draft.text)
                 try:
@@ -143,48 +144,38 @@ class _Attempts:
                     failure = disproof
         raise failure
 
-    async def _loaded(self, state: State) -> dict[bytes, NewFile]:
-        await self._client.load(entry for entry in state.values() if isinstance(entry, Node))
-        return {
-            path: NewFile(each.kind, self._played.port.data(each)) for path, each in state.items()
-        }
-
     async def _proofs(self, before: Files) -> list[Proof]:
-        own = Proof(self._client, self._origin, self._origin, before)
-        if fault := await own.fault():
-            raise Disproof("bmake cannot evaluate it", fault)
-        if FRAGMENT in before and self._origin + b"/" + FRAGMENT not in await own.makefiles():
+        """Return a proof for the port, and one for each of its slaves that evaluates."""
+        own = Proof(self.client, self.origin, self.origin, before)
+        if error := await own.error():
+            raise Disproof("bmake cannot evaluate it", error)
+        if FRAGMENT in before and self.origin + b"/" + FRAGMENT not in await own.makefiles():
             detail = "the framework reads only a master's, so as ops it would begin to take effect"
             raise Disproof("bmake never reads its Makefile.DragonFly", detail)
-        names = await self._client.config_get(keys.SLAVES + show(self._origin)) or ""
-        slaves = [
-            Proof(self._client, os.fsencode(name), self._origin, before)
-            for name in names.splitlines()
-        ]
-        return [own, *[slave for slave in slaves if not await slave.fault()]]
+        names = await self.client.config_get(keys.SLAVES + show(self.origin)) or ""
+        origins = map(os.fsencode, names.splitlines())
+        slaves = [Proof(self.client, slave, self.origin, before) for slave in origins]
+        return [own, *[slave for slave in slaves if not await slave.error()]]
 
     def _drafts(self, head: bytes, last: Files) -> Iterator[Conversion | Untranslatable]:
-        makefiles = {
-            name: file.data
-            for name, file in last.items()
-            if name.startswith(MAKEFILE) and name != FRAGMENT and b"/" not in name
-        }
+        """Yield each draft, or why it cannot be written. `last` is the port after its steps."""
+        makefiles = {name: file.data for name, file in last.items() if _is_top_makefile(name)}
         for diffs_as_ops in (True, False):
             edits, replaced = self._edits(diffs_as_ops)
             for literal in (False, True):
                 try:
-                    text = last[FRAGMENT].data if FRAGMENT in self._files.entries else b""
+                    text = last[FRAGMENT].data if FRAGMENT in self.files.entries else b""
                     body = b"".join([*edits, *Translator(makefiles, literal).statements(text)])
-                    yield Conversion(head + b"\n" * bool(body) + body, replaced)
+                    yield Conversion(head + b"\n" + body if body else head, replaced)
                 except Untranslatable as error:
                     yield error
 
     def _edits(self, diffs_as_ops: bool) -> tuple[list[bytes], list[bytes]]:
-        """The statements for the payload, REMOVE and the diffs, and the files that they replace."""
-        played, lines = self._played, list(map(statement_of, self._payload))
-        replaced = [path for path in (FRAGMENT, REMOVE) if path in self._files.entries]
+        """Return the statements for the payload, REMOVE and diffs, and the files replaced."""
+        played, lines = self.played, list(map(statement_of, self.payload))
+        replaced = [path for path in (FRAGMENT, REMOVE) if path in self.files.entries]
         if REMOVE in replaced:
-            lines += comments(re.findall(rb"(?m)^[ \t]*#.*", plain_text(self._files.read(REMOVE))))
+            lines += comments(re.findall(rb"(?m)^[ \t]*#.*", plain_text(self.files.read(REMOVE))))
         for index, step in enumerate(played.steps):
             if isinstance(step, ir.Purge):  # another branch may have a file that this one lacks
                 paths = sorted(played.changed[index]) or [step.path]
@@ -196,31 +187,33 @@ class _Attempts:
                     simple = edit_ops(MAKEFILE, old, new, respace=True)
                 if simple:
                     replaced.append(step.path)
-                    lines += comments(
-                        _DIFF_HEADER.split(self._files.read(step.path))[0].splitlines()
-                    )
+                    preamble = _DIFF_HEADER.split(self.files.read(step.path))[0]
+                    lines += comments(preamble.splitlines())
                 lines += map(statement_of, simple or [step])
         return lines, replaced
 
     async def _compose(self, draft: Conversion, base: Files) -> dict[bytes, NewFile]:
-        """From its text, as a compose would."""
-        paths = [DOPS, *(self._files.entries.keys() - {*draft.replaced, *TYPED_FILES})]
-        overlay = OverlayDirectory(self._origin, paths, {DOPS: draft.text})
-        overlay.lower(await current_branch(self._client) if overlay.scoped else "")
-        port = Folder("the port", base, self._client.loaded)
-        played = Replay(tuple(overlay.steps), port, self._files)
-        said = [remark.diagnostic for some in played.remarks for remark in some]
-        said += [*overlay.diagnostics, *(each.diagnostic for each in lint_steps(played, str))]
-        for found in (d for d in said if d and (d.is_error or d.code in _FRAGILE)):
-            raise Disproof("the ops do not apply cleanly", found.message)
-        return await finished(self._client, played.port.entries)
+        """Compose the port from a draft's text. Raise Disproof if an op fails or is fragile."""
+        paths = [DOPS, *(self.files.entries.keys() - {*draft.replaced, *TYPED_FILES})]
+        overlay = OverlayDirectory(self.origin, paths, {DOPS: draft.text})
+        overlay.lower(await current_branch(self.client) if overlay.scoped else "")
+        port = Folder("the port", base, self.client.loaded)
+        played = Replay(tuple(overlay.steps), port, self.files)
+        found = [remark.diagnostic for some in played.remarks for remark in some]
+        found += [*overlay.diagnostics, *(each.diagnostic for each in lint_steps(played, str))]
+        for each in found:
+            if each and (each.is_error or each.code in _FRAGILE):
+                raise Disproof("the ops do not apply cleanly", each.message)
+        return await finished(self.client, played.port.entries)
+
+
+def _is_top_makefile(path: bytes) -> bool:
+    return path.startswith(MAKEFILE) and path != FRAGMENT and b"/" not in path
 
 
 def _require_equal_files(before: Files, after: Files) -> None:
-    """But for the top-level makefiles, which are bmake's to judge."""
+    """Raise Disproof if any file differs, but for top-level makefiles, which bmake judges."""
     for path in sorted({*before, *after} - {FRAGMENT}):
-        is_makefile = (
-            path.startswith(MAKEFILE) and b"/" not in path and path in before and path in after
-        )
-        if before.get(path) != after.get(path) and not is_makefile:
+        is_judged_by_bmake = _is_top_makefile(path) and path in before and path in after
+        if before.get(path) != after.get(path) and not is_judged_by_bmake:
             raise Disproof("a file differs", quote(path))

@@ -19,7 +19,7 @@ Hunk = tuple[int, int, int, int]
 
 
 def gist(makefile: bytes) -> list[bytes]:
-    """Equal for Makefiles that differ only in the spacing of assignments, and in blank lines."""
+    """Return a Makefile's lines, without blank ones and with assignments evenly spaced."""
     return [
         b" ".join([line.name, line.operator, fold(line.value)])
         if line.form is Form.ASSIGNMENT
@@ -30,25 +30,28 @@ def gist(makefile: bytes) -> list[bytes]:
 
 
 def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] | None:
-    """None if a patch would do better. With `respace`, a Makefile need only have the same gist."""
+    """Return ops that turn `old` into `new`, or None if a patch would do better.
+
+    With `respace`, a Makefile need only come out with the same `gist`.
+    """
     is_makefile = path == MAKEFILE
     before, after = (
         [line.text for line in Makefile(data).lines] if is_makefile else physical_lines(data)
         for data in (old, new)
     )
-    view: Callable[[bytes], object] = gist if respace and is_makefile else bytes
+    normalize: Callable[[bytes], object] = gist if respace and is_makefile else bytes
     ops: list[ir.Op] = []
     current = old
     for start, stop, first, last in _hunks(before, after):
         above, below = after[:first], before[stop:]
-        gone, come = before[start:stop], after[first:last]
-        if (goal := view(b"".join([*above, *come, *below]))) == view(current):
+        removed, added = before[start:stop], after[first:last]
+        if (goal := normalize(b"".join([*above, *added, *below]))) == normalize(current):
             continue
-        if len(ops) == _MOST_OPS or max(len(gone), len(come)) > _MOST_LINES:
+        if len(ops) == _MOST_OPS or max(len(removed), len(added)) > _MOST_LINES:
             return None
-        mk = _mk_ops(gone, come) if is_makefile else iter(())
-        for op in (*mk, *_text_ops(path, above, gone, come, below)):
-            if (result := _applied(op, path, current)) is not None and view(result) == goal:
+        mk = _mk_ops(removed, added) if is_makefile else iter(())
+        for op in (*mk, *_text_ops(path, above, removed, added, below)):
+            if (result := _applied(op, path, current)) is not None and normalize(result) == goal:
                 ops.append(op)
                 current = result
                 break
@@ -58,14 +61,16 @@ def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] 
 
 
 def _hunks(before: list[bytes], after: list[bytes]) -> Iterator[Hunk]:
-    """Line by line, where lines pair up or simply go."""
+    """Yield each change's range in `before` and in `after`.
+
+    Where lines pair up or are simply deleted, each line is a change of its own.
+    """
     for tag, start, stop, first, last in difflib.SequenceMatcher(None, before, after).get_opcodes():
         if tag == "delete":
             yield from ((at, at + 1, first, first) for at in range(start, stop))
         elif tag == "replace" and stop - start == last - first:
-            yield from (
-                (start + n, start + n + 1, first + n, first + n + 1) for n in range(stop - start)
-            )
+            for old, new in zip(range(start, stop), range(first, last), strict=True):
+                yield old, old + 1, new, new + 1
         elif tag != "equal":
             yield start, stop, first, last
 
@@ -75,10 +80,11 @@ def _assignment(lines: list[bytes]) -> Line | None:
     return line if line and line.form is Form.ASSIGNMENT else None
 
 
-def _mk_ops(gone: list[bytes], come: list[bytes]) -> Iterator[ir.Op]:
-    old, new = _assignment(gone), _assignment(come)
+def _mk_ops(removed: list[bytes], added: list[bytes]) -> Iterator[ir.Op]:
+    """Yield the `mk` ops that may turn the `removed` lines into the `added` ones, best first."""
+    old, new = _assignment(removed), _assignment(added)
     had, has = (split_value(line.value)[0] if line else [] for line in (old, new))
-    if old and not come:
+    if old and not added:
         yield ir.VarUnset(name=old.name)
     if old and len(dropped := set(had) - set(has)) == 1:
         yield ir.TokenRemove(name=old.name, value=dropped.pop())
@@ -89,9 +95,10 @@ def _mk_ops(gone: list[bytes], come: list[bytes]) -> Iterator[ir.Op]:
 
 
 def _text_ops(
-    path: bytes, above: list[bytes], gone: list[bytes], come: list[bytes], below: list[bytes]
+    path: bytes, above: list[bytes], removed: list[bytes], added: list[bytes], below: list[bytes]
 ) -> Iterator[ir.Op]:
-    old, new = b"".join(gone), b"".join(come)
+    """Yield the `text` ops that may make one change, with ever more lines of context."""
+    old, new = b"".join(removed), b"".join(added)
     if old.count(b"\n") == 1 and not new:
         yield ir.LineRemove(file=path, exact=old.rstrip(b"\r\n"))
     if above and not old and (anchor := physical_lines(above[-1])[-1].rstrip(b"\r\n")):
@@ -106,6 +113,7 @@ def _text_ops(
 
 
 def _applied(op: ir.Op, path: bytes, data: bytes) -> bytes | None:
+    """Return what an op makes of a file, or None if it is invalid or does not apply cleanly."""
     if any(ir.faults(op)) or b"\0" in data:
         return None
     port = Folder("the port", {}, lambda node: b"")

@@ -1,7 +1,8 @@
-"""A `Makefile.DragonFly` as statements of `overlay.dops`.
+"""Translating a `Makefile.DragonFly`, the *fragment*, into statements of `overlay.dops`.
 
-The framework reads that file where the port first includes it. An `mk` op has a place of its own,
-and is chosen where that should come to the same. Any other text is put at the include itself.
+The framework reads that file at the port's *entrance*: its first include of the framework. An `mk`
+op has a place of its own, and is chosen where that should come to the same. Any other text is put
+just above the entrance.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,16 +15,20 @@ from recipes.overlay.dsl.printer import comments, statement_of
 
 
 class Untranslatable(Exception):
-    pass
+    """The fragment has no form as ops. The message says why."""
 
 
 def _entrances(makefile: Makefile) -> list[int]:
+    """Return the indexes of the lines that include the framework."""
     includes = makefile.find(Form.INCLUDE)
     return [at for at in includes if fold(makefile.lines[at].value).startswith(b"<bsd.port.")]
 
 
 class Translator:
-    """`makefiles` are the port's, by name. With `literal`, only rules become `mk` ops."""
+    """A translator of one port's fragment.
+
+    `makefiles` are the port's, by name. With `literal`, only rules become `mk` ops.
+    """
 
     def __init__(self, makefiles: Mapping[bytes, bytes], literal: bool) -> None:
         self._literal = literal
@@ -39,6 +44,7 @@ class Translator:
         self._blocks: set[bytes] = set()
 
     def statements(self, text: bytes) -> Iterator[bytes]:
+        """Yield the statements and comments for a fragment's text."""
         fragment, index = Makefile(text.removesuffix(b"\n") + b"\n"), 0
         if fragment.fault:
             raise Untranslatable(f"line {fragment.fault[0]}: {fragment.fault[1]}")
@@ -57,6 +63,7 @@ class Translator:
                 yield statement_of(op or self._copy(line, body))
 
     def _op(self, line: Line, body: bytes) -> ir.Op | None:
+        """Return the `mk` op for the rule, block or assignment that `line` begins, if any."""
         inner = tuple(body[len(line.text) :].split(b"\n"))
         if line.form is Form.RULE and not line.value.strip() and len(body) > len(line.text):
             is_new = not self._port.find(Form.RULE, line.name)
@@ -85,6 +92,7 @@ class Translator:
         return None
 
     def _copy(self, line: Line, body: bytes) -> ir.Op:
+        """Return an op that puts `body` just above the entrance, as it is written."""
         if self._include is None:
             raise Untranslatable("no Makefile of this port includes the framework")
         self._copied.add(line.name)

@@ -1,12 +1,11 @@
-"""Whether bmake sees the same variables and recipes in two versions of a port."""
+"""Whether bmake sees the same variables and rules in two versions of a port."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from protocol.client import Client
 from protocol.diagnostics import quote, show
-from protocol.messages import NewFile
 from recipes.bmake.evaluation import Evaluation, Files, evaluate
 from recipes.makefile import Form, Makefile, fold
 
@@ -14,24 +13,31 @@ from recipes.makefile import Form, Makefile, fold
 _ALIKE = [b"USE_SUBMAKE=yes"]
 _DUMP = re.compile(rb"#\*\*\* Global Variables:\n(.*?)\n#\*\*\* ", re.DOTALL)
 _ENTRY = re.compile(rb"^(\S+) *= (.*)$", re.MULTILINE)
-# They tell of the run itself, or of the order in which things were read.
+# These variables describe the run itself, or the order in which things were read.
 _INCIDENTAL = re.compile(rb"\.MAKE\.(?:P?PID|MAKEFILES)|\.ALLTARGETS|_LICENSE_ASK_DATA")
 _EXPANSION = re.compile(rb"\$[{(].*[})]")
 
 
 class Disproof(Exception):
+    """The reason to refuse a conversion. `cause` is one of a few phrases; `detail` is free."""
+
     def __init__(self, cause: str, detail: str = "") -> None:
         self.cause, self.detail = cause, detail
 
 
-class _Sight(NamedTuple):
+class _Dump(NamedTuple):
+    """What bmake's `-dg1` dump shows of one version of a port."""
+
     variables: dict[bytes, bytes]  # unexpanded
-    targets: set[bytes]
+    rules: set[bytes]
     found: Evaluation
 
 
 class Proof:
-    """Of one port, which is `origin` itself or a slave of it."""
+    """A comparison of what bmake sees in `subject` when the files of `origin` change.
+
+    The subject is `origin` itself or a slave of it. `before` is the old version of those files.
+    """
 
     def __init__(self, client: Client, subject: bytes, origin: bytes, before: Files) -> None:
         self._client = client
@@ -40,65 +46,57 @@ class Proof:
         self._before = before
         self._seen: dict[tuple[bytes, ...], Evaluation] = {}  # of the old version
 
-    async def fault(self) -> str:
-        return (await self._look(self._before, b"")).found.fault
+    async def error(self) -> str:
+        """Return bmake's error for the old version, or the empty string."""
+        return (await self._dump(self._before, b"")).found.error
 
     async def makefiles(self) -> list[bytes]:
-        """The paths of those that the old version reads."""
-        sight = await self._look(self._before, b"")
-        read = sight.variables.get(b".MAKE.MAKEFILES", b"").split()
-        return list(filter(None, map(sight.found.in_tree, read)))
+        """Return the tree's paths of the makefiles that the old version reads."""
+        dump = await self._dump(self._before, b"")
+        read = dump.variables.get(b".MAKE.MAKEFILES", b"").split()
+        return list(filter(None, map(dump.found.in_tree, read)))
 
     async def require_alike(self, after: Files) -> None:
-        flavors, default = (await self._look(self._before, b"")).found.values
+        """Raise Disproof unless bmake sees the same in `after`, in every flavor."""
+        flavors, default = (await self._dump(self._before, b"")).found.values
         for flavor in [b"", *(name for name in flavors.split() if name != default)]:
             try:
                 await self._compare(after, flavor)
             except Disproof as disproof:
-                who = show(self._subject + b"," * bool(flavor) + flavor)
+                who = show(self._subject + b"," + flavor if flavor else self._subject)
                 raise Disproof(disproof.cause, f"in {who}, {disproof.detail}") from None
 
     async def _compare(self, after: Files, flavor: bytes) -> None:
-        old, new = await self._look(self._before, flavor), await self._look(after, flavor)
-        if old.found.fault or new.found.fault:
-            raise Disproof("bmake cannot evaluate it", old.found.fault or new.found.fault)
-        if lone := {
-            n for n in old.variables.keys() ^ new.variables.keys() if not _INCIDENTAL.fullmatch(n)
-        }:
+        versions = self._before, after
+        old, new = [await self._dump(files, flavor) for files in versions]
+        _require_evaluated(old.found, new.found)
+        names = {n for n in (*old.variables, *new.variables) if not _INCIDENTAL.fullmatch(n)}
+        if lone := names & (old.variables.keys() ^ new.variables.keys()):
             raise Disproof("a variable differs", f"{show(min(lone))} is set in only one")
-        names = sorted(
-            name
-            for name, text in old.variables.items()
-            if not _INCIDENTAL.fullmatch(name) and text != new.variables[name]
-        )
-        if names:
-            asked = [b"${%b}" % name for name in names]
-            was, now = [await self._run(files, flavor, asked) for files in (self._before, after)]
-            if was.fault or now.fault:
-                raise Disproof("bmake cannot evaluate it", was.fault or now.fault)
-            for name, had, has in zip(names, was.values, now.values, strict=True):
+        changed = sorted(name for name in names if old.variables[name] != new.variables[name])
+        if changed:
+            asked = [b"${%b}" % name for name in changed]
+            was, now = [await self._run(files, flavor, asked) for files in versions]
+            _require_evaluated(was, now)
+            for name, had, has in zip(changed, was.values, now.values, strict=True):
                 if had.split() != has.split():
-                    detail = (
-                        f"{show(name)} was {quote(fold(had), 200)}, and is {quote(fold(has), 200)}"
-                    )
-                    raise Disproof("a variable differs", detail)
-        if lone := old.targets ^ new.targets:
+                    change = f"was {quote(fold(had), 200)}, and is {quote(fold(has), 200)}"
+                    raise Disproof("a variable differs", f"{show(name)} {change}")
+        if lone := old.rules ^ new.rules:
             raise Disproof("a recipe differs", f"only one has the target {show(min(lone))}")
-        if goals := _own_targets(old.targets, [old.found.files, new.found.files]):
+        if goals := _own_rules(old.rules, [old.found.files, new.found.files]):
             flags = [b"-N", b"-k", *goals]  # prints their commands, and runs none
-            was, now = [
-                await self._run(files, flavor, (), flags) for files in (self._before, after)
-            ]
+            was, now = [await self._run(files, flavor, (), flags) for files in versions]
             if was.ran.stdout.split() != now.ran.stdout.split():
                 raise Disproof("a recipe differs", "the commands of the port's own targets differ")
 
-    async def _look(self, files: Files, flavor: bytes) -> _Sight:
+    async def _dump(self, files: Files, flavor: bytes) -> _Dump:
         found = await self._run(files, flavor, [b"${FLAVORS}", b"${FLAVOR}"], [b"-dg1"])
         dump = _DUMP.search(found.ran.trace)
-        if dump is None and not found.fault:
+        if dump is None and not found.error:
             raise OSError("this bmake does not list its variables with -dg1")
         variables = {name: fold(text) for name, text in _ENTRY.findall(dump[1] if dump else b"")}
-        return _Sight(variables, set(variables.get(b".ALLTARGETS", b"").split()), found)
+        return _Dump(variables, set(variables.get(b".ALLTARGETS", b"").split()), found)
 
     async def _run(
         self, files: Files, flavor: bytes, asked: Sequence[bytes], flags: Sequence[bytes] = ()
@@ -106,17 +104,23 @@ class Proof:
         key = (flavor, *asked, *flags)
         if files is self._before and key in self._seen:
             return self._seen[key]
-        stand_ins = {self._origin: files}
-        found = await evaluate(
-            self._client, self._subject, flavor, asked, stand_ins, [*_ALIKE, *flags]
-        )
+        stand_ins, flags = {self._origin: files}, [*_ALIKE, *flags]
+        found = await evaluate(self._client, self._subject, flavor, asked, stand_ins, flags)
         if files is self._before:
             self._seen[key] = found
         return found
 
 
-def _own_targets(targets: set[bytes], versions: list[Mapping[bytes, NewFile]]) -> list[bytes]:
-    """Those that a port's files give a rule. The framework's own follow from the variables."""
+def _require_evaluated(old: Evaluation, new: Evaluation) -> None:
+    if error := old.error or new.error:
+        raise Disproof("bmake cannot evaluate it", error)
+
+
+def _own_rules(rules: set[bytes], versions: list[Files]) -> list[bytes]:
+    """Return those of the rules that a port's own makefiles define.
+
+    The framework's rules follow from the variables, and so need no comparing.
+    """
     patterns = {
         b".*".join(map(re.escape, _EXPANSION.split(name)))
         for files in versions
@@ -127,6 +131,4 @@ def _own_targets(targets: set[bytes], versions: list[Mapping[bytes, NewFile]]) -
         for name in line.name.split()
     }
     is_own = re.compile(b"|".join(patterns - {b".*"})).fullmatch
-    return sorted(
-        name for name in targets if is_own(name) and b"=" not in name and name[:1] != b"-"
-    )
+    return sorted(name for name in rules if is_own(name) and b"=" not in name and name[:1] != b"-")

@@ -11,16 +11,17 @@ from protocol.typed_files import edited_text
 from recipes.overlay import dsl, ir
 from recipes.overlay.dsl.grammar import STATEMENTS
 from recipes.overlay.dsl.lexer import Lexer
-from recipes.overlay.ir import clean_path
 from recipes.overlay.manifest import ops_to_toml, read_manifest
 from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, PAYLOAD, TOML
 
 _REMOVED_IN = re.compile(rb"""(?m)^[ \t]*["']?removed_in["']?[ \t]*=[ \t]*\[((?:[^\]#]|#.*)*)\]""")
 _ITEM = re.compile(rb"""#.*|(\n[ \t]*)?("[^"]*"|'[^']*')""")
-_LANES = (PAYLOAD, DIFFS, b"replacements")
+_SCOPED_FOLDERS = (PAYLOAD, DIFFS, b"replacements")
 
 
 def with_removed_in(toml: bytes, branch: str) -> bytes:
+    """Return the text of an `overlay.toml`, with a branch added to its `removed_in`."""
+
     def change(text: bytes) -> bytes:
         name = b'"%b"' % branch.encode()
         found = _REMOVED_IN.search(text)
@@ -29,20 +30,19 @@ def with_removed_in(toml: bytes, branch: str) -> bytes:
         items = [item for item in _ITEM.finditer(text, *found.span(1)) if item[2]]
         if not items:
             return text[: found.start(1)] + name + text[found.start(1) :]
-        return (
-            text[: items[-1].end()] + b"," + (items[-1][1] or b" ") + name + text[items[-1].end() :]
-        )
+        end, spacing = items[-1].end(), items[-1][1] or b" "
+        return text[:end] + b"," + spacing + name + text[end:]
 
     return edited_text(toml, change)
 
 
 def _moved(path: bytes, old: str, new: str) -> bytes:
-    """A file's place in the new quarter, which is its own if it does not belong to the old one."""
+    """Return a file's path in the new quarter. One that is not the old quarter's stays put."""
     if path == FRAGMENT + b"." + old.encode():
         return FRAGMENT + b"." + new.encode()
-    lane, scope, rest = [*path.split(b"/", 2), b"", b""][:3]
-    is_scoped = lane in _LANES and scope == old.encode() and rest
-    return b"/".join([lane, new.encode(), rest]) if is_scoped else path
+    folder, scope, rest = [*path.split(b"/", 2), b"", b""][:3]
+    is_scoped = folder in _SCOPED_FOLDERS and scope == old.encode() and rest
+    return b"/".join([folder, new.encode(), rest]) if is_scoped else path
 
 
 class Quarter:
@@ -56,7 +56,7 @@ class Quarter:
         self._ops = (dops or self._manifest.overlay).ops
 
     def knows(self, branch: str) -> bool:
-        """Whether it has ops or files for that branch."""
+        """Return whether the overlay has ops or files for that branch."""
         is_named = any(op.target == branch for op in self._ops)
         return is_named or any(_moved(path, branch, "@") != path for path in self._paths)
 
@@ -64,10 +64,9 @@ class Quarter:
         return branch in self._manifest.removed_in
 
     def copy(self, old: str, new: str) -> Mapping[bytes, NewFile]:
-        """The files to write."""
+        """Return the files to write, so that the overlay does on `new` what it does on `old`."""
         own = [op for op in self._ops if op.target == old]
-        reads = {path: op for op in self._ops if (path := clean_path(ir.overlay_source(op) or b""))}
-        wanted = {clean_path(ir.overlay_source(op) or b"") for op in own}
+        reads, wanted = set(map(_source, self._ops)), set(map(_source, own))
         made = {
             moved: self._read(path)
             for path in self._paths
@@ -89,15 +88,19 @@ class Quarter:
         return made
 
 
+def _source(op: ir.Op) -> bytes | None:
+    return ir.clean_path(ir.overlay_source(op) or b"")
+
+
 def _rescoped(op: ir.Op, old: str, new: str) -> ir.Op:
-    if source := clean_path(ir.overlay_source(op) or b""):
+    if source := _source(op):
         field = "src" if isinstance(op, ir.FileMaterialize) else "path"
         op = replace(op, **{field: _moved(source, old, new)})
     return replace(op, target=new)
 
 
 def _with_blocks(text: bytes, old: str, new: str) -> bytes:
-    """The lines under each `target` that names the old quarter, again at the end."""
+    """Append a copy, for the new quarter, of the lines under each `target` of the old one."""
     lines = [line + b"\n" for line in text.split(b"\n")[:-1]]
     statements = list(Lexer(text, []).statements())
     starts = [*(tokens[0].line - 1 for tokens in statements), len(lines)]
@@ -111,7 +114,8 @@ def _with_blocks(text: bytes, old: str, new: str) -> bytes:
             own = lines[tokens[-1].line : stop]
         elif words[:2] in ((b"file", b"materialize"), (b"patch", b"apply")):
             source, at = words[2], tokens[2].line - 1 - start
-            if (path := clean_path(source)) and _moved(path, old, new) != path:
+            if (path := ir.clean_path(source)) and _moved(path, old, new) != path:
                 own[at] = own[at].replace(old.encode(), new.encode(), 1)
-        copied += own if is_ours else []
+        if is_ours:
+            copied += own
     return text + b"\ntarget %b\n" % new.encode() + b"".join(copied).strip(b"\n") + b"\n"

@@ -1,7 +1,7 @@
 """What to add to an overlay, so that its port comes out as an edited copy."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import count
 from typing import NamedTuple
 
@@ -19,22 +19,30 @@ Files = Mapping[bytes, NewFile]
 
 
 def differing(before: Files, after: Files, respace: bool) -> list[bytes]:
-    def view(path: bytes, file: NewFile | None) -> object:
+    """Return the paths at which two versions of a port differ.
+
+    With `respace`, the Makefile's blank lines and the spacing of its assignments do not count.
+    """
+
+    def normalize(path: bytes, file: NewFile | None) -> object:
         return (file.kind, gist(file.data)) if file and respace and path == MAKEFILE else file
 
     paths = sorted({*before, *after})
-    return [path for path in paths if view(path, before.get(path)) != view(path, after.get(path))]
+    return [p for p in paths if normalize(p, before.get(p)) != normalize(p, after.get(p))]
 
 
 class PresentOverlay(NamedTuple):
     """The overlay directory as it is."""
 
     files: Files
-    installs: Mapping[bytes, bytes]  # by path in the port, the one of them that is copied there
+    installs: Mapping[bytes, bytes]  # by path in the port, the overlay's file that is copied there
 
 
 class Suggestion:
-    """`whole` copies every changed file."""
+    """The ops and overlay files that turn the port `before` into the port `after`.
+
+    With `whole`, every changed file is copied, and none is edited. `scope` is a branch, or `@any`.
+    """
 
     def __init__(
         self,
@@ -52,18 +60,11 @@ class Suggestion:
         self._scope = scope.encode()
         for path in (path for path in paths if path in after):
             old, new = before.get(path), after[path]
-            is_text = (
-                old
-                and old.kind == new.kind
-                and old.kind.is_regular
-                and b"\0" not in old.data + new.data
-            )
             if path.startswith(PAYLOAD + b"/") and not whole:
                 self._add_payload(path, new)
-            elif whole or not (old and is_text):
-                self.ops.append(
-                    ir.FileMaterialize(src=self._add(b"files/", path, b"", new), dst=path)
-                )
+            elif whole or not (old and _are_text(old, new)):
+                source = self._add(b"files/", path, b"", new)
+                self.ops.append(ir.FileMaterialize(src=source, dst=path))
             elif ops := edit_ops(path, old.data, new.data, respace):
                 self.ops += ops
             else:
@@ -71,32 +72,42 @@ class Suggestion:
                 self.ops.append(ir.PatchApply(path=self._add(DIFFS + b"/", path, b".diff", patch)))
 
     def _add_payload(self, path: bytes, file: NewFile) -> None:
-        """The file that is installed there is replaced, if it is of this scope."""
+        """Add a file under `dragonfly/`, or replace the one that this scope installs there."""
         scoped = join(PAYLOAD, self._scope) + path.removeprefix(PAYLOAD)
         source = path if self._scope == ir.ANY.encode() else scoped
         if (installed := self._home.installs.get(path)) in (source, scoped):
             self.files[installed] = file
             return
         # One of that name may be retired, or serve another branch.
-        names = (source + b"-%d" % number if number > 1 else source for number in count(1))
-        source = next(name for name in names if self._home.files.get(name, file) == file)
+        present = self._home.files
+        source = next(name for name in _numbered(source) if present.get(name, file) == file)
         self.files[source] = file
         self.ops.append(ir.FileMaterialize(src=source, dst=path))
 
     def _add(self, folder: bytes, path: bytes, suffix: bytes, file: NewFile) -> bytes:
+        """Add a file to a folder of the overlay under an unused name, and return its path."""
         stem = folder + path.removeprefix(folder).replace(b"/", b"_").lstrip(b"@")
-        names = (stem + b"-%d" % number * (number > 1) + suffix for number in count(1))
-        name = next(
-            name for name in names if name not in self._home.files and name not in self.files
-        )
+        names = (name + suffix for name in _numbered(stem))
+        name = next(n for n in names if n not in self._home.files and n not in self.files)
         self.files[name] = file
         return name
 
     def appended_to(self, dops: bytes) -> bytes:
+        """Return the text of an `overlay.dops` with the ops at its end, in their scope."""
+
         def append(text: bytes) -> bytes:
             scopes = re.findall(rb"(?m)^[ \t]*target[ \t]+([^\n#]*)", text)
             is_open = [ir.ANY.encode(), *scopes][-1].strip() == self._scope
-            opener = b"\ntarget %b\n" % self._scope * (bool(self.ops) and not is_open)
+            opener = b"\ntarget %b\n" % self._scope if self.ops and not is_open else b""
             return text + opener + b"".join(map(statement_of, self.ops))
 
         return edited_text(dops, append)
+
+
+def _are_text(old: NewFile, new: NewFile) -> bool:
+    return old.kind == new.kind and old.kind.is_regular and b"\0" not in old.data + new.data
+
+
+def _numbered(stem: bytes) -> Iterator[bytes]:
+    """Yield `stem`, `stem-2`, `stem-3` and so on."""
+    return (b"%b-%d" % (stem, number) if number > 1 else stem for number in count(1))

@@ -18,18 +18,13 @@ from protocol.objects import Kind, is_inside, join
 
 T = TypeVar("T")
 
-_DAMAGED = (
-    tarfile.TarError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-)
+_DAMAGED = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 _UNSUPPORTED = (NotImplementedError, RuntimeError)  # a zip's odd compression, or a password
 
 
 class HardLink(NamedTuple):
+    """An archive's entry that stands for an earlier file, at `path`."""
+
     path: bytes
 
 
@@ -41,7 +36,11 @@ class _Member(NamedTuple):
 
 
 class Unpacker:
-    """One port's archives, which share its limits. `wanted` spares reading the other files."""
+    """A reader of one port's archives, which count together towards the limits.
+
+    Paths begin with `into`. Only the files that are `wanted` are read. With `lenient`, a distfile
+    that is no archive is skipped with a warning.
+    """
 
     def __init__(self, into: bytes, lenient: bool, wanted: Callable[[bytes], bool]) -> None:
         self.warnings: list[Diagnostic] = []
@@ -53,6 +52,7 @@ class Unpacker:
         self._entries = 0
 
     def files(self, name: bytes, stream: IO[bytes]) -> Iterator[tuple[bytes, NewFile | HardLink]]:
+        """Yield the path and content of each symlink and each wanted file in an archive."""
         try:
             for member in self._members(name, stream):
                 if (path := self._admit(name, member)) is None:
@@ -66,12 +66,15 @@ class Unpacker:
                         raise limits.too_large(f"{quote(path)} in {quote(name)}", member.size)
                     yield path, NewFile(member.kind, member.read())
         except (*_DAMAGED, *_UNSUPPORTED) as error:
-            if getattr(error, "errno", None):  # the disk's fault, where a decompressor's has none
+            if getattr(error, "errno", None):  # a disk's error has one, a decompressor's none
                 raise
             raise _refusal(f"{quote(name)} cannot be read: {error}") from None
 
     def finish(self) -> None:
-        """An entry below a symlink is how an archive gets out of its directory."""
+        """Refuse the archives if any entry lies below a link or a file.
+
+        An entry below a symlink is how an archive gets out of its directory.
+        """
         for path in self._kinds:
             parent = path
             while parent := parent.rpartition(b"/")[0]:
@@ -91,6 +94,7 @@ class Unpacker:
         return iter(())
 
     def _admit(self, archive: bytes, member: _Member) -> bytes | None:
+        """Count a member towards the limits, and return its path, or None to leave it out."""
         path = self._path(archive, member.name)
         self._bytes += member.size
         self._entries += 1
@@ -113,7 +117,10 @@ class Unpacker:
     def _symlink(
         self, archive: bytes, path: bytes, target: bytes
     ) -> Iterator[tuple[bytes, NewFile]]:
-        """A `..` after a name could climb out through another link, so only leading ones count."""
+        """Yield a symlink if it stays inside the sources, and otherwise warn of it.
+
+        A `..` after a name could climb out through another link, so only leading ones are allowed.
+        """
         steps = [step for step in target.split(b"/") if step not in (b"", b".")]
         climb = next((n for n, step in enumerate(steps) if step != b".."), len(steps))
         stays = climb <= path.count(b"/") and b".." not in steps[climb:]
@@ -128,13 +135,14 @@ class Unpacker:
 
 
 def linked(link: HardLink, files: Mapping[bytes, T]) -> T:
+    """Return the file that a hard link stands for, among those unpacked so far."""
     if link.path not in files:
         raise _refusal(f"a hard link leads to {quote(link.path)}, which was not unpacked")
     return files[link.path]
 
 
 class _StrictHeader(tarfile.TarInfo):
-    """`tarfile` would take a damaged header for the end of the archive."""
+    """A header that raises if damaged, where `tarfile` would take it for the archive's end."""
 
     @classmethod
     def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:

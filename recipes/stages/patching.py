@@ -45,7 +45,7 @@ _FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch pass
 
 
 def subjects_of(text: bytes, patch: spec.SourcePatch, home: bytes) -> list[bytes]:
-    """The paths of the sources that a patch names."""
+    """Return the paths of the sources that a patch names."""
     with suppress(Problem):  # which is reported when it is applied
         return _paths(_read(text, patch, home), home)
     return []
@@ -62,7 +62,7 @@ def _without_git_prefix(path: bytes, home: bytes) -> bytes:
 
 
 def _read(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
-    """With its names as paths from the top of the sources."""
+    """Decompress and parse a patch, and make its names into paths from the top of the sources."""
 
     def moved(header: Header) -> Header:
         if header.name in (NO_FILE, b""):
@@ -77,9 +77,8 @@ def _read(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
         except (OSError, EOFError, IndexError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
             raise Problem(Code.E_EXTRACT_FAILED, "it cannot be decompressed", "") from None
     parts, faults = parse(text) if text else ([], [])  # patch accepts an empty file
-    return Patch(
-        [replace(part, old=moved(part.old), new=moved(part.new)) for part in parts], faults
-    )
+    parts = [replace(part, old=moved(part.old), new=moved(part.new)) for part in parts]
+    return Patch(parts, faults)
 
 
 async def apply_series(
@@ -89,34 +88,41 @@ async def apply_series(
     sources: Folder,
     distfiles: Mapping[bytes, Node],
 ) -> list[tuple[spec.SourcePatch, Diagnostic]]:
-    """Each file's part of each patch is tried, whatever became of those before it."""
-    said = []
-    trial = _Trial(label, patching, sources)
+    """Apply the patches to `sources`, and return each diagnostic with its patch.
+
+    Each file's part of each patch is tried, whatever became of those before it.
+    """
+    diagnostics = []
+    patcher = _Patcher(label, patching, sources)
     for number, patch in enumerate(patching.series):
         node = distfiles.get(patch.distfile)
         if not patch.distfile:
             path = b"%b/%d" % (spec.TEXTS, number)
-            node = await client.part(spec.stage(label, keys.SOURCES), path)
+            node = await client.part(spec.sibling(label, keys.SOURCES), path)
         if node is None:
             message, remedy = "EXTRA_PATCHES names it, and it is not in the tree", "mend the list"
-            found = diagnose(Code.E_PATCH_REJECTED, message, remedy)
-            said.append((patch, (unverified(message) if patching.unrun else found).at(patch.place)))
+            rejected = diagnose(Code.E_PATCH_REJECTED, message, remedy)
+            found = unverified(message) if patching.unrun else rejected
+            diagnostics.append((patch, found.at(patch.place)))
             continue
         try:
             read = _read(await client.read(node), patch, patching.home)
         except Problem as problem:
-            said.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
+            diagnostics.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
             continue
         await load(client, sources, _paths(read, patching.home))
-        said += [(patch, found) for found in _faults(patch, read)]
+        diagnostics += [(patch, found) for found in _parse_errors(patch, read)]
         for part in read.parts:
-            if verdict := trial.apply(patch, part):
-                said.append((patch, verdict.at(patch.place, part.line)))
-    return said
+            if verdict := patcher.apply(patch, part):
+                diagnostics.append((patch, verdict.at(patch.place, part.line)))
+    return diagnostics
 
 
-def _faults(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
-    """What patch passes over is told only of our own patches, which a maintainer can mend."""
+def _parse_errors(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
+    """Yield diagnostics for the malformed text in a patch.
+
+    Text that `patch` passes over is reported only in our own patches, which a maintainer can mend.
+    """
     has_hunks = bool(read.parts) or any(each.flaw is Flaw.OTHER_FORMAT for each in read.faults)
     for fault in read.faults:
         message, remedy = wording.fault_message(fault), _fault_remedy(fault)
@@ -136,14 +142,21 @@ def _fault_remedy(fault: Fault) -> str:
     return wording.fault_remedy(fault, "WRKSRC")
 
 
-class _Trial:
+class _Patcher:
+    """Applies parts of patches to the sources, and remembers the files where one failed."""
+
     def __init__(self, label: Label, patching: spec.Patching, sources: Folder) -> None:
         self._label = label
         self._patching = patching
         self._sources = sources
-        self._spoilt: dict[bytes, str] = {}  # files that an earlier patch should have changed
+        self._failed: dict[bytes, str] = {}  # by file, the earlier patch that failed on it
 
     def apply(self, patch: spec.SourcePatch, part: Part) -> Diagnostic | None:
+        """Apply one file's part of a patch, and return a diagnostic if it does not apply.
+
+        An error becomes a warning if a step that did not run, or a patch that failed, may be its
+        cause.
+        """
         try:
             found = self._apply(part)
         except Problem as problem:  # its path leaves the sources, or is a symlink
@@ -153,12 +166,12 @@ class _Trial:
         hunks = (line.text for hunk in part.hunks for line in hunk.lines)
         has_shebang = any(b"#!" in text for text in hunks)
         unrun = [step for step in self._patching.unrun if step != _SHEBANGS or has_shebang]
-        unrun += [self._spoilt[name] for name in part.names if name in self._spoilt][:1]
+        unrun += [self._failed[name] for name in part.names if name in self._failed][:1]
         if unrun and found.is_error:
             steps = ", ".join(quote(step.encode()) for step in unrun)
             found = unverified(f"{found.message}; but {steps} would come first, and did not run")
         if found.code is not Code.E_PATCH_ALREADY_APPLIED:
-            self._spoilt |= dict.fromkeys(part.names, posixpath.basename(patch.place))
+            self._failed |= dict.fromkeys(part.names, posixpath.basename(patch.place))
         return found
 
     def _apply(self, part: Part) -> Diagnostic | None:
@@ -175,7 +188,7 @@ class _Trial:
             return self._rejected(f"it creates {quote(path)}, which is there with other content")
         verdicts = dragonfly.place(part, file)
         if not all(isinstance(verdict, Placed) for verdict in verdicts):
-            return self._misfit(part, path, file, verdicts)
+            return self._unplaced(part, path, file, verdicts)
         if data := patched(file, verdicts):
             sources.place(path, NewFile(sources.entry(path).kind if present else Kind.FILE, data))
         elif present:  # the framework passes -E
@@ -189,25 +202,29 @@ class _Trial:
             return self._rejected(message, remedy)
         return _already_applied(message) if part.deletes else self._rejected(message)
 
-    def _misfit(self, part: Part, path: bytes, file: File, verdicts: list[Verdict]) -> Diagnostic:
-        """The overlays' rule tells better than DragonFly's which changes the source has."""
-        second_look = place(part.hunks, file)
+    def _unplaced(self, part: Part, path: bytes, file: File, verdicts: list[Verdict]) -> Diagnostic:
+        """Return the diagnostic for a part whose hunks do not all fit.
+
+        They are placed again by the overlays' rule, which tells better than DragonFly's which
+        changes the source already has.
+        """
+        rechecked = place(part.hunks, file)
         failed = [(n, each) for n, each in enumerate(verdicts, 1) if not isinstance(each, Placed)]
         message = wording.joined([wording.failure(n, path, each) for n, each in failed])
         taken = [
             isinstance(one, AlreadyApplied) or isinstance(other, AlreadyApplied)
-            for one, other in zip(verdicts, second_look, strict=True)
+            for one, other in zip(verdicts, rechecked, strict=True)
         ]
         if all(taken):
             return _already_applied(message)
         if any(taken):
             message += "; the source seems to have some of this file's changes, but not all"
-        elif all(isinstance(verdict, Placed) for verdict in second_look):
+        elif all(isinstance(verdict, Placed) for verdict in rechecked):
             message += "; more fuzz would place it, but DragonFly's patch allows no more"
         return self._rejected(message, "save it with LF line ends" if part.is_crlf else "")
 
     def _rejected(self, message: str, remedy: str = "") -> Diagnostic:
-        command = f"dports build {spec.stage(self._label, keys.PATCH)}"
+        command = f"dports build {spec.sibling(self._label, keys.PATCH)}"
         remedy = remedy or f"empty the patch, and make it again against what `{command}` prints"
         return diagnose(Code.E_PATCH_REJECTED, message, remedy)
 
@@ -219,5 +236,6 @@ def _already_applied(message: str) -> Diagnostic:
 
 
 def unverified(why: str, remedy: str = "") -> Diagnostic:
+    """Return a warning that a patch could not be tried as the framework would apply it."""
     remedy = remedy or "try it with `make patch` on DragonFly, or do those steps in a hook"
     return diagnose(Code.W_PATCH_UNVERIFIED, f"could not verify: {why}", remedy)

@@ -1,4 +1,4 @@
-"""`//category/port:sources`: the port's evaluation, turned into each stage's orders."""
+"""`//category/port:sources`: the port's evaluation, turned into a spec for each stage."""
 
 import os
 import posixpath
@@ -6,6 +6,7 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 from protocol import globs
 from protocol.client import Client
@@ -15,7 +16,7 @@ from protocol.messages import Edits, Output
 from protocol.objects import Node, is_inside, join
 from protocol.typed_files import without_marks
 from recipes.bmake.evaluation import Evaluation
-from recipes.bmake.targets import evaluate_label, uncertain
+from recipes.bmake.targets import evaluate_label, uncached_on_problem
 from recipes.compose.composed_tree import composed, origin_of
 from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.overlay.scopes import current_branch
@@ -40,8 +41,9 @@ _ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|direct
 _IGNORED = (b".orig", b".rej", b"~", b",v")
 
 
-@uncertain
+@uncached_on_problem
 async def describe_sources(client: Client, label: Label) -> Output:
+    """Make `:sources`, which has the specs and the texts of the patches in the tree."""
     found = await evaluate_label(client, label, _NAMES)
     if isinstance(found, Output):
         return found
@@ -67,6 +69,8 @@ async def describe_sources(client: Client, label: Label) -> Output:
 
 
 class _Port:
+    """An evaluated port, read for what its stages need."""
+
     def __init__(self, client: Client, origin: bytes, found: Evaluation) -> None:
         self._client = client
         self._origin = origin
@@ -79,6 +83,7 @@ class _Port:
         return self._values[name].split()
 
     def in_distdir(self, file: bytes) -> bytes:
+        """Return a distfile's path from the top of a distdir."""
         path = posixpath.normpath(join(self._values["DIST_SUBDIR"], file))
         if not is_inside(path):
             message = f"the distfile {quote(path)} is not inside a distdir"
@@ -86,6 +91,7 @@ class _Port:
         return path
 
     def in_sources(self, name: str) -> bytes:
+        """Return the directory that a variable names, as a path from WRKDIR."""
         top = self._values["WRKDIR"] or b"/"
         path = posixpath.relpath(self._values[name] or top, top)
         if not is_inside(path := b"" if path == b"." else path):
@@ -104,10 +110,8 @@ class _Port:
             (kind, name): value.decode().lower() for kind, name, value in _CHECKSUM.findall(text)
         }
         files = {}
-        for file, urls in (
-            *self._sites("DISTFILES", "MASTER"),
-            *self._sites("PATCHFILES", "PATCH"),
-        ):
+        sites = chain(self._sites("DISTFILES", "MASTER"), self._sites("PATCHFILES", "PATCH"))
+        for file, urls in sites:
             name = self.in_distdir(file)
             size = sums.get((b"SIZE", name), "")
             known = int(size) if size.isdigit() else None
@@ -115,13 +119,16 @@ class _Port:
         return spec.Fetching(list(files.values()), path)
 
     def _sites(self, variable: str, kind: str) -> Iterator[tuple[bytes, list[str]]]:
-        """Each file is `name[:-pN][:group,...]`, and each group has its own sites."""
+        """Yield each file that a variable lists, with its URLs in the order to try them.
+
+        Each word is `name[:-pN][:group,...]`, and each group has its own sites.
+        """
         groups: dict[str, str] = {}
         with suppress(ValueError):
             settings = shlex.split(show(self._values[f"_{kind}_SITES_ENV"]).replace("\t", " "))
             groups = dict(setting.partition("=")[::2] for setting in settings)
-        first, last = (map(show, self.words(f"_MASTER_SITE_{n}")) for n in ("OVERRIDE", "BACKUP"))
-        before, after = list(first), list(last)
+        before = list(map(show, self.words("_MASTER_SITE_OVERRIDE")))
+        after = list(map(show, self.words("_MASTER_SITE_BACKUP")))
         for word in self.words(variable):
             file, _, named = _STRIP.sub(b"", word).partition(b":")
             chosen = show(named).split(",") if named else ["DEFAULT"]
@@ -129,13 +136,12 @@ class _Port:
             yield file, [site + show(file) for site in dict.fromkeys([*before, *sites, *after])]
 
     async def patches(self) -> tuple[list[spec.SourcePatch], dict[int, Node]]:
-        """In order; and the texts of those in the tree, by their places in that order."""
+        """Return the series of patches, and by index the texts of those in the tree."""
         series, texts = [], {}
         for word in self.words("PATCHFILES"):
             name = self.in_distdir(word.partition(b":")[0])
-            series.append(
-                spec.SourcePatch(show(name), self._strip("PATCH_DIST_ARGS", word), False, name)
-            )
+            strip = self._strip("PATCH_DIST_ARGS", word)
+            series.append(spec.SourcePatch(show(name), strip, distfile=name))
         ours = self._in_tree(self._values["DFLY_PATCHDIR"] or b"dragonfly") or b""
         folders = [self._values["PATCHDIR"], self._values["DFLY_PATCHDIR"]]
         for word in filter(None, (*self.words("EXTRA_PATCHES"), *folders)):
@@ -162,7 +168,7 @@ class _Port:
         }
 
     async def _place(self, path: bytes) -> bytes:
-        """Where a composed file most likely came from."""
+        """Return the file of the overlays or of upstream that a composed file likely came from."""
         home, inner = OVERLAYS + origin_of(path), path[len(origin_of(path)) + 1 :]
         folder, _, name = inner.partition(b"/")
         choices = [join(home, inner), home + b"/newport/" + inner]
@@ -175,9 +181,11 @@ class _Port:
         return UPSTREAM + path
 
     def _strip(self, flags: str, word: bytes) -> int:
+        """Return a patch's `-p` number: its own, or else the last in a variable, or else 0."""
         return int([b"0", *_STRIP.findall(self._values[flags] + b" " + word)][-1])
 
     async def unrun(self) -> list[str]:
+        """Name what the framework would do for this port up to patching, and we do not."""
         patching = [*self.words("_PATCH_REAL_SEQ"), b"do-patch"]
         steps = [*self.words("_EXTRACT_REAL_SEQ"), *patching[: patching.index(b"do-patch")]]
         steps = [step for step in steps if not _INERT.fullmatch(step)]
@@ -187,10 +195,8 @@ class _Port:
         for path, file in self._found.files.items():
             if path.count(b"/") == 2 and b"/pkg-" not in path:
                 steps += _OWN_RULE.findall(file.data)
-        if (
-            self._values["EXTRACT_CMD"] != self._values["TAR"]
-            and b"zip" not in self._values["EXTRACT_CMD"]
-        ):
+        command = self._values["EXTRACT_CMD"]
+        if command != self._values["TAR"] and b"zip" not in command:
             steps.append(b"EXTRACT_CMD")
         if re.search(rb"--strip|-C\b|-s\b|\|", self._values["EXTRACT_AFTER_ARGS"]):
             steps.append(b"EXTRACT_AFTER_ARGS")

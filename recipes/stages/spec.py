@@ -1,4 +1,7 @@
-"""What each stage is to do. They are apart, so that a change to one wakes no earlier stage."""
+"""Specs: the files of `:sources`, each of which says what one stage is to do.
+
+They are kept apart, so that a change to one runs no earlier stage again.
+"""
 
 import os
 from typing import TypeVar
@@ -15,10 +18,12 @@ TEXTS = b"patches"  # the folder of `:sources` that has each local patch, by its
 
 
 class Spec(msgspec.Struct, frozen=True):
-    pass
+    """The base of the specs. Each is stored in a file that is named after its class."""
 
 
 class Distfile(msgspec.Struct, frozen=True):
+    """A file to download, with its size and checksum if distinfo has them."""
+
     name: bytes  # from the top of a distdir
     urls: list[str]
     size: int | None = None
@@ -26,34 +31,42 @@ class Distfile(msgspec.Struct, frozen=True):
 
 
 class Fetching(Spec, frozen=True):
+    """The spec of the fetch stage."""
+
     files: list[Distfile]
     distinfo: bytes  # its path in the tree
 
 
 class Extracting(Spec, frozen=True):
+    """The spec of the extract stage."""
+
     archives: list[bytes]
     into: bytes  # like every path in the sources, from WRKDIR
     is_custom: bool  # the port unpacks them in a way of its own
 
 
 class SourcePatch(msgspec.Struct, frozen=True):
+    """One patch of a port's series."""
+
     place: str  # where a maintainer finds it
-    strip: int
-    is_ours: bool = False
-    distfile: bytes = b""
+    strip: int  # the number of leading names to drop from its paths, as with `patch -p`
+    is_ours: bool = False  # it is in the port's `dragonfly/`
+    distfile: bytes = b""  # its name, if it is downloaded and not in the tree
 
 
 class Patching(Spec, frozen=True):
+    """The spec of the patch stage."""
+
     series: list[SourcePatch]
-    home: bytes
-    unrun: list[str]  # the port's own steps before patching
+    home: bytes  # PATCH_WRKSRC, where the patches' paths start
+    unrun: list[str]  # what the framework would do for this port before patching, and we do not
 
 
 class Subjects(Spec, frozen=True):
-    """All that it takes to try the patches."""
+    """The spec of `:excerpt`: which files of the sources are needed to try the patches."""
 
-    paths: list[bytes]  # that local patches name
-    distributed: list[SourcePatch]
+    paths: list[bytes]  # those that the patches in the tree name
+    distributed: list[SourcePatch]  # the patches that must be downloaded to find the others
     home: bytes
 
 
@@ -65,19 +78,25 @@ def _name(shape: type[Spec]) -> bytes:
 
 
 def as_files(*specs: Spec) -> dict[bytes, NewFile]:
+    """Return the files of `:sources` that hold these specs."""
     return {_name(type(spec)): NewFile(Kind.FILE, msgspec.msgpack.encode(spec)) for spec in specs}
 
 
-def stage(label: Label, product: str) -> Label:
+def sibling(label: Label, product: str) -> Label:
+    """Return the label of another product of the same port and flavor."""
     return Label(label.path, product, label.flavor)
 
 
 async def read_spec(client: Client, label: Label, shape: type[S]) -> S | None:
-    node = await client.part(stage(label, keys.SOURCES), _name(shape))
+    """Read one spec of a label's port, and depend on no other. Return None if there is none."""
+    node = await client.part(sibling(label, keys.SOURCES), _name(shape))
     return msgspec.msgpack.decode(await client.read(node), type=shape) if node else None
 
 
 async def without_spec(client: Client, label: Label) -> Output:
-    """The port is not there, or cannot be evaluated, and `:sources` says which."""
-    (sources,) = await client.need([stage(label, keys.SOURCES)])
+    """Return the output of a target that has no spec, with the diagnostics of `:sources`.
+
+    Either the port is not there, or it cannot be evaluated, which is a failure.
+    """
+    (sources,) = await client.need([sibling(label, keys.SOURCES)])
     return Output(failed=sources.failed)

@@ -11,7 +11,7 @@ from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, directory
 from recipes import keys
-from recipes.bmake.targets import uncertain
+from recipes.bmake.targets import uncached_on_problem
 from recipes.compose.arguments import arguments_of
 from recipes.compose.hooks import through
 from recipes.ops.fetching import open_folder
@@ -26,45 +26,51 @@ _BATCH_BYTES = 8 << 20
 async def _hooked(
     client: Client, given: Output, work: Callable[[Node | None], Awaitable[Output]]
 ) -> Output:
-    told = arguments_of(client)
-    output = await through(client, told.before + told.instead_of, given)
-    if not (output.failed or told.instead_of):
+    """Run a stage's `work` on the tree `given`, with the hooks before, after or instead of it."""
+    arguments = arguments_of(client)
+    output = await through(client, arguments.before + arguments.instead_of, given)
+    if not (output.failed or arguments.instead_of):
         output = await work(_tree(output))
-    return await through(client, told.after, output)
+    return await through(client, arguments.after, output)
 
 
 def _tree(output: Output) -> Node | None:
     return directory(output.layers[0]) if output.layers else None
 
 
-async def _after(client: Client, label: Label, product: str) -> Output:
-    (earlier,) = await client.need([spec.stage(label, product)])
+async def _earlier_stage(client: Client, label: Label, product: str) -> Output:
+    """Build an earlier stage, and return its outcome as the output to start from."""
+    (earlier,) = await client.need([spec.sibling(label, product)])
     return Output([earlier.tree] if earlier.tree else [], failed=earlier.failed)
 
 
-@uncertain
+@uncached_on_problem
 async def fetch(client: Client, label: Label) -> Output:
-    """What a hook provides is checked like any download."""
+    """Make a directory of the port's distfiles. What a hook provides is checked like a download."""
     if (fetching := await spec.read_spec(client, label, spec.Fetching)) is None:
         return await spec.without_spec(client, label)
-    told = arguments_of(client)
-    if (given := await through(client, told.before + told.instead_of, Output())).failed:
+    arguments = arguments_of(client)
+    if (given := await through(client, arguments.before + arguments.instead_of, Output())).failed:
         return given
     edits: Edits = {}
     for file in fetching.files:
         require_checksum(file)
         if (node := await client.lookup(_tree(given), file.name)) and not node.is_tree:
             why = mismatch(file, io.BytesIO(await client.read(node)))
-        elif not (why := "it is not there" * bool(told.instead_of)):
+        elif arguments.instead_of:
+            why = "it is not there"
+        else:
             data = await client.in_thread(partial(_whole, client, file))
             (edits[file.name],) = await client.keep([NewFile(Kind.FILE, data)])
+            continue
         if why:
             message = f"a hook was to provide {quote(file.name)}, but {why}"
             raise Problem(Code.E_CHECKSUM_MISMATCH, message, "mend the hook")
-    return await through(client, told.after, Output(given.layers, edits))
+    return await through(client, arguments.after, Output(given.layers, edits))
 
 
 def _whole(client: Client, file: spec.Distfile) -> bytes:
+    """Return a distfile's bytes, if the store can hold them. This blocks."""
     if (file.size or 0) <= limits.FILE_BYTES:
         with obtain(client, file) as stream:
             if len(data := stream.read(limits.FILE_BYTES + 1)) <= limits.FILE_BYTES:
@@ -73,11 +79,12 @@ def _whole(client: Client, file: spec.Distfile) -> bytes:
     raise Problem(Code.E_LIMIT, message, "`dports check --patches` keeps no sources, and can do it")
 
 
-@uncertain
+@uncached_on_problem
 async def extract(client: Client, label: Label) -> Output:
+    """Make the port's sources, as WRKDIR would hold them once its archives are unpacked."""
     if (extracting := await spec.read_spec(client, label, spec.Extracting)) is None:
         return await spec.without_spec(client, label)
-    fetched = await _after(client, label, keys.FETCH)
+    fetched = await _earlier_stage(client, label, keys.FETCH)
     return await _hooked(client, fetched, partial(_unpack, client, extracting))
 
 
@@ -101,6 +108,7 @@ async def _unpack(client: Client, extracting: spec.Extracting, distfiles: Node |
 def _batch(
     files: Iterator[tuple[bytes, NewFile | HardLink]],
 ) -> list[tuple[bytes, NewFile | HardLink]]:
+    """Take the next few megabytes of files, so that no archive is unpacked in memory at once."""
     batch, size = [], 0
     while size < _BATCH_BYTES and (file := next(files, None)):
         batch.append(file)
@@ -108,27 +116,29 @@ def _batch(
     return batch
 
 
-@uncertain
+@uncached_on_problem
 async def patch(client: Client, label: Label) -> Output:
+    """Make the port's sources with its series of patches applied."""
     if (patching := await spec.read_spec(client, label, spec.Patching)) is None:
         return await spec.without_spec(client, label)
 
     async def work(extracted: Node | None) -> Output:
         sources, fetched = await open_folder(client, "the sources", extracted), {}
         for name in filter(None, (each.distfile for each in patching.series)):
-            if node := await client.part(spec.stage(label, keys.FETCH), name):
+            if node := await client.part(spec.sibling(label, keys.FETCH), name):
                 fetched[name] = node
-        said = [found for _, found in await apply_series(client, label, patching, sources, fetched)]
-        if any(found.is_error for found in said):
-            return Output(failed=True, diagnostics=said)
-        return Output([extracted.tree] if extracted else [], sources.edits(), diagnostics=said)
+        verdicts = await apply_series(client, label, patching, sources, fetched)
+        problems = [found for _, found in verdicts]
+        if any(found.is_error for found in problems):
+            return Output(failed=True, diagnostics=problems)
+        return Output([extracted.tree] if extracted else [], sources.edits(), diagnostics=problems)
 
-    return await _hooked(client, await _after(client, label, keys.EXTRACT), work)
+    return await _hooked(client, await _earlier_stage(client, label, keys.EXTRACT), work)
 
 
-@uncertain
+@uncached_on_problem
 async def checksums(client: Client, label: Label) -> Output:
-    """The output is the port's distinfo, without its time stamp, at its path in the tree."""
+    """Make the port's distinfo, without its time stamp, at its path in the tree."""
     if (fetching := await spec.read_spec(client, label, spec.Fetching)) is None:
         return await spec.without_spec(client, label)
 
@@ -138,7 +148,7 @@ async def checksums(client: Client, label: Label) -> Output:
         return b"SHA256 (%b) = %b\nSIZE (%b) = %d\n" % (file.name, sha256.encode(), file.name, size)
 
     text = b"".join([await client.in_thread(partial(lines, file)) for file in fetching.files])
-    made: Edits = (
-        {fetching.distinfo: NewFile(Kind.FILE, text)} if text and fetching.distinfo else {}
-    )
+    made: Edits = {}
+    if text and fetching.distinfo:
+        made[fetching.distinfo] = NewFile(Kind.FILE, text)
     return Output([], made, lasting=False)

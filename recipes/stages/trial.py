@@ -19,10 +19,15 @@ from recipes.stages.archives import HardLink, Unpacker, linked
 from recipes.stages.download import obtain, require_checksum
 from recipes.stages.patching import apply_series, subjects_of, unverified
 
+# The entries of an excerpt. `done` is an empty file, which keeps the output from being empty.
 _SOURCES, _DISTFILES, _DONE = b"sources", b"distfiles", b"done"
 
 
 async def excerpt(client: Client, label: Label) -> Output:
+    """Make `:excerpt`: the source files that patches name, and the downloaded patches.
+
+    If the sources cannot be had, that is a warning. Only a wrong checksum is a failure.
+    """
     fetching = await spec.read_spec(client, label, spec.Fetching)
     extracting = await spec.read_spec(client, label, spec.Extracting)
     subjects = await spec.read_spec(client, label, spec.Subjects)
@@ -31,16 +36,18 @@ async def excerpt(client: Client, label: Label) -> Output:
     try:
         files = await client.in_thread(partial(_gather, client, fetching, extracting, subjects))
     except Problem as problem:
-        found, wrong = problem.diagnostic, problem.diagnostic.code is Code.E_CHECKSUM_MISMATCH
-        lasting = not wrong and found.code is not Code.E_FETCH_FAILED
-        said = found if wrong else unverified(found.message, found.remedy)
-        return Output(failed=wrong, diagnostics=[said], lasting=lasting)
+        error = problem.diagnostic
+        if error.code is Code.E_CHECKSUM_MISMATCH:
+            return Output(failed=True, diagnostics=[error], lasting=False)
+        warning = unverified(error.message, error.remedy)
+        return Output(diagnostics=[warning], lasting=error.code is not Code.E_FETCH_FAILED)
     return Output([], {path: (await client.keep([new]))[0] for path, new in files.items()})
 
 
 def _gather(
     client: Client, fetching: spec.Fetching, extracting: spec.Extracting, subjects: spec.Subjects
 ) -> dict[bytes, NewFile]:
+    """Download and unpack the files of an excerpt. This blocks."""
     known = {file.name: file for file in fetching.files}
 
     def distfile(name: bytes) -> spec.Distfile:
@@ -61,10 +68,12 @@ def _gather(
             with obtain(client, distfile(name)) as stream:
                 client.tally(keys.EXTRACTED)
                 for path, new in unpacker.files(name, stream):
-                    if isinstance(new, HardLink) and new.path not in wanted:
+                    if not isinstance(new, HardLink):
+                        sources[path] = new
+                    elif new.path not in wanted:
                         passed_over.add(new.path)
-                    elif not (isinstance(new, HardLink) and passed_over):
-                        sources[path] = linked(new, sources) if isinstance(new, HardLink) else new
+                    elif not passed_over:
+                        sources[path] = linked(new, sources)
         unpacker.finish()
         if not passed_over:
             return found | {join(_SOURCES, path): new for path, new in sources.items()}
@@ -72,10 +81,11 @@ def _gather(
 
 
 async def try_patches(client: Client, label: Label) -> Output:
+    """Make `:patches`: apply the whole series, and report on the patches in `dragonfly/`."""
     if arguments_of(client).hooked:  # a hook may need any file, and may change any
-        await client.need([spec.stage(label, keys.PATCH)])
+        await client.need([spec.sibling(label, keys.PATCH)])
         return Output()
-    (excerpted,) = await client.need([spec.stage(label, keys.EXCERPT)])
+    (excerpted,) = await client.need([spec.sibling(label, keys.EXCERPT)])
     patching = await spec.read_spec(client, label, spec.Patching)
     if (top := directory(excerpted.tree)) is None or patching is None:
         return Output()
@@ -83,5 +93,5 @@ async def try_patches(client: Client, label: Label) -> Output:
     distfiles = await client.lookup(top, _DISTFILES)
     nodes = await client.files(distfiles.tree) if distfiles else {}
     verdicts = await apply_series(client, label, patching, sources, nodes)
-    said = [found for patch, found in verdicts if patch.is_ours]
-    return Output(failed=any(found.is_error for found in said), diagnostics=said)
+    ours = [found for patch, found in verdicts if patch.is_ours]
+    return Output(failed=any(found.is_error for found in ours), diagnostics=ours)
