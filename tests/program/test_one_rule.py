@@ -35,6 +35,7 @@ class Machine(MovingWorld):
         super().__init__(world, chance)
         self._stack, self._has_daemon = stack, False
         self._cold = world.home / "cold"
+        assert "//devel/a*" in self.run("graph", "devel/...@main").stdout, "there are no spans"
         self.branch, self.origin = BRANCHES[0], ORIGINS[0]
 
     def ask(self, *arguments, overlays=None):

@@ -7,36 +7,31 @@ limits, start it afresh. `make thorough` starts every run afresh, but for the st
 import json
 import multiprocessing
 import os
-import pkgutil
 import runpy
 import socket
 import sys
 import tempfile
 import traceback
+from functools import cache
+from multiprocessing import forkserver
 from pathlib import Path
 
-_PROJECT = Path(__file__).parents[2]
-_PACKAGES = ["protocol", "store", "recipes", "coordinator"]
-_LIBRARIES = ["anyio._backends._asyncio", "anyio._core._signals", "concurrent.futures.thread"]
-_LIBRARIES += ["ctypes", "pkgutil", "runpy"]
-
-
-def _modules(package):
-    for found in pkgutil.iter_modules([_PROJECT / package.replace(".", "/")], f"{package}."):
-        if found.ispkg:
-            yield from _modules(found.name)
-        elif not found.name.endswith("__main__"):
-            yield found.name
-
-
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    [*_LIBRARIES, *(name for package in _PACKAGES for name in _modules(package))]
-)
+_CONTEXT.set_forkserver_preload(["preloaded"])
+
+
+@cache
+def _start_server():
+    """It is given our `sys.path` only after it has loaded its modules."""
+    from unittest import mock
+
+    with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent)):
+        forkserver.ensure_running()
 
 
 def run_forked(arguments, environment, folder):
     """Its exit status, stdout and stderr."""
+    _start_server()
     with tempfile.TemporaryDirectory() as scratch:
         streams = [Path(scratch, name) for name in ("stdout", "stderr")]
         process = _CONTEXT.Process(target=_main, args=(arguments, environment, folder, streams))
@@ -102,7 +97,8 @@ def _work(orders):
         os.dup2(0, 1)
         os.chdir(scratch)
         os.environ["TMPDIR"] = scratch
-        sys.argv = sys.orig_argv = [module, str(*descriptors), *arguments]
+        sys.argv = [module, str(*descriptors), *arguments]
+        sys.orig_argv = [sys.executable, "-m", *sys.argv]
         if (customizer := Path(sys.path[0], "sitecustomize.py")).exists():
             runpy.run_path(str(customizer))
         sys.modules[module].main()

@@ -15,7 +15,7 @@ WORKSPACE = "dports.workspace.toml"
 # Spans would otherwise need 129 ports in a category, and every cold answer would evaluate them.
 NARROW_SPANS = """import sys
 if "recipes.worker" in sys.orig_argv:
-    from recipes import tree
+    from recipes.compose import tree
     tree._WIDEST_SPAN, tree._NARROWEST_SPAN = 3, 2
 """
 
