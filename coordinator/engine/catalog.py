@@ -18,16 +18,19 @@ from store.generations import Generations
 from store.traces import Input, Reads
 
 BUILT_IN = b"built-in"
-# In every deep trace that speaks for other targets, since it decides which recipes those have.
+# Every deep trace that covers other targets has this row, since the settings choose their recipes.
 SETTINGS = Input(Reads.RECIPE, b"settings")
-NEVER = b"never"  # what a trace has for `UNCACHED`, and no recipe's id is
+NEVER = b"never"  # the fingerprint that a trace has for `UNCACHED`; no recipe has this id
 
-PYTHON = b"python3"  # in a sandbox, it is the one that runs us
+PYTHON = b"python3"  # in a sandbox, this name means the interpreter that runs dports
 SEARCH_PATH = "/usr/local/bin:/usr/local/sbin:/usr/bin:/usr/sbin:/bin:/sbin"
 
 
 class Recipe(NamedTuple):
-    """A user's command, or else the workers' code with these arguments."""
+    """What makes a target: a user's command, or else the built-in code with these arguments.
+
+    `row` is the input under which a trace keeps the recipe's id.
+    """
 
     row: Input
     arguments: bytes = b""
@@ -35,14 +38,17 @@ class Recipe(NamedTuple):
 
 
 class Executable(NamedTuple):
+    """The program of a user's recipe: where it was found, and its bytes."""
+
     path: bytes
     data: bytes
 
 
 class Catalog:
-    """`code` is the built-in recipes' id, and `launcher` is part of each command's.
+    """The recipes of one request, and their ids.
 
-    `settings` must differ whenever `arguments` would.
+    `code` is the built-in recipes' id, and `launcher` is part of each command's. `arguments` gives
+    a target's arguments for the built-in recipes, and `settings` must differ whenever those would.
     """
 
     def __init__(
@@ -54,7 +60,7 @@ class Catalog:
         settings: bytes = b"",
         launcher: bytes = b"",
     ) -> None:
-        self.advice = Advice()  # for the workers' recipes, and no part of their id
+        self.advice = Advice()  # it goes to the built-in recipes, and is no part of their id
         self.commands = {command.label: command for command in commands}
         self._generations = generations
         self._arguments = arguments
@@ -64,7 +70,7 @@ class Catalog:
         self._by_name = {row_of(command).name: command for command in commands}
         self._ids = {
             BUILT_IN: code + generations.of(BUILT_IN),
-            SETTINGS.name: settings and digest(b"settings", settings),
+            SETTINGS.name: digest(b"settings", settings) if settings else b"",
         }
 
     def recipe_of(self, label: Label) -> Recipe:
@@ -73,6 +79,7 @@ class Catalog:
         return self._built_in(self._arguments(label))
 
     def fingerprint(self, name: bytes) -> bytes:
+        """Return the id of the recipe that traces know as `name`, or b"" if there is none."""
         if (known := self._ids.get(name)) is None:
             known = self._ids[name] = self._identify(name)
         return known
@@ -80,14 +87,17 @@ class Catalog:
     def discredit(self, rows: Iterable[Input]) -> None:
         """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
 
-        A request that has used the recipe's id goes on with it.
+        A request that has already used the recipe's id goes on with the old one.
         """
         names = [leaf.name for leaf in rows if leaf.reads is Reads.RECIPE]
         for name in [name for name in names if name in self._by_name] or [BUILT_IN]:
             self._generations.advance(name)
 
     def executable(self, command: Command) -> Executable:
-        """Read once, so the bytes that run are those that the id covers. Raises OSError."""
+        """Return a command's program, or raise OSError.
+
+        It is read only once, so the bytes that run are those that the id covers.
+        """
         program = command.program
         if program not in self._executables:
             path = _locate(program)
@@ -114,6 +124,7 @@ class Catalog:
 
 
 def row_of(command: Command) -> Input:
+    """Return the input under which a trace keeps the id of a user's recipe."""
     return Input(Reads.RECIPE, str(command.label).encode())
 
 
@@ -124,5 +135,5 @@ def _locate(program: bytes) -> bytes | None:
 
 
 def _built_in(arguments: bytes) -> Recipe:
-    variant = arguments and b"-" + digest(b"arguments", arguments).hex()[:32].encode()
+    variant = b"-" + digest(b"arguments", arguments).hex()[:32].encode() if arguments else b""
     return Recipe(Input(Reads.RECIPE, BUILT_IN + variant), arguments)

@@ -10,6 +10,7 @@ from store.traces import Cause, Deep, Input, Shallow
 def cause_of(
     forced: bool, past: list[Deep], runs: list[Shallow], deep: Deep, run: Shallow
 ) -> Cause:
+    """Describe why a recipe ran, from the traces before the run and the two that it made."""
     cause = Cause(int(time.time()), deep.branch, forced)
     if past:  # of equals, `min` takes the first, which was used last
         before = min(past, key=lambda old: (len(_changes(old, deep)), old.branch != deep.branch))
@@ -21,6 +22,7 @@ def cause_of(
 
 
 def _changes(old: Deep, new: Deep) -> list[tuple[Input, bytes, bytes]]:
+    """Return each input that differs between two traces, with its old and new fingerprint."""
     rows = new.rows
     return [
         (leaf, seen, rows[leaf]) for leaf, seen in old.rows.items() if rows.get(leaf, seen) != seen

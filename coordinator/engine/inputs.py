@@ -21,7 +21,10 @@ _KIND_ONLY = {kind: Node(kind, b"") for kind in Kind}
 
 
 class Inputs:
-    """A path's first name picks its root. Nothing here changes while a request lasts."""
+    """The source files, config values and recipe ids that one request sees on one branch.
+
+    A path's first name picks its root. Nothing here changes while the request lasts.
+    """
 
     def __init__(
         self,
@@ -34,7 +37,7 @@ class Inputs:
         self.roots = roots
         self._trees = trees
         self._catalog = catalog
-        self._glob_prints: dict[Input, bytes] = {}
+        self._glob_fingerprints: dict[Input, bytes] = {}
         self._searched: dict[bytes, tuple[list[bytes], list[Node]]] = {}
 
     def source(self, path: bytes) -> Node | None:
@@ -43,6 +46,7 @@ class Inputs:
         return snapshot.node(inside) if snapshot else None
 
     def glob(self, leaf: Input) -> dict[bytes, Node]:
+        """Return the matches of a glob by path. Those of a listing have a kind, but no id."""
         blind = leaf.reads is _LISTING
         return {
             parent + name: _KIND_ONLY[node.kind] if blind else node
@@ -54,6 +58,7 @@ class Inputs:
         return any(names for _, names, _ in self._matches(*globs.split(pattern)))
 
     def fingerprint(self, leaf: Input) -> bytes:
+        """Return what a trace must have recorded for this input if it is to hold."""
         if leaf.reads is _SOURCE:
             return node_fingerprint(self.source(leaf.name))
         if leaf.reads is _RECIPE:
@@ -61,9 +66,9 @@ class Inputs:
         if leaf.reads is Reads.CONFIG:
             value = self.config.get(leaf.name.decode())
             return b"" if value is None else digest(b"config", value.encode())
-        if leaf not in self._glob_prints:
-            self._glob_prints[leaf] = self._glob_fingerprint(leaf)
-        return self._glob_prints[leaf]
+        if leaf not in self._glob_fingerprints:
+            self._glob_fingerprints[leaf] = self._glob_fingerprint(leaf)
+        return self._glob_fingerprints[leaf]
 
     def parts_fingerprint(self, outcome: Outcome, paths: list[bytes]) -> bytes:
         """Fingerprint what is at some paths in a target's output, and whether it has failed."""
@@ -72,11 +77,11 @@ class Inputs:
         return digest(b"parts", msgspec.msgpack.encode((nodes, outcome.failed)))
 
     def closure(self, own: Rows, below: Iterable[Rows]) -> Rows:
-        """A deep trace's rows, from a recipe's own and those of the targets that it needed.
+        """Return a deep trace's rows, from a recipe's own and those of the targets that it needed.
 
-        Where it listed `stem*`, one row for the content of those matches stands for every row
-        whose path begins with the stem. That row changes whenever one of them would, so the
-        trace stays true, and that of a tree of any size stays a handful of rows.
+        Where it listed `stem*`, one row for the content of those matches stands for every row whose
+        path begins with the stem. That row changes whenever one of them would, so the trace stays
+        true, and that of a tree of any size stays a handful of rows.
         """
         patterns = [
             leaf.name
@@ -98,7 +103,7 @@ class Inputs:
         stem, wild = globs.split(leaf.name)
         blind = leaf.reads is _LISTING
         if wild == b"*" and stem.endswith(b"/") and not blind:
-            return node_fingerprint(self.source(stem[:-1]))  # the directory's id says it all
+            return node_fingerprint(self.source(stem[:-1]))  # the directory's id covers them all
         found = [
             (parent, names, bytes(map(_kind_of, nodes)) if blind else nodes)
             for parent, names, nodes in self._matches(stem, wild)
@@ -107,7 +112,7 @@ class Inputs:
         return digest(b"glob", msgspec.msgpack.encode(found)) if found else b""
 
     def _matches(self, stem: bytes, wild: bytes) -> Iterator[tuple[bytes, list[bytes], list[Node]]]:
-        """Directory by directory: its path with a slash, and the names and nodes that match."""
+        """Yield each directory's path, with a slash, and the names and nodes that match in it."""
         if not wild:
             if node := self.source(stem):
                 yield b"", [stem], [node]
@@ -125,10 +130,10 @@ class Inputs:
     def _entries(
         self, parent: bytes, prefix: bytes, wild: bytes, names_only: bool
     ) -> tuple[list[bytes], list[Node]]:
-        """Those of one directory that are `prefix` and then a match of `wild`."""
+        """Return the entries of `parent` whose names are `prefix` and then a match of `wild`."""
         root, _, inside = parent.partition(b"/")
         if isinstance(snapshot := self.roots.get(root), SparingSnapshot):
-            names = list(filter(_fits(prefix, wild), snapshot.names(inside)))
+            names = list(filter(_matcher(prefix, wild), snapshot.names(inside)))
             if names_only:
                 return names, []
             found = {name: node for name in names if (node := snapshot.node(join(inside, name)))}
@@ -142,16 +147,16 @@ class Inputs:
         names, nodes = names[start:stop], nodes[start:stop]
         if wild == b"*":
             return names, nodes
-        fits = list(map(_fits(prefix, wild), names))
+        fits = list(map(_matcher(prefix, wild), names))
         return list(compress(names, fits)), list(compress(nodes, fits))
 
 
-def _fits(prefix: bytes, wild: bytes) -> Callable[[bytes], object]:
+def _matcher(prefix: bytes, wild: bytes) -> Callable[[bytes], object]:
     return globs.matcher(globs.escape(prefix) + wild).fullmatch
 
 
 def _stem(leaf: Input) -> bytes:
-    """What every path that a row speaks of begins with; nothing, if it is not of this branch's."""
+    """Return the prefix of every path that a row covers, or b"" if it has none on this branch."""
     if leaf.branch or leaf.reads < _SOURCE:
         return b""
     return leaf.name if leaf.reads is _SOURCE else globs.split(leaf.name)[0]

@@ -1,4 +1,4 @@
-"""One run of one recipe, as its inputs are written down. Nothing reaches it but through here."""
+"""Recording what a recipe reads and needs as it runs."""
 
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
@@ -15,6 +15,11 @@ Needs: TypeAlias = Callable[[list[Label]], Awaitable[list[Outcome]]]
 
 
 class Record:
+    """The dependencies of one run of one recipe, which become its shallow trace.
+
+    Every input reaches the recipe through here, so none can go unrecorded.
+    """
+
     __slots__ = (
         "_borrowed",
         "_need",
@@ -39,9 +44,11 @@ class Record:
         self._needs: list[tuple[list[Label], list[Outcome]]] = []
 
     def read(self, leaf: Input) -> None:
+        """Depend on an input."""
         self._rows[leaf] = self.inputs.fingerprint(leaf)
 
     def forbid_reuse(self) -> None:
+        """Add a row that never holds, so that the next request runs the recipe again."""
         self._rows[UNCACHED] = NEVER
 
     def config(self, key: str) -> str | None:
@@ -54,10 +61,12 @@ class Record:
         return node
 
     def glob(self, pattern: bytes, content: bool) -> dict[bytes, Node]:
+        """Return the matches. Depend on their names and kinds, and if asked on their `content`."""
         self.read(leaf := Input(Reads.GLOB if content else Reads.LISTING, pattern))
         return self.inputs.glob(leaf)
 
     async def need(self, labels: list[Label], quiet: bool = False) -> list[Outcome]:
+        """Resolve targets and depend on their outcomes. If `quiet`, leave out their notes."""
         outcomes = await self._need(labels)
         if quiet:
             self._quiet += (len(self._needs),)
@@ -65,30 +74,31 @@ class Record:
         return outcomes
 
     async def peek(self, labels: list[Label]) -> list[Outcome]:
+        """Resolve targets, but depend only on the paths that are later passed to `used`."""
         outcomes = await self._need(labels)
         for label, outcome in zip(labels, outcomes, strict=True):
             self._peeked.setdefault(label, (outcome, set()))
         return outcomes
 
     def used(self, label: Label, paths: list[bytes]) -> None:
+        """Depend on these paths in the output of a target that was peeked at."""
         self._peeked[label][1].update(paths)
 
     async def borrow(self, labels: list[Label]) -> list[Outcome]:
-        """A need of a user's recipe, which may be of any target on any branch."""
+        """Need targets for a user's recipe, and keep their notes apart as borrowed.
+
+        They may be any targets, on any branch.
+        """
         self._borrowed += (len(self._needs),)
         return await self.need(labels)
 
     def trace(self, outcome: Outcome, facts: bytes = b"") -> Shallow:
+        """Return the shallow trace of the finished run."""
         note = None
         if outcome.failed or self.diagnostics or facts:
             note = Note(self.label.on(""), outcome.failed, self.diagnostics, facts)
-        views = (
-            [
-                View(label, sorted(used), self.inputs.parts_fingerprint(seen, sorted(used)))
-                for label, (seen, used) in self._peeked.items()
-                if used
-            ]
-            if self._peeked
-            else []
-        )
+        views = []
+        for label, (seen, used) in self._peeked.items():
+            if paths := sorted(used):
+                views.append(View(label, paths, self.inputs.parts_fingerprint(seen, paths)))
         return Shallow(self._rows, self._needs, outcome, note, self._borrowed, self._quiet, views)

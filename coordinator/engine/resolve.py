@@ -134,11 +134,11 @@ class Resolver:
             self.work.ran.append(label)
         deep = self._tracer.deepen(label, shallow, found)
 
-        promise = (held or self._tracer.deep_that_holds(label, past)) if reruns else None
-        strategy.built(label, shallow, promise)
-        if (forced := strategy.forces(label)) or (past and not (held or promise)):
+        cached = (held or self._tracer.deep_that_holds(label, past)) if reruns else None
+        strategy.built(label, shallow, cached)
+        if (forced := strategy.forces(label)) or (past and not (held or cached)):
             traces.causes.remember(label, cause_of(forced, past, runs, deep, shallow), [])
-        if shallow.needs or shallow.views:  # or it would say no more than the deep one
+        if shallow.needs or shallow.views:  # otherwise the deep trace has all that it has
             traces.shallow.remember(label, shallow, runs)
         traces.deep.remember(label, deep, past)
         if strategy.refuses_traces or UNCACHED in deep.rows:

@@ -20,13 +20,15 @@ from protocol.objects import BlobId, Node, decode_tree, is_inside
 from store import Store
 from store.traces import Shallow
 
-# Runs a user's recipe, with the tree so far if it is a hook.
+# A function that runs a user's recipe. A hook also gets the tree so far.
 Launch: TypeAlias = Callable[[Command, Record, m.Outcome | None], Awaitable[m.Outcome]]
 
 _ATTEMPTS = 3  # a worker that dies takes its other, innocent jobs with it
 
 
 class Runner:
+    """Runs recipes for one request, and records what each reads."""
+
     def __init__(
         self,
         store: Store,
@@ -39,7 +41,7 @@ class Runner:
         # How many of one `need`'s targets are worked on at once.
         self.width = max(8, pool.size)
         self.catalog = catalog
-        self.tallies: dict[str, list[Label]] = defaultdict(list)  # who did each deed
+        self.tallies: dict[str, list[Label]] = defaultdict(list)  # by the kind of costly work
         self._store = store
         self._content = content
         self._pool = pool
@@ -48,52 +50,55 @@ class Runner:
         self._records: dict[Job, Record] = {}
 
     async def run(self, label: Label, inputs: Inputs, need: Needs) -> Shallow:
+        """Run a target's recipe and return its shallow trace. `need` resolves other targets."""
         recipe = self.catalog.recipe_of(label)
         if recipe.command:
             record = Record(label, inputs, need)
             trace = record.trace(await self._launch(recipe.command, record, None))
         else:
-            trace = await self._in_a_worker(recipe, label, inputs, need)
+            trace = await self._run_built_in(recipe, label, inputs, need)
         self._progress.advance()
         return trace
 
-    async def _in_a_worker(
+    async def _run_built_in(
         self, recipe: Recipe, label: Label, inputs: Inputs, need: Needs
     ) -> Shallow:
+        """Run a recipe in a worker, and start it again if that worker dies."""
         for _ in range(_ATTEMPTS):
             start = m.Start(label.on(""), recipe.arguments, self.catalog.advice)
             job = self._pool.start(start, self._answer)
             record = self._records[job] = Record(label, inputs, need)
             record.read(recipe.row)
             try:
-                while isinstance(turn := await job.receive(), (m.Need, m.Peek, m.Call)):
-                    if isinstance(turn, m.Need):
-                        job.send(m.Outcomes(await record.need(turn.labels, turn.quiet)))
-                    elif isinstance(turn, m.Peek):
-                        job.send(m.Outcomes(await record.peek(turn.labels)))
+                while isinstance(message := await job.receive(), (m.Need, m.Peek, m.Call)):
+                    if isinstance(message, m.Need):
+                        job.send(m.Outcomes(await record.need(message.labels, message.quiet)))
+                    elif isinstance(message, m.Peek):
+                        job.send(m.Outcomes(await record.peek(message.labels)))
                     else:
-                        command, given = self.catalog.commands[turn.recipe], self._keep(turn.given)
+                        command = self.catalog.commands[message.recipe]
+                        given = self._store_output(message.given)
                         job.send(m.Outcomes([await self._launch(command, record, given)]))
                 break
             except WorkerLost as lost:
-                turn = m.Crash(str(lost))
+                message = m.Crash(str(lost))
             finally:
                 del self._records[job]
                 job.close()
-        if isinstance(turn, m.Crash):
-            message = f"{label} came to no result: {turn.reason.rstrip()}"
+        if isinstance(message, m.Crash):
+            what = f"{label} came to no result: {message.reason.rstrip()}"
             remedy = "nothing was cached for it: mend the cause and run again"
-            raise Problem(Code.E_RECIPE_CRASHED, message, remedy)
-        assert isinstance(turn, m.Output)
-        record.diagnostics += turn.diagnostics
-        if not turn.lasting:
+            raise Problem(Code.E_RECIPE_CRASHED, what, remedy)
+        assert isinstance(message, m.Output)
+        record.diagnostics += message.diagnostics
+        if not message.lasting:
             record.forbid_reuse()
-        return record.trace(self._keep(turn), turn.facts)
+        return record.trace(self._store_output(message), message.facts)
 
     def _answer(self, queries: list[tuple[Job, Query]]) -> None:
-        """The replies' blobs are filled in last, with one round trip to git for them all."""
+        """Answer a batch of queries. Blobs are read last, in one round trip to git for them all."""
         replies: list[tuple[Job, m.Reply]] = []
-        owed: list[tuple[dict[bytes, bytes], BlobId]] = []
+        unread: list[tuple[dict[bytes, bytes], BlobId]] = []
         for job, query in queries:
             record = self._records[job]
             if isinstance(query, m.Log):
@@ -103,9 +108,9 @@ class Runner:
             elif isinstance(query, m.Tally):
                 self.tallies[query.deed].append(record.label)
             else:
-                replies.append((job, self._reply(query, record, owed)))
-        contents = self._content.read([blob for _, blob in owed])
-        for (objects, blob), data in zip(owed, contents, strict=True):
+                replies.append((job, self._reply(query, record, unread)))
+        contents = self._content.read([blob for _, blob in unread])
+        for (objects, blob), data in zip(unread, contents, strict=True):
             objects[blob] = data
         for job, reply in replies:
             job.send(reply)
@@ -114,8 +119,9 @@ class Runner:
         self,
         query: m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep,
         record: Record,
-        owed: list[tuple[dict[bytes, bytes], BlobId]],
+        unread: list[tuple[dict[bytes, bytes], BlobId]],
     ) -> m.Reply:
+        """Make the reply to one query. Each blob that it still lacks is added to `unread`."""
         trees = self._store.trees
         objects: dict[bytes, bytes] = {}
         if isinstance(query, m.Source):
@@ -123,14 +129,12 @@ class Runner:
             if node and node.is_tree and query.prefetch:
                 objects[node.id] = body = trees.body(node.tree)
                 entries = decode_tree(body)
-                wanted = map(
-                    entries.__getitem__, filter(globs.matcher(*query.prefetch).fullmatch, entries)
-                )
-                owed += [(objects, entry.blob) for entry in wanted if not entry.is_tree]
+                names = filter(globs.matcher(*query.prefetch).fullmatch, entries)
+                unread += [(objects, entries[n].blob) for n in names if not entries[n].is_tree]
             return m.Found(node, objects)
         if isinstance(query, m.Read):
             objects.update((node.id, trees.body(node.tree)) for node in query.nodes if node.is_tree)
-            owed += [(objects, node.blob) for node in query.nodes if not node.is_tree]
+            unread += [(objects, node.blob) for node in query.nodes if not node.is_tree]
             return m.Objects(objects)
         if isinstance(query, m.Glob):
             return m.Matches(record.glob(query.pattern, query.content))
@@ -140,7 +144,8 @@ class Runner:
             return m.Objects(objects)
         return m.Value(record.config(query.key))
 
-    def _keep(self, output: m.Output) -> m.Outcome:
+    def _store_output(self, output: m.Output) -> m.Outcome:
+        """Put the tree that a recipe's output describes in the store, and return the outcome."""
         trees = self._store.trees
         if not output.edits and len(output.layers) <= 1:
             return m.Outcome(output.layers[0] if output.layers else None, output.failed)

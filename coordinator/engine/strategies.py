@@ -17,16 +17,17 @@ class WorkDone(msgspec.Struct):
     shallow_hits: int = 0
     ran: list[Label] = []
     verified: int = 0
-    different: dict[Label, tuple[Outcome, Outcome]] = {}  # what was promised, and what came
+    different: dict[Label, tuple[Outcome, Outcome]] = {}  # the cached outcome, and the new one
     misled: bool = False  # whether a trace has turned out to be wrong
 
 
 class Strategy:
-    """Take every trace that holds."""
+    """The strategy of a plain build, which takes every trace that holds."""
 
-    refuses_traces = False  # if it may, the resolver must remember what it has built
+    refuses_traces = False  # if it may refuse one, the resolver must remember what it has built
 
     def takes_deep(self, label: Label, trace: Deep) -> bool:
+        """Tell whether to take this deep trace, which holds, and so skip all below the target."""
         return True
 
     def reruns(self, label: Label) -> bool:
@@ -37,12 +38,12 @@ class Strategy:
         """Tell whether the user has named the target, which `explain` then gives as the cause."""
         return False
 
-    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
-        """Learn of a result. If the recipe was rerun, `promise` is the trace that held."""
+    def built(self, label: Label, run: Shallow, cached: Deep | Shallow | None) -> None:
+        """Learn of a result. If the recipe was rerun, `cached` is the trace that held."""
 
 
 class Walk(Strategy):
-    """Reach every target, by taking no deep trace that speaks for others. `graph` does so."""
+    """The strategy of `graph`: reach every target, by taking no deep trace that covers others."""
 
     refuses_traces = True
 
@@ -50,17 +51,17 @@ class Walk(Strategy):
         self.visited: dict[Label, Shallow] = {}
 
     def takes_deep(self, label: Label, trace: Deep) -> bool:
-        if _speaks_for_others(trace):
+        if _covers_others(trace):
             return False
         self.visited[label] = Shallow(trace.rows, [], trace.outcome, None)
         return True
 
-    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+    def built(self, label: Label, run: Shallow, cached: Deep | Shallow | None) -> None:
         self.visited[label] = run
 
 
 class Verify(Strategy):
-    """Reach every target, rerun those that `sample` picks, and compare: `--verify`."""
+    """The strategy of `--verify`: reach every target, and rerun those that `sample` picks."""
 
     refuses_traces = True
 
@@ -70,20 +71,20 @@ class Verify(Strategy):
         self._catalog = catalog
 
     def takes_deep(self, label: Label, trace: Deep) -> bool:
-        return not (_speaks_for_others(trace) or self._sample(label))
+        return not (_covers_others(trace) or self._sample(label))
 
     def reruns(self, label: Label) -> bool:
         return self._sample(label)
 
-    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
-        if promised := _compare(run, promise, self._work, self._catalog):
+    def built(self, label: Label, run: Shallow, cached: Deep | Shallow | None) -> None:
+        if expected := _compare(run, cached, self._work, self._catalog):
             self._work.verified += 1
-            if promised != run.outcome:
-                self._work.different[label] = promised, run.outcome
+            if expected != run.outcome:
+                self._work.different[label] = expected, run.outcome
 
 
 class Force(Strategy):
-    """Rerun some targets, and leave the rest to another strategy: `--force`."""
+    """The strategy of `--force`: rerun some targets, and leave the rest to another strategy."""
 
     refuses_traces = True
 
@@ -104,27 +105,28 @@ class Force(Strategy):
     def forces(self, label: Label) -> bool:
         return label in self._labels
 
-    def built(self, label: Label, run: Shallow, promise: Deep | Shallow | None) -> None:
+    def built(self, label: Label, run: Shallow, cached: Deep | Shallow | None) -> None:
         if label in self._labels:
-            _compare(run, promise, self._work, self._catalog)
+            _compare(run, cached, self._work, self._catalog)
         else:
-            self._rest.built(label, run, promise)
+            self._rest.built(label, run, cached)
 
 
-def _speaks_for_others(trace: Deep | Shallow) -> bool:
+def _covers_others(trace: Deep | Shallow) -> bool:
+    """Tell whether the trace has the inputs of other targets, as well as those of its own."""
     return SETTINGS in trace.rows
 
 
 def _compare(
-    run: Shallow, promise: Deep | Shallow | None, work: WorkDone, catalog: Catalog
+    run: Shallow, cached: Deep | Shallow | None, work: WorkDone, catalog: Catalog
 ) -> Outcome | None:
-    """Return the promised outcome. If the run broke the promise, void all its recipe's traces.
+    """Return the cached outcome, if any. If the run's differs, void all its recipe's traces.
 
-    Once one trace was wrong, a deep trace above it promises nothing, since it may have been misled.
+    Once one trace was wrong, a deep trace above it is not compared, since it may have been misled.
     """
-    if promise is None or (work.misled and _speaks_for_others(promise)):
+    if cached is None or (work.misled and _covers_others(cached)):
         return None
-    if promise.outcome != run.outcome:
+    if cached.outcome != run.outcome:
         work.misled = True
         catalog.discredit(run.rows)
-    return promise.outcome
+    return cached.outcome

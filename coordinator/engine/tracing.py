@@ -29,7 +29,7 @@ class Tracer:
     async def shallow_that_holds(
         self, label: Label, traces: list[Shallow], need: Needs
     ) -> Shallow | None:
-        """Find one whose inputs hold, and whose needs `need` resolves as they were."""
+        """Find a trace whose inputs hold, and whose needs `need` resolves as they were."""
         for trace in traces:
             if self._inputs_hold(label, trace.rows) and await self._needs_hold(label, trace, need):
                 return trace
@@ -39,18 +39,18 @@ class Tracer:
         """Join a shallow trace with the deep traces, in `found`, of the targets that it needed."""
         below = [found[view.label].rows for view in trace.views]
         notes: Notes = [trace.note] if trace.note else []
-        lent: dict[str, Notes] = {}
-        for turn, (labels, _) in enumerate(trace.needs):
+        borrowed: dict[str, Notes] = {}
+        for index, (labels, _) in enumerate(trace.needs):
             for needed in labels:
                 deep = found[needed]
                 below.append(_on_branch(deep.rows, needed.branch) if needed.branch else deep.rows)
-                if turn in trace.borrowed:
-                    lent.setdefault(needed.branch, []).extend(deep.notes)
-                elif turn not in trace.quiet:
+                if index in trace.borrowed:
+                    borrowed.setdefault(needed.branch, []).extend(deep.notes)
+                elif index not in trace.quiet:
                     notes += deep.notes
         rows = self._inputs(label.branch).closure(trace.rows, below) if below else trace.rows
         notebook, lasting = self._notebook, UNCACHED not in rows
-        notes += [Borrowed(on, notebook.keep(more, lasting)) for on, more in lent.items() if more]
+        notes += [Borrowed(on, notebook.keep(n, lasting)) for on, n in borrowed.items() if n]
         return Deep(rows, trace.outcome, notebook.bind(notes, lasting), label.branch)
 
     def _inputs_hold(self, label: Label, rows: Rows) -> bool:
@@ -62,7 +62,7 @@ class Tracer:
         return self._catalog.recipe_of(label).row in rows
 
     async def _needs_hold(self, label: Label, trace: Shallow, need: Needs) -> bool:
-        """Check them in order, since a recipe's next need may depend on the last one's outcome."""
+        """Check the needs in order, since a recipe's next need may depend on the last outcome."""
         for labels, outcomes in trace.needs:
             if not self._branches_exist(labels) or await need(labels) != outcomes:
                 return False
@@ -73,7 +73,7 @@ class Tracer:
         return True
 
     def _branches_exist(self, named: Sequence[Label | Input]) -> bool:
-        """A trace may name a branch that is gone, and that the recipe no longer wants."""
+        """Tell whether all these branches exist. An old trace may name one that is gone."""
         try:
             for branch in {each.branch for each in named} - {""}:
                 self._inputs(branch)
@@ -84,9 +84,8 @@ class Tracer:
 
 def _on_branch(rows: Rows, branch: str) -> Rows:
     """Mark the inputs that a target of another branch read as being that branch's."""
-    return {
-        leaf
-        if leaf.branch or leaf.reads is Reads.RECIPE
-        else Input(leaf.reads, leaf.name, branch): seen
-        for leaf, seen in rows.items()
-    }
+    marked: Rows = {}
+    for leaf, seen in rows.items():
+        stays = leaf.branch or leaf.reads is Reads.RECIPE
+        marked[leaf if stays else Input(leaf.reads, leaf.name, branch)] = seen
+    return marked

@@ -1,4 +1,8 @@
-"""The pool of worker processes. Each holds many jobs, and trades their messages in batches."""
+"""The pool of worker processes. Each holds many jobs, and exchanges their messages in batches.
+
+A *query* is a message that can be dealt with at once, such as the reading of a source file. Any
+other is an *event*, for which the job's task is woken.
+"""
 
 import shutil
 import socket
@@ -19,12 +23,12 @@ from protocol import messages as m
 from protocol.diagnostics import Problem
 from protocol.framing import Deframer, FrameTooLarge, ProtocolError, frame_batch
 
-# Starting Python costs as much as a few hundred small recipes.
+# Another worker starts when each has so many jobs. Starting one costs a few hundred small recipes.
 _BUSY = 200
 
 
 class WorkerLost(Exception):
-    pass
+    """The worker that had this job has died."""
 
 
 class Program(NamedTuple):
@@ -37,22 +41,27 @@ class Program(NamedTuple):
 
 
 class Job:
-    """Queries go straight to `desk`, many at a time, since waking a task costs more than most."""
+    """One run of a built-in recipe in a worker.
 
-    __slots__ = ("_arrived", "_finished", "_inbox", "_number", "_worker", "desk")
+    Its queries go straight to `handler`, many at a time, since waking a task costs more than
+    answering most of them.
+    """
 
-    def __init__(self, worker: "_Worker", number: int, desk: "Desk") -> None:
-        self.desk = desk
+    __slots__ = ("_arrived", "_finished", "_inbox", "_number", "_worker", "handler")
+
+    def __init__(self, worker: "_Worker", number: int, handler: "QueryHandler") -> None:
+        self.handler = handler
         self._worker = worker
         self._number = number
-        self._inbox: list[Turn | Exception] = []
+        self._inbox: list[JobEvent | Exception] = []
         self._arrived: anyio.Event | None = None
         self._finished = False
 
     def send(self, message: m.ToRecipe) -> None:
-        self._worker.post(self._number, message)
+        self._worker.send(self._number, message)
 
-    async def receive(self) -> "Turn":
+    async def receive(self) -> "JobEvent":
+        """Wait for the job's next event. Raise the exception, if one was delivered in its place."""
         if not self._inbox:
             self._arrived = anyio.Event()
             await self._arrived.wait()
@@ -62,50 +71,49 @@ class Job:
         self._finished = isinstance(message, m.Output)
         return message
 
-    def deliver(self, message: "Turn | Exception") -> None:
+    def deliver(self, message: "JobEvent | Exception") -> None:
         self._inbox.append(message)
         if self._arrived:
             self._arrived.set()
 
     def close(self) -> None:
+        """Forget the job, and have the worker drop it if it has not finished."""
         del self._worker.jobs[self._number]
         if not self._finished:
             self.send(m.Crash("cancelled"))
 
 
 Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep | m.Notice
-Turn: TypeAlias = m.Need | m.Peek | m.Call | m.Output | m.Crash
-Desk: TypeAlias = Callable[[list[tuple[Job, Query]]], None]
+JobEvent: TypeAlias = m.Need | m.Peek | m.Call | m.Output | m.Crash
+QueryHandler: TypeAlias = Callable[[list[tuple[Job, Query]]], None]
 
 
 class _Worker:
+    """One worker process, with its socket and its jobs."""
+
     def __init__(self, program: Program) -> None:
         self.jobs: dict[int, Job] = {}
         self.alive = True
         self._code = program.code
         self._outbox: m.ToWorker = []
-        self._posted: anyio.Event | None = None
+        self._outbox_filled: anyio.Event | None = None
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
         with theirs:
-            number = theirs.fileno()
-            self._process = start_python(
-                program.module,
-                str(number),
-                str(program.threads),
-                keep=[number],
-                scratch=program.scratch,
-            )
+            keep = [theirs.fileno()]
+            command = program.module, str(theirs.fileno()), str(program.threads)
+            self._process = start_python(*command, keep=keep, scratch=program.scratch)
         self.pid = self._process.pid
-        self._leavings = f"{program.scratch}/{m.WORKER_FOLDER % self.pid}"
+        self._folder = f"{program.scratch}/{m.WORKER_FOLDER % self.pid}"
 
-    def post(self, job: int, message: m.ToRecipe) -> None:
+    def send(self, job: int, message: m.ToRecipe) -> None:
         self._outbox.append((job, message))
-        if self._posted:
-            self._posted.set()
-            self._posted = None
+        if self._outbox_filled:
+            self._outbox_filled.set()
+            self._outbox_filled = None
 
     async def serve(self) -> None:
+        """Exchange messages until the worker ends, and then fail each job that it still has."""
         failure: Exception | None = None
         try:
             async with task_group() as group:
@@ -121,12 +129,12 @@ class _Worker:
             job.deliver(failure)
 
     def stop(self) -> None:
-        """A worker holds nothing of value, so it is not asked."""
+        """Kill the worker and remove its files. It holds nothing of value, so it is not asked."""
         self.alive = False
         kill_group(self._process)
         self._process.wait()
         self._socket.close()
-        shutil.rmtree(self._leavings, ignore_errors=True)
+        shutil.rmtree(self._folder, ignore_errors=True)
 
     async def _read(self) -> None:
         batches = receive_all(self._socket, Deframer[m.FromWorker](m.FromWorker))
@@ -139,7 +147,7 @@ class _Worker:
                 await anyio.lowlevel.checkpoint()  # replies go out while the next batch is read
 
     def _dispatch(self, batch: m.FromWorker) -> None:
-        desks: dict[Desk, list[tuple[Job, Query]]] = defaultdict(list)
+        by_handler: dict[QueryHandler, list[tuple[Job, Query]]] = defaultdict(list)
         for number, message in batch:
             job = self.jobs.get(number)
             if job is None or isinstance(message, m.Hello):
@@ -147,25 +155,25 @@ class _Worker:
             if isinstance(message, (m.Need, m.Peek, m.Call, m.Output, m.Crash)):
                 job.deliver(message)
             else:
-                desks[job.desk].append((job, message))
-        for desk, queries in desks.items():
+                by_handler[job.handler].append((job, message))
+        for handler, queries in by_handler.items():
             try:
-                desk(queries)
-            except Exception as error:  # it is that request's, and must not end the worker
+                handler(queries)
+            except Exception as error:  # it fails that request, and must not end the worker
                 for job, _ in queries:
                     job.deliver(error)
 
     async def _write(self) -> None:
         while True:
             if not self._outbox:
-                self._posted = anyio.Event()
-                await self._posted.wait()
+                self._outbox_filled = anyio.Event()
+                await self._outbox_filled.wait()
             batch, self._outbox = self._outbox, []
             with suppress(ConnectionError):  # the reader sees it too
                 await send_all(self._socket, self._frames(batch))
 
     def _frames(self, batch: m.ToWorker) -> bytes:
-        """A reply that is too large fails its own job and no other."""
+        """Encode a batch. A reply that is too large fails its own job and no other."""
         try:
             return frame_batch(batch)
         except FrameTooLarge as error:
@@ -177,7 +185,7 @@ class _Worker:
 
 
 class Pool:
-    """Starts a worker only when there is work for it, and replaces one that dies."""
+    """Up to `size` workers. One is started only when there is work, or to replace a dead one."""
 
     def __init__(self, group: anyio.abc.TaskGroup, program: Program, size: int) -> None:
         self.size = size
@@ -186,10 +194,11 @@ class Pool:
         self._workers: list[_Worker] = []
         self._numbers = count(1)
 
-    def start(self, start: m.Start, desk: Desk) -> Job:
+    def start(self, start: m.Start, handler: QueryHandler) -> Job:
+        """Give a new job to the worker that has the fewest."""
         worker = self._idlest()
         number = next(self._numbers)
-        job = worker.jobs[number] = Job(worker, number, desk)
+        job = worker.jobs[number] = Job(worker, number, handler)
         job.send(start)
         return job
 
@@ -217,6 +226,7 @@ class Pool:
 
 @asynccontextmanager
 async def open_pool(program: Program, size: int) -> AsyncIterator[Pool]:
+    """Yield a pool, and kill its workers afterwards."""
     async with task_group() as group:
         yield Pool(group, program, size)
         group.cancel_scope.cancel()

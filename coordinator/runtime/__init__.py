@@ -1,1 +1,1 @@
-"""What the other packages run on: processes, tasks, channels, locks and progress."""
+"""What the other packages run on: processes, tasks, sockets, locks, progress, and URL checks."""

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 async def receive_all(connection: socket.socket, frames: Deframer[T]) -> AsyncGenerator[T, None]:
-    """Until the other end hangs up. The socket must not block."""
+    """Yield each message until the other end hangs up. The socket must not block."""
     while True:
         await anyio.wait_readable(connection)
         try:
@@ -28,6 +28,7 @@ async def receive_all(connection: socket.socket, frames: Deframer[T]) -> AsyncGe
 
 
 async def send_all(connection: socket.socket, data: bytes) -> None:
+    """Send all of `data`, waiting whenever the socket is full. The socket must not block."""
     rest = memoryview(data)
     while rest:
         try:

@@ -24,6 +24,8 @@ _REPORT_EVERY = 256
 
 
 class HelperDied(Problem):
+    """A helper ended without a result. `crashed` tells whether a crash signal ended it."""
+
     def __init__(self, status: int) -> None:
         message = f"a helper process ended early, with status {status}"
         super().__init__(Code.E_IO, message, "check the free memory, and run again")
@@ -33,9 +35,10 @@ class HelperDied(Problem):
 def in_helpers(
     calls: Sequence[Callable[[Progress], T]], progress: Progress, keep: Sequence[int] = ()
 ) -> list[T]:
-    """Each call in a process of its own, which inherits `keep`. Results come in any order.
+    """Run each call in a process of its own, and return the results in any order.
 
-    If we fail or die, each helper stops when it next reports progress.
+    The helpers inherit the descriptors in `keep`. If this process fails or dies, each helper stops
+    when it next reports progress.
     """
     results: list[T] = []
     with ExitStack() as stack, selectors.DefaultSelector() as selector:
@@ -44,21 +47,20 @@ def in_helpers(
             assert helper.stdin and helper.stdout
             with suppress(BrokenPipeError), helper.stdin as pipe:
                 pickle.dump(call, pipe)
-            selector.register(
-                helper.stdout, selectors.EVENT_READ, (helper, Deframer(int | list[str] | bytes))
-            )
+            frames = Deframer[int | list[str] | bytes](int | list[str] | bytes)
+            selector.register(helper.stdout, selectors.EVENT_READ, (helper, frames))
         while len(results) < len(calls):
             progress.advance(0)
             for key, _ in selector.select(0.1):
                 helper, frames = key.data
                 if not (data := os.read(key.fd, 1 << 16)):
                     raise HelperDied(helper.wait())
-                for news in frames.feed(data):
-                    if isinstance(news, int):
-                        progress.advance(news)
-                    elif isinstance(news, list):
-                        progress.messages.extend(news)
-                    elif isinstance(result := pickle.loads(news), Exception):
+                for report in frames.feed(data):
+                    if isinstance(report, int):
+                        progress.advance(report)
+                    elif isinstance(report, list):
+                        progress.messages.extend(report)
+                    elif isinstance(result := pickle.loads(report), Exception):
                         raise result
                     else:
                         results.append(result)
@@ -66,35 +68,38 @@ def in_helpers(
     return results
 
 
-class _Reported(Progress):
+class _PipedProgress(Progress):
+    """A helper's progress, which it sends to its parent every so often."""
+
     def advance(self, count: int = 1) -> None:
         self.done += count
         if self.done >= _REPORT_EVERY or not count:
             if self.messages:
-                _tell(list(map(str, self.drain())))
-            _tell(self.done)
+                _send(list(map(str, self.drain())))
+            _send(self.done)
             self.done = 0
 
 
-def _tell(news: int | list[str] | bytes) -> None:
+def _send(report: int | list[str] | bytes) -> None:
+    """Send the parent a count of work done, some messages, or the pickled result."""
     try:
         with open(sys.stdout.fileno(), "wb", closefd=False) as pipe:
-            pipe.write(frame(news))
+            pipe.write(frame(report))
     except BrokenPipeError:
         raise Abandoned from None
 
 
-def _help() -> None:
+def _main() -> None:
     gc.disable()
     call: Callable[[Progress], Any] = pickle.load(sys.stdin.buffer)
     try:
-        result = call(_Reported())
+        result = call(_PipedProgress())
     except Exception as error:
         result = error
-    _tell(pickle.dumps(result))
+    _send(pickle.dumps(result))
 
 
 if __name__ == "__main__":
     with suppress(Abandoned, EOFError):
-        _help()
+        _main()
     os._exit(0)  # freeing what it built would keep its parent waiting

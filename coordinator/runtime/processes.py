@@ -1,4 +1,4 @@
-"""Our own processes: starting them, and what they may use."""
+"""Starting and ending our own processes, and their signals, cores and memory."""
 
 import os
 import signal
@@ -18,8 +18,9 @@ def usable_cores() -> int:
 
 
 def ending_signals() -> list[signal.Signals]:
-    under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *[signal.SIGHUP] * (not under_nohup)]
+    """Return the signals that ask us to end. SIGHUP is left out if it is ignored, as by nohup."""
+    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
+    return [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, *hangup]
 
 
 def end_waits_on_signals() -> None:
@@ -36,14 +37,14 @@ def end_waits_on_signals() -> None:
 
 
 def kill_group(process: subprocess.Popen[bytes]) -> None:
-    """With whatever it has started. It must lead a process group."""
+    """Kill a process and whatever it has started. It must lead a process group."""
     if process.returncode is None:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
 
 
 def give_back_memory() -> None:
-    """Glibc keeps what was freed until it is asked. The BSDs' allocators need no asking."""
+    """Return freed memory to the system. Glibc keeps it until asked; the BSDs need no asking."""
     import ctypes
 
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
@@ -72,13 +73,18 @@ def explain_crashes(cause: Diagnostic) -> object:
 
 
 def import_path() -> str:
+    """Return a PYTHONPATH with which another Python imports what this one does."""
     return os.pathsep.join(filter(os.path.isabs, sys.path))
 
 
 def start_python(
     module: str, *arguments: str, keep: Sequence[int], piped: bool = False, scratch: str = ""
 ) -> subprocess.Popen[bytes]:
-    """It imports from where we did; -P and the working directory keep the user's folders out."""
+    """Start Python on one of our modules. It inherits the descriptors in `keep`.
+
+    It imports from where we did; -P and the working directory keep the user's folders out.
+    `scratch`, if given, is its working directory and its TMPDIR.
+    """
     settings = {"PYTHONPATH": import_path()}
     stream = subprocess.PIPE if piped else subprocess.DEVNULL
     return subprocess.Popen(

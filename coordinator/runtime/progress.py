@@ -7,10 +7,12 @@ from protocol.diagnostics import Diagnostic
 
 
 class Abandoned(Exception):
-    """Nobody waits for the request any more."""
+    """Raised in the work of a request that nobody waits for any more."""
 
 
 class Progress:
+    """One request's present phase, its counts, and the messages that are yet to be shown."""
+
     def __init__(self) -> None:
         self.phase = ""
         self.done = 0
@@ -23,26 +25,31 @@ class Progress:
         self.phase, self.done, self.total = phase, 0, total
 
     def abandon(self) -> None:
+        """Make the request's work raise `Abandoned` when it next reports progress."""
         self.abandoned = True
         for wake in self.on_abandon:
             wake()
 
     def waiting(self, message: str) -> Callable[[], None]:
-        """To be called all through a wait. It tells of it once."""
-        untold = [message]
+        """Return a function to call all through a wait. Its first call shows `message`."""
+        pending = [message]
 
         def wait() -> None:
-            if untold:
-                self.messages.append(untold.pop())
+            if pending:
+                self.messages.append(pending.pop())
             self.advance(0)
 
         return wait
 
     def drain(self) -> list[str | Diagnostic]:
+        """Remove and return the messages."""
         return [self.messages.popleft() for _ in range(len(self.messages))]
 
     def advance(self, count: int = 1) -> None:
-        """Also the place where work in a thread, which cannot be cancelled, gives up."""
+        """Count work done, and raise `Abandoned` if the request was abandoned.
+
+        This is how work in a thread, which cannot be cancelled, comes to stop.
+        """
         self.done += count
         if self.abandoned:
             raise Abandoned

@@ -16,7 +16,7 @@ R = TypeVar("R")
 
 @asynccontextmanager
 async def task_group() -> AsyncIterator[anyio.abc.TaskGroup]:
-    """The first failure cancels the rest and is raised alone, since the rest follow from it."""
+    """Open a task group whose first failure is raised alone, since the rest follow from it."""
     try:
         async with anyio.create_task_group() as group:
             yield group
@@ -26,7 +26,10 @@ async def task_group() -> AsyncIterator[anyio.abc.TaskGroup]:
 
 
 async def map_each(items: Sequence[T], action: Callable[[T], Awaitable[R]], width: int) -> list[R]:
-    """At most `width` at once. A task costs more than a small recipe, so each takes many items."""
+    """Return the result of `action` for each item, in order, with at most `width` at once.
+
+    A task costs more than a small recipe, so each task takes many items.
+    """
     queue = enumerate(items)
     results: dict[int, R] = {}
 
@@ -42,7 +45,7 @@ async def map_each(items: Sequence[T], action: Callable[[T], Awaitable[R]], widt
 
 
 async def in_thread(progress: Progress, work: Callable[[], T]) -> T:
-    """If cancelled, abandons the request, and waits for `work` to notice."""
+    """Run `work` in a thread. If cancelled, abandon the request and wait for `work` to notice."""
     finished = False
 
     async def watch() -> None:
@@ -57,7 +60,7 @@ async def in_thread(progress: Progress, work: Callable[[], T]) -> T:
         try:
             result = await anyio.to_thread.run_sync(work)
         except Exception:
-            if progress.abandoned:  # whatever it raised then is of our making
+            if progress.abandoned:  # then the abandonment caused this error
                 await anyio.lowlevel.checkpoint()
                 raise Abandoned from None
             raise

@@ -6,9 +6,10 @@ from protocol.diagnostics import show
 
 
 def is_url(place: bytes) -> bool:
-    """As git has it: a colon before any slash."""
+    """Tell a URL from a path as git does, by a colon before any slash."""
     return b":" in place.partition(b"/")[0]
 
 
 def without_secrets(text: bytes) -> str:
+    """Return `text` fit to be shown, without the user name and password of any URL in it."""
     return show(re.sub(rb"://[^/\s]*@", b"://", text))

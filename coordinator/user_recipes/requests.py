@@ -1,4 +1,4 @@
-"""Answering one run's requests, as docs/protocol.md has them."""
+"""Answering the requests of a user's recipe, which docs/protocol.md describes."""
 
 import os
 import posixpath
@@ -23,7 +23,7 @@ from protocol.recipe import VERSION
 Values: TypeAlias = list[bytes | None]
 
 REQUEST_LIMIT = 4 << 20  # more than a command line can hold
-_OF_A_LABEL = (
+_LABEL_ERRORS = (
     Code.E_LABEL_INVALID,
     Code.E_TARGET_INVALID,
     Code.E_REVISION_MISSING,
@@ -32,17 +32,20 @@ _OF_A_LABEL = (
 
 
 class _Refusal(Exception):
-    pass
+    """A request was refused. The recipe is sent the message, and its run fails."""
 
 
-class Desk:
-    """Requests are taken one at a time, since a trace has its needs in order."""
+class RequestServer:
+    """Answers the requests of one run, on any number of connections.
+
+    They are answered one at a time, under `lock`, since a trace has its needs in order.
+    """
 
     def __init__(
         self, sandbox: Sandbox, record: Record, need: Needs, log: Callable[[str], None]
     ) -> None:
-        self.refusal = ""  # the first. It fails the run, since a script may not have noticed
-        self.turn = anyio.Lock()
+        self.refusal = ""  # the first one fails the run, since a script may not have noticed it
+        self.lock = anyio.Lock()
         self._sandbox = sandbox
         self._record = record
         self._need = need
@@ -57,21 +60,22 @@ class Desk:
         }
 
     async def serve(self, listener: socket.socket) -> None:
+        """Accept and serve connections until cancelled."""
         async with task_group() as group:
             while True:
                 await anyio.wait_readable(listener)
                 with suppress(BlockingIOError, ConnectionError):
                     connection, _ = listener.accept()
                     connection.setblocking(False)
-                    group.start_soon(self._attend, connection)
+                    group.start_soon(self._serve_connection, connection)
 
-    async def _attend(self, connection: socket.socket) -> None:
+    async def _serve_connection(self, connection: socket.socket) -> None:
         requests = receive_all(connection, Deframer[list[Any]](list, REQUEST_LIMIT))
         with connection, suppress(ConnectionError):
             async with aclosing(requests):
                 answer = self._greet
                 try:
-                    while (request := await _hear(requests)) is not None:
+                    while (request := await _next_request(requests)) is not None:
                         await send_all(connection, frame(await answer(request)))
                         answer = self._answer
                 except _Refusal as refusal:
@@ -90,7 +94,7 @@ class Desk:
         if verb not in self._verbs:
             remedy = f"{did_you_mean(verb, self._verbs)}use {', '.join(map(show, self._verbs))}"
             raise _Refusal(f"{quote(verb)} is no request: {remedy}")
-        async with self.turn:
+        async with self.lock:
             return ["ok", *await self._verbs[verb](arguments)]
 
     async def _config_get(self, arguments: list[bytes]) -> Values:
@@ -109,18 +113,19 @@ class Desk:
         pattern = self._checked(_one(arguments, "glob takes one pattern, so put it in quotes"))
         if b"**" in pattern:
             raise _Refusal("`**` is no pattern: use `source` for all that is below a directory")
-        return await anyio.to_thread.run_sync(
-            lambda: [
-                *self._sandbox.hand_over(dict(sorted(self._record.glob(pattern, True).items())))
-            ]
-        )
+
+        def copy_matches() -> Values:
+            matches = self._record.glob(pattern, content=True)
+            return list(self._sandbox.copy_in(dict(sorted(matches.items()))))
+
+        return await anyio.to_thread.run_sync(copy_matches)
 
     async def _need_targets(self, arguments: list[bytes]) -> Values:
         try:
             labels = [parse_label(os.fsdecode(text)) for text in arguments]
             results = list(zip(labels, await self._need(labels), strict=True))
         except Problem as problem:
-            if problem.diagnostic.code not in _OF_A_LABEL:
+            if problem.diagnostic.code not in _LABEL_ERRORS:
                 raise
             raise _Refusal(f"{problem}: {problem.diagnostic.remedy}") from None
         if failed := [str(label) for label, outcome in results if outcome.failed]:
@@ -139,9 +144,10 @@ class Desk:
         raise _Refusal(show(b" ".join(arguments)) or "it gave up")
 
     def _copy(self, name: bytes, node: Node | None) -> bytes | None:
-        return self._sandbox.hand_over({name: node})[0] if node else None
+        return self._sandbox.copy_in({name: node})[0] if node else None
 
     def _checked(self, path: bytes) -> bytes:
+        """Return `path` normalized, or refuse it if it is not inside a root."""
         cleaned, roots = posixpath.normpath(path), self._record.inputs.roots
         if cleaned.partition(b"/")[0] not in roots or not is_inside(cleaned):
             names = ", ".join(f"{show(root)}/" for root in roots)
@@ -149,7 +155,7 @@ class Desk:
         return cleaned
 
 
-async def _hear(requests: AsyncGenerator[list[Any], None]) -> list[Any] | None:
+async def _next_request(requests: AsyncGenerator[list[Any], None]) -> list[Any] | None:
     try:
         return await anext(requests, None)
     except Problem as problem:

@@ -22,36 +22,48 @@ from protocol.objects import Kind, Node, Tree, TreeId, blob_id, directory, is_en
 from protocol.recipe import NAME_MARK, SOCKET_VARIABLE
 from store import Store
 
-_LONGEST_ADDRESS = 103  # on the BSDs
+_LONGEST_ADDRESS = 103  # of a unix socket, on the BSDs
 _SHOWN_BYTES = 8000
 
 
 class BadOutput(Exception):
-    """Says what the recipe left that no tree can hold."""
+    """The recipe left something that no tree can hold. The message says what."""
 
 
 class Sandbox:
+    """The temporary directory of one run.
+
+    The recipe starts in `work`, leaves its result in `out`, and has what it prints kept in `log`.
+    """
+
     def __init__(self, store: Store, content: Content) -> None:
         self._store = store
         self._content = content
         self._numbers = count(1)
-        self._home = self._near = tempfile.mkdtemp(prefix=b"run-", dir=os.fsencode(store.scratch))
+        self._home = self._short_home = tempfile.mkdtemp(
+            prefix=b"run-", dir=os.fsencode(store.scratch)
+        )
         self._copied: set[bytes] = set()
         self.work, self.out, self.log = (join(self._home, n) for n in (b"work", b"out", b"log"))
 
-    def furnish(self, given: TreeId | None) -> None:
-        if len(self._address) > _LONGEST_ADDRESS or b":" in self._home:  # no use on a PATH
-            self._near = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
-        os.mkdir(join(self._near, b"bin"))
+    def prepare(self, given: TreeId | None) -> None:
+        """Make the folders and the programs for the PATH, and copy a hook's `given` into `out`.
+
+        The socket and the programs go to a folder in /tmp if the store's path will not do for them.
+        """
+        if len(self._address) > _LONGEST_ADDRESS or b":" in self._home:  # PATH splits at `:`
+            self._short_home = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
+        os.mkdir(join(self._short_home, b"bin"))
         for name in (b"work", b"out", b"tmp", b"home", b"program"):
             os.mkdir(join(self._home, name))
         python = f"PYTHONPATH={shlex.quote(import_path())} exec {shlex.quote(sys.executable)}"
         for name, flags in {PYTHON: "", b"dports-recipe": "-P -m protocol.recipe_tool"}.items():
             script = os.fsencode(f'#!/bin/sh\n{python} {flags} "$@"\n')
-            create_file(join(self._near, b"bin/" + name), Kind.EXECUTABLE, script)
+            create_file(join(self._short_home, b"bin/" + name), Kind.EXECUTABLE, script)
         self._write(self.out, self._store.trees.entries(directory(given)))
 
     def install(self, executable: Executable) -> bytes:
+        """Write a copy of the recipe's program, and return its path."""
         path = join(self._home, b"program/" + os.path.basename(executable.path))
         create_file(path, Kind.EXECUTABLE, executable.data)
         return path
@@ -62,39 +74,45 @@ class Sandbox:
         return listener
 
     def environment(self, target: Label) -> dict[str, str]:
-        home, product = os.fsdecode(self._home), target.product and f":{target.product}"
+        """Return the whole environment of the recipe's process."""
+        home, product = os.fsdecode(self._home), f":{target.product}" if target.product else ""
         return {
-            "PATH": f"{os.fsdecode(self._near)}/bin:{SEARCH_PATH}",
+            "PATH": f"{os.fsdecode(self._short_home)}/bin:{SEARCH_PATH}",
             "HOME": f"{home}/home",
             "TMPDIR": f"{home}/tmp",
             "LC_ALL": "C",
             "TZ": "UTC",
             SOCKET_VARIABLE: os.fsdecode(self._address),
             "DPORTS_BUILD_OUT": os.fsdecode(self.out),
-            # Without its branch, which would be an input that no trace knows of.
+            # The branch is left out, since it would be an input that no trace knows of.
             "DPORTS_BUILD_TARGET": f"//{os.fsdecode(target.path)}{product}",
         }
 
-    def hand_over(self, nodes: Mapping[bytes, Node]) -> list[bytes]:
-        """A fresh copy of each, whatever was done to earlier ones. None may hold another."""
+    def copy_in(self, nodes: Mapping[bytes, Node]) -> list[bytes]:
+        """Write a fresh copy of each node, whatever became of earlier ones, and return the paths.
+
+        None of the names may lie below another.
+        """
         folder = join(self._home, b"in/%d" % next(self._numbers))
         self._write(folder, nodes)
         return [folder + NAME_MARK + name for name in nodes]
 
     def collect(self) -> TreeId:
+        """Store what the recipe left in `out` and return its id, or raise `BadOutput`."""
         if os.path.islink(self.out) or not os.path.isdir(self.out):
             raise BadOutput("it removed or replaced its output directory")
         return self._read(b"")
 
-    def last_words(self) -> list[bytes]:
+    def log_tail(self) -> list[bytes]:
+        """Return the last lines that the recipe printed, without the sandbox's own path."""
         with suppress(FileNotFoundError), open(self.log, "rb") as file:
             skipped = file.seek(max(0, os.fstat(file.fileno()).st_size - _SHOWN_BYTES))
             lines = file.read(_SHOWN_BYTES).replace(self._home + b"/", b"").splitlines()
-            return [b"...", *lines[-(len(lines) - 1) :]] if skipped else lines
+            return [b"...", *(lines[1:] or lines)] if skipped else lines  # the first may be cut
         return []
 
     def remove(self) -> None:
-        for top in {self._home, self._near}:
+        for top in {self._home, self._short_home}:
             shutil.rmtree(top, ignore_errors=True)
             if os.path.lexists(top):  # the recipe has taken our rights away
                 for folder, subfolders, _ in os.walk(top):
@@ -106,7 +124,7 @@ class Sandbox:
 
     @property
     def _address(self) -> bytes:
-        return join(self._near, b"socket")
+        return join(self._short_home, b"socket")
 
     def _write(self, top: bytes, nodes: Mapping[bytes, Node]) -> None:
         files: dict[bytes, Node] = {}
@@ -118,9 +136,7 @@ class Sandbox:
                 continue
             for folder, _, entries in self._store.trees.walk(node.tree, path + b"/"):
                 os.mkdir(folder)
-                files.update(
-                    (folder + n, entry) for n, entry in entries.items() if not entry.is_tree
-                )
+                files |= {folder + n: entry for n, entry in entries.items() if not entry.is_tree}
         blobs = [node.blob for node in files.values()]
         for (path, node), data in zip(files.items(), self._content.read(blobs), strict=True):
             create_file(path, node.kind, data)
