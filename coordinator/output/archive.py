@@ -19,7 +19,7 @@ from store import Trees
 def write_archive(
     trees: Trees, content: Content, tree: TreeId, path: bytes, time: int, progress: Progress
 ) -> str:
-    """Its SHA-256, which is also written beside it."""
+    """Write the archive at `path`, and return its SHA-256, which is also written beside it."""
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     partial = os.path.join(folder, b".%b.%d.part" % (name, os.getpid()))
@@ -31,7 +31,7 @@ def write_archive(
             file.seek(0)
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
         with suppress(FileNotFoundError):
-            os.unlink(path + b".sha256")  # better none than that of the last archive
+            os.unlink(path + b".sha256")  # no checksum is better than the last archive's
         os.replace(partial, path)
         with open(partial, "wb") as file:
             file.write(_checksum_line(checksum, name))
@@ -54,9 +54,9 @@ def _remove_abandoned_parts(folder: bytes, name: bytes) -> None:
 
 
 def _checksum_line(checksum: str, name: bytes) -> bytes:
-    """As `sha256sum` writes it: a leading backslash says that the name has escapes."""
+    """Return a line as `sha256sum` writes it. A leading backslash marks a name with escapes."""
     escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n")
-    return b"%b%b  %b\n" % (b"\\" * (escaped != name), checksum.encode(), escaped)
+    return b"%b%b  %b\n" % (b"" if escaped == name else b"\\", checksum.encode(), escaped)
 
 
 def _compressed(file: IO[bytes], name: bytes) -> Any:

@@ -20,18 +20,23 @@ from store.locks import held
 from store.trees import Change
 
 _MODES = {Kind.FILE: b"100644", Kind.EXECUTABLE: b"100755", Kind.SYMLINK: b"120000"}
-_SCRATCH_REF = b"refs/dports/publishing"  # never written: see the end of the stream
-_NOBODY = b"dports <dports@localhost>"
+_SCRATCH_REF = b"refs/dports/publishing"  # never written, since the stream ends by resetting it
+_DEFAULT_COMMITTER = b"dports <dports@localhost>"
 
 
 class Pushed(NamedTuple):
+    """The branch's tip after publishing, whether that commit is new, and what was sent for it."""
+
     commit: str
     is_new: bool
     changes: list[Change]
 
 
 class GitBranch:
-    """In a repository on this machine, or at a URL, of which the store then keeps a mirror."""
+    """A branch to publish to, in a repository on this machine or at a URL.
+
+    For a URL, the store keeps a mirror in which the commits are made.
+    """
 
     def __init__(self, store: Store, place: bytes, name: bytes, settings: Mapping[bytes, bytes]):
         self._store = store
@@ -53,21 +58,23 @@ class GitBranch:
         content: Content,
         tree: TreeId,
         message: str,
-        users_own: Callable[[bytes], bool],
+        is_local: Callable[[bytes], bool],
         progress: Progress,
     ) -> Pushed:
-        """`users_own` picks the top-level names that the branch keeps as they are."""
+        """Commit `tree` to the branch, unless its tip already has that content.
+
+        `is_local` picks the top-level names that the branch keeps as they are.
+        """
         waiting = progress.waiting("waiting for another run to finish publishing")
         with held(self.repository.root, True, waiting):
             if self._mirror:
                 self._mirror.fetch(self._ref)
             tip = self.repository.commit(self._ref)
-            removals, changes = self._difference(tip, tree, users_own)
+            removals, changes = self._difference(tip, tree, is_local)
             made = tip
             if removals or changes or not tip:
-                made = self._commit(
-                    tip, self._stream(removals, changes, content, progress), message
-                )
+                files = self._stream(removals, changes, content, progress)
+                made = self._commit(tip, files, message)
             assert made
             self._store.database.put(Table.PUBLISHED, made.tree, tree)
             if tip and made.tree == tip.tree:
@@ -76,40 +83,39 @@ class GitBranch:
             return Pushed(made.id.hex(), True, changes)
 
     def _advance(self, tip: Commit | None, made: Commit) -> None:
-        """Only from `tip`, so that what another has published meanwhile is never overwritten."""
+        """Move the branch to `made`, but only from `tip`, so as not to lose another's commit."""
         if self._mirror:
             self._mirror.push(made.id.hex().encode(), self._ref)
         old = tip.id.hex() if tip else ""
         run_for_destination(self.repository, "update-ref", self._ref, made.id.hex(), old)
 
     def _difference(
-        self, tip: Commit | None, tree: TreeId, users_own: Callable[[bytes], bool]
+        self, tip: Commit | None, tree: TreeId, is_local: Callable[[bytes], bool]
     ) -> tuple[list[bytes], list[Change]]:
-        """If we do not know what the tip holds, all is sent, and git keeps only what is new."""
+        """Return the paths to remove from the tip, and the changes that make it `tree`.
+
+        If we do not know what the tip holds, all is sent, and git keeps only what is new.
+        """
         trees = self._store.trees
         if tip and (known := self._store.database.get(Table.PUBLISHED, tip.tree)):
             with suppress(MissingContent):
                 changes = list(trees.diff(directory(TreeId(known)), directory(tree)))
                 return [change.path for change in changes if not change.new], changes
         names = self.repository.run("ls-tree", "-z", "--name-only", tip.id.hex()) if tip else b""
-        removals = [name for name in names.split(b"\0") if name and not users_own(name)]
+        removals = [name for name in names.split(b"\0") if name and not is_local(name)]
         return removals, list(trees.diff(None, directory(tree)))
 
     def _stream(
         self, removals: list[bytes], changes: list[Change], content: Content, progress: Progress
     ) -> Iterator[bytes]:
+        """Yield the commands of `git fast-import` that remove and write the files."""
         yield from (b"D %b\n" % _quoted(path) for path in removals)
         writes = [(path, new) for path, _, new in changes if new]
         progress.begin("publishing", len(writes))
-        for (path, node), data in zip(
-            writes, content.read([n.blob for _, n in writes]), strict=True
-        ):
-            yield b"M %b inline %b\ndata %d\n%b\n" % (
-                _MODES[node.kind],
-                _quoted(path),
-                len(data),
-                data,
-            )
+        contents = content.read([node.blob for _, node in writes])
+        for (path, node), data in zip(writes, contents, strict=True):
+            mode = _MODES[node.kind]
+            yield b"M %b inline %b\ndata %d\n%b\n" % (mode, _quoted(path), len(data), data)
             progress.advance()
 
     def _commit(self, tip: Commit | None, files: Iterator[bytes], message: str) -> Commit:
@@ -131,9 +137,9 @@ class GitBranch:
         raise self.repository.problem("`git fast-import` made no commit")
 
     def _committer(self) -> bytes:
-        """The user's identity, if git knows one."""
+        """Return the user's identity if git knows one, or else ours, with the present time."""
         found = self.repository.start("var", "GIT_COMMITTER_IDENT", stdin=subprocess.DEVNULL)
-        return found.communicate()[0].strip() or b"%b %d +0000" % (_NOBODY, time.time())
+        return found.communicate()[0].strip() or b"%b %d +0000" % (_DEFAULT_COMMITTER, time.time())
 
 
 def _quoted(path: bytes) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from coordinator.output.files import create_file, open_up
+from coordinator.output.files import create_file, make_accessible
 from coordinator.runtime.helpers import in_helpers
 from coordinator.runtime.processes import give_back_memory, usable_cores
 from coordinator.runtime.progress import Progress
@@ -16,13 +16,13 @@ from coordinator.snapshots.scan import Scanner, stamp_of
 from protocol.objects import Node, Tree, directory
 from store import Store, Trees
 
-_WORTH_A_HELPER = 1000  # entries in the trees' tops: about as many ports
+_WORTH_A_HELPER = 1000  # entries directly in the new folders, which are mostly ports
 _MOST_HELPERS = 4
-_LEARNING_LAG = 1000  # directories: enough time for their stamps to be trusted
+_LEARNING_LAG = 1000  # directories; writing so many takes long enough for a stamp to be trusted
 
 
-def set_aside(trees: Trees, old: Node | None, new: Node | None) -> tuple[Node | None, Tree]:
-    """`new` less its directories of whose names `old` has nothing, and those directories."""
+def split_new_folders(trees: Trees, old: Node | None, new: Node | None) -> tuple[Node | None, Tree]:
+    """Take the top-level directories that `old` lacks out of `new`. Return the rest, and them."""
     there = trees.entries(old)
     absent = {
         name: node
@@ -32,41 +32,45 @@ def set_aside(trees: Trees, old: Node | None, new: Node | None) -> tuple[Node | 
     return trees.edit(new, dict.fromkeys(absent)), absent
 
 
-def plant(
+def write_folders(
     store: Store, content: Content, root: bytes, folders: Tree, lock: int, progress: Progress
 ) -> int:
-    """The number of files written. Helpers hold `lock` too, in case they outlive us."""
+    """Write `folders` below `root`, which has none of them, and return the number of files.
+
+    Helpers inherit the descriptor `lock`, so that it stays held if they outlive this process.
+    """
     if folders:
         progress.begin("writing files")
     sizes = {name: len(store.trees.entries(node)) for name, node in folders.items()}
     helpers = min(_MOST_HELPERS, usable_cores(), sum(sizes.values()) // _WORTH_A_HELPER)
     if helpers < 2:
-        return _plant_here(store, content, root, folders, progress)
+        return _write_here(store, content, root, folders, progress)
     shares: list[Tree] = [{} for _ in range(helpers)]
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
         min(shares, key=lambda share: sum(map(sizes.__getitem__, share)))[name] = folders[name]
     store.database.commit()
     content.rest()
     give_back_memory()
-    apart = partial(_plant_apart, store.path, content.repositories, root)
-    calls = [partial(apart, share) for share in shares if share]
+    write = partial(_write_in_helper, store.path, content.repositories, root)
+    calls = [partial(write, share) for share in shares if share]
     return sum(in_helpers(calls, progress, keep=[lock]))
 
 
-def _plant_apart(
+def _write_in_helper(
     path: Path, sources: Mapping[bytes, Repository], root: bytes, folders: Tree, progress: Progress
 ) -> int:
     with Store(path) as store:
         content = Content(store, sources)
         try:
-            return _plant_here(store, content, root, folders, progress)
+            return _write_here(store, content, root, folders, progress)
         finally:
             content.rest()
 
 
-def _plant_here(
+def _write_here(
     store: Store, content: Content, root: bytes, folders: Tree, progress: Progress
 ) -> int:
+    """Write the folders in this process, and tell the stat cache of each directory."""
     scanner, written = Scanner(store, root, progress, keep=False), 0
     made: deque[Callable[[], None]] = deque()
     for name, node in folders.items():
@@ -83,7 +87,7 @@ def _plant_here(
                     subfolders[child] = entry
                 else:
                     files[child] = stamp_of(create_file(where + child, entry.kind, next(contents)))
-            stamp = stamp_of(open_up(where))
+            stamp = stamp_of(make_accessible(where))
             made.append(partial(scanner.learn, where, stamp, files, subfolders, directory(tree)))
             if len(made) > _LEARNING_LAG:
                 made.popleft()()

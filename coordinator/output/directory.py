@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.output import marker
-from coordinator.output.bulk_write import plant, set_aside
-from coordinator.output.files import open_up
+from coordinator.output.bulk_write import split_new_folders, write_folders
+from coordinator.output.files import make_accessible
 from coordinator.output.saved import save
 from coordinator.output.writer import Writer
 from coordinator.runtime.locks import lock_directory
@@ -27,13 +27,15 @@ _NO_CONTENT = {marker.TEMPORARY, b"lost+found"}
 
 
 class Written(NamedTuple):
+    """What was done, or in a dry run would be done, to bring a directory to a tree."""
+
     changes: list[Change]
     warnings: list[Diagnostic]
-    planted: int = 0  # files written besides, in new top-level directories
+    bulk_written: int = 0  # files in new top-level directories, which `changes` leaves out
 
     @property
     def written(self) -> int:
-        return self.planted + len(self.changes) - self.removed
+        return self.bulk_written + len(self.changes) - self.removed
 
     @property
     def removed(self) -> int:
@@ -41,8 +43,9 @@ class Written(NamedTuple):
 
 
 class OutputDirectory:
-    """`users_own` picks the top-level names that are neither looked at nor touched.
+    """The directory that a tree is composed into, as one request sees it.
 
+    `is_local` picks the top-level names that are the user's, and are neither read nor touched.
     `in_build` picks the paths at which a builder works. What it has added there is left alone.
     """
 
@@ -50,7 +53,7 @@ class OutputDirectory:
         self,
         store: Store,
         path: bytes,
-        users_own: Callable[[bytes], bool],
+        is_local: Callable[[bytes], bool],
         in_build: Callable[[bytes], bool],
         progress: Progress,
         watch: "Watch | None",
@@ -58,36 +61,40 @@ class OutputDirectory:
         self.path = path
         self._store = store
         self._trees = store.trees
-        self._users_own = users_own
+        self._is_local = is_local
         self._in_build = in_build
         self._progress = progress
-        self._scanner = Scanner(store, path, progress, keep=False, skips=users_own)
+        self._scanner = Scanner(store, path, progress, keep=False, skips=is_local)
         self._watch = watch
         self._lock: int | None = None
         self._marked: list[TreeId] | None = None
         self._seen: dict[bytes, Node | None] = {}
 
     def claim(self, adopt: bool, create: bool) -> None:
-        """Wait for our turn, and refuse a directory that is somebody else's. May be repeated."""
+        """Lock the directory, and refuse one that is somebody else's unless we are to `adopt` it.
+
+        A missing one is made only with `create`. This may be called more than once.
+        """
         if self._lock is not None:
             return
         if not os.path.lexists(self.path):
             if not create:
                 return
             os.makedirs(self.path, 0o755, exist_ok=True)
-            open_up(self.path)
+            make_accessible(self.path)
         self._lock = lock_directory(self.path, self._progress)
         self._seen.clear()
         self._marked = marker.read_marker(self.path)
         if self._marked is None and not adopt and set(os.listdir(self.path)) - _NO_CONTENT:
-            raise Problem(
-                Code.E_COMPOSE_OUTPUT_NOT_EMPTY,
-                f"{show(self.path)} is not empty, and was not composed by dports",
-                "choose a new directory, or adopt this one with --replace-output",
-            )
+            message = f"{show(self.path)} is not empty, and was not composed by dports"
+            remedy = "choose a new directory, or adopt this one with --replace-output"
+            raise Problem(Code.E_COMPOSE_OUTPUT_NOT_EMPTY, message, remedy)
 
     def check_writable(self) -> None:
-        """So that the fault is known before the work, and without making anything."""
+        """Raise OSError if the directory cannot be written. Call it before the work.
+
+        It creates nothing.
+        """
         existing = self.path
         while not os.path.lexists(existing):
             existing = os.path.dirname(existing)
@@ -102,7 +109,7 @@ class OutputDirectory:
             self._lock = None
 
     def look(self, path: bytes) -> Node | None:
-        """What is at `path`, which is read from disk once."""
+        """Return what is at `path`, which is read from disk only once."""
         if b"" in self._seen:
             return self._trees.lookup(self._seen[b""], path)
         if path not in self._seen:
@@ -116,9 +123,9 @@ class OutputDirectory:
 
         def read(paths: Sequence[bytes]) -> list[Node | None]:
             nodes = scanner.nodes(paths)
-            # No tree shows these, and this run may not be the one to mend them.
-            flaws = [*scanner.misfits, *scanner.hollow]
-            watch.doubt(flaw[len(scanner.root) :].rstrip(b"/") for flaw in flaws)
+            # No tree shows these, and this run may not mend them, so the next must see them too.
+            flaws = [*scanner.odd_modes, *scanner.empty_folders]
+            watch.recheck(flaw[len(scanner.root) :].rstrip(b"/") for flaw in flaws)
             return nodes
 
         return watch.read([b""], read)[0]
@@ -130,65 +137,70 @@ class OutputDirectory:
         content: Content,
         dry_run: bool,
     ) -> Written:
-        """Put each node at its path. `kept` are paths where they only repeat what is there."""
+        """Put each node of `wanted` at its path, and first save any hand edits that this undoes.
+
+        `kept` are the paths at which `wanted` only repeats what is there.
+        """
         piecemeal, new_folders = wanted, Tree()
         if b"" in wanted:
-            ours = dict.fromkeys(filter(self._users_own, self._trees.entries(wanted[b""])))
-            piecemeal = wanted = {b"": self._trees.edit(wanted[b""], ours)}
-            if not dry_run and not self._scanner.hollow and self._marked in (None, [EMPTY_TREE]):
-                rest, new_folders = set_aside(self._trees, self.look(b""), wanted[b""])
+            local = dict.fromkeys(filter(self._is_local, self._trees.entries(wanted[b""])))
+            piecemeal = wanted = {b"": self._trees.edit(wanted[b""], local)}
+            is_first_write = self._marked in (None, [EMPTY_TREE])
+            if is_first_write and not dry_run and not self._scanner.empty_folders:
+                rest, new_folders = split_new_folders(self._trees, self.look(b""), wanted[b""])
                 piecemeal = {b"": rest}
         changes = [
             change
             for path, node in sorted(piecemeal.items())
             for change in self._trees.diff(self.look(path), node, path)
-            if not self._is_a_builders(change)
+            if not self._is_build_file(change)
         ]
-        if self._seen.get(b"", True):  # the look may be minutes old, and an edit since is as dear
+        if self._seen.get(b"", True):  # it may have been read minutes ago, and edited since
             changes = [self._as_of_now(change) for change in changes]
-        marked = self._marked or []
-        by_hand = [change for change in changes if not self._vouched(change.path, change.old)]
-        losses = [change.path for change in by_hand if change.old]
+        by_hand = [change for change in changes if not self._is_as_written(change.path, change.old)]
+        edited = [change.path for change in by_hand if change.old]
         deleted = [change.path for change in by_hand if not change.old]
-        saved = save(self._store, self.path, losses) if losses and not dry_run else None
-        warnings = list(_warnings(losses, deleted, saved))
+        saved = save(self._store, self.path, edited) if edited and not dry_run else None
+        warnings = list(_warnings(edited, deleted, saved))
         if dry_run:
             return Written(changes, warnings)
         try:
             after = self._marks_after(wanted, kept)
             if changes or new_folders or self._marked is None:
-                self._mark([*(marked or [EMPTY_TREE]), *after])
+                self._mark([*(self._marked or [EMPTY_TREE]), *after])
             temporary = os.path.join(self.path, marker.TEMPORARY)
-            self._overlook_builds()
+            self._ignore_build_folders()
             Writer(self._scanner, content, temporary, self._progress).apply(changes, wanted)
             assert self._lock is not None
-            planted = plant(
+            bulk_written = write_folders(
                 self._store, content, self.path, new_folders, self._lock, self._progress
             )
             self._mark(after)
         except BaseException:
-            self._progress.messages.extend(warnings)  # there will be no report to say it
+            self._progress.messages.extend(warnings)  # there will be no report to carry them
             raise
-        return Written(changes, warnings, planted)
+        return Written(changes, warnings, bulk_written)
 
-    def _is_a_builders(self, change: Change) -> bool:
+    def _is_build_file(self, change: Change) -> bool:
+        """Tell whether the change would remove a file that a builder has added."""
         is_extra = change.new is None and self._in_build(change.path)
-        return is_extra and not self._vouched(change.path, change.old)
+        return is_extra and not self._is_as_written(change.path, change.old)
 
-    def _overlook_builds(self) -> None:
+    def _ignore_build_folders(self) -> None:
         """Keep the writer from mending the modes and the empty directories of a build."""
         scanner = self._scanner
-        for flaw in [*scanner.misfits, *scanner.hollow]:
+        for flaw in [*scanner.odd_modes, *scanner.empty_folders]:
             if self._in_build(flaw[len(scanner.root) :]):
-                scanner.misfits.pop(flaw, None)
-                scanner.hollow.discard(flaw)
+                scanner.odd_modes.pop(flaw, None)
+                scanner.empty_folders.discard(flaw)
 
     def _as_of_now(self, change: Change) -> Change:
+        """Return the change with its old side read from disk again."""
         found = self._scanner.node(change.path)
         return change if found and found.is_tree else change._replace(old=found)
 
-    def _vouched(self, path: bytes, found: Node | None) -> bool:
-        """Whether we left `path` as it is now. If we cannot tell, a file counts as the user's."""
+    def _is_as_written(self, path: bytes, found: Node | None) -> bool:
+        """Tell whether we left `path` as it is now. If that is unknown, it counts as the user's."""
         for tree in self._marked or [EMPTY_TREE]:
             try:
                 ours = self._trees.lookup(directory(tree), path) if tree != EMPTY_TREE else None
@@ -201,7 +213,10 @@ class OutputDirectory:
     def _marks_after(
         self, wanted: Mapping[bytes, Node | None], kept: Collection[bytes]
     ) -> list[TreeId]:
-        """A kept unit stays marked as we wrote it, so a hand edit in it is still saved one day."""
+        """Return the trees that the marker is to name once `wanted` is written.
+
+        A kept unit stays marked as we wrote it, so a hand edit in it is still saved one day.
+        """
         marks = []
         for tree in self._marked or [EMPTY_TREE]:
             base = directory(tree)
@@ -210,7 +225,8 @@ class OutputDirectory:
                 after = self._trees.edit(base, {**wanted, **as_written})
             except MissingContent:
                 after = self._trees.edit(None, {**wanted, **dict.fromkeys(kept)})
-                marks += [tree] * (b"" not in wanted)
+                if b"" not in wanted:
+                    marks.append(tree)
             marks.append(after.tree if after else EMPTY_TREE)
         return marks
 
@@ -224,18 +240,18 @@ class OutputDirectory:
 
 
 def _warnings(
-    losses: list[bytes], deleted: list[bytes], saved: bytes | None
+    edited: list[bytes], deleted: list[bytes], saved: bytes | None
 ) -> Iterable[Diagnostic]:
     remedy = "make lasting changes in an overlay"
-    if losses:
+    if edited:
         fate = f"saved in {show(saved)}" if saved else "a real run would save them first"
-        message = f"the output had files that dports did not write ({_some(losses)}): {fate}"
+        message = f"the output had files that dports did not write ({_first_few(edited)}): {fate}"
         yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
     if deleted:
-        message = f"files had been deleted from the output ({_some(deleted)})"
+        message = f"files had been deleted from the output ({_first_few(deleted)})"
         yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
 
 
-def _some(paths: list[bytes], most: int = 3) -> str:
+def _first_few(paths: list[bytes], most: int = 3) -> str:
     more = f" and {len(paths) - most:,} more" if len(paths) > most else ""
     return ", ".join(map(quote, paths[:most])) + more

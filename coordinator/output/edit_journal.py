@@ -1,15 +1,15 @@
 """The record of an edit in progress, from which any later run can undo it.
 
-An edit goes through these stages, under the lock of its root:
+An edit goes through these phases, under the lock of its root:
 
 1. `.dports-journal` is written in the root. It names every file, and so every temporary one.
-2. Each new version is staged beside its place, and each old one gets a backup there. A full disk or
-   a read-only folder mostly shows now, while nothing has changed.
+2. Each new version is written beside its place, and each old one gets a backup there. A full disk
+   or a read-only folder mostly shows now, while nothing has changed.
 3. The empty file `.dports-undo` is made, the files are swapped by renames, and it is removed again.
    That removal is the moment at which the edit has happened.
 4. The temporary files are removed, and then the journal.
 
-`Journal.settle` is stage 4, but first puts the old files back if `.dports-undo` is there. It needs
+`Journal.settle` is phase 4, but first puts the old files back if `.dports-undo` is there. It needs
 no free space, and may itself be cut short and repeated. An edit that is one rename has no need of
 `.dports-undo`.
 """
@@ -25,10 +25,10 @@ import msgspec
 
 from coordinator.output.files import (
     create_users_file,
+    fsync_folder,
     is_real_folder,
     read_file,
     real_ancestor,
-    sync_folder,
 )
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from protocol.messages import NewFile
@@ -50,6 +50,8 @@ class JournalEntry(msgspec.Struct, frozen=True):
 
 
 class _Version(msgspec.Struct):
+    """The one field that every format of the journal has."""
+
     format: int
 
 
@@ -83,7 +85,7 @@ def settle_abandoned(root: bytes) -> Diagnostic | None:
 
 
 class Journal:
-    """Whoever uses one holds the lock of `root`."""
+    """The steps of one edit, and the means to make or undo them. Its user holds `root`'s lock."""
 
     def __init__(self, root: bytes, record: _Record) -> None:
         self.root = root
@@ -101,7 +103,7 @@ class Journal:
         """Whether the edit takes more than one rename."""
         return len(self.steps) > 1 or any(is_real_folder(self._at(s.path)) for s in self.steps)
 
-    def staged(self, step: JournalEntry) -> bytes:
+    def new_version(self, step: JournalEntry) -> bytes:
         """Return the path at which a step's new version waits."""
         return self._temporary(step, "new")
 
@@ -124,14 +126,14 @@ class Journal:
             create_users_file(self._at(NAME), NewFile(Kind.FILE, data))
         except OSError as error:
             raise OSError(error.errno, error.strerror, self.root) from None
-        sync_folder(self.root)
+        fsync_folder(self.root)
 
     def swap(self) -> None:
-        """Put every staged file in its place. If this raises, `settle` undoes what it did."""
+        """Put every new version in its place. If this raises, `settle` undoes what it did."""
         if self.needs_undo:
-            self._sync(step.folder for step in self.steps)
+            self._fsync(step.folder for step in self.steps)
             create_users_file(self._at(UNDO), NewFile(Kind.FILE, b""))
-            sync_folder(self.root)
+            fsync_folder(self.root)
         for step in self.steps:
             with self.blaming(step):
                 path = self._at(step.path)
@@ -139,7 +141,7 @@ class Journal:
                     os.replace(path, self.backup(step))
                 if step.new is not None:
                     os.makedirs(os.path.dirname(path), exist_ok=True)
-                    os.replace(self.staged(step), path)
+                    os.replace(self.new_version(step), path)
         self._commit()
 
     def settle(self) -> bool:
@@ -147,16 +149,16 @@ class Journal:
         try:
             if is_half_made := os.path.lexists(self._at(UNDO)):
                 self._undo()
-            self._tidy()
+            self._clean_up()
         except OSError as error:
             cause = f"{show(error.filename2 or error.filename or self.root)}: {error.strerror}"
             raise _unfinished(self.root, cause, "mend that, and run again") from None
         return is_half_made
 
-    def _tidy(self) -> None:
+    def _clean_up(self) -> None:
         for step in self.steps:
             if self._is_direct(join(step.folder, NAME)):
-                _remove(self.staged(step))
+                _remove(self.new_version(step))
                 _remove(self.backup(step))
         self._remove_new_folders()
         for step in self.steps:
@@ -176,7 +178,7 @@ class Journal:
         self._commit()
 
     def _require_undoable(self, step: JournalEntry) -> None:
-        """Work that was done since the kill must not be written over."""
+        """Raise if the step cannot be undone, or only by overwriting work done since the kill."""
         found, name = fingerprint(read_file(self.root, step.path)), show(self._at(step.path))
         if found not in (None, step.old, step.new):
             remedy = f"move that file away and run again; or, {_KEEP} {show(self._at(UNDO))}"
@@ -187,7 +189,7 @@ class Journal:
 
     def _put_back(self, step: JournalEntry) -> None:
         path, found = self._at(step.path), read_file(self.root, step.path)
-        if found and os.path.lexists(self.staged(step)):
+        if found and os.path.lexists(self.new_version(step)):
             return  # it was never swapped
         if found and step.old is None:
             os.unlink(path)
@@ -202,19 +204,19 @@ class Journal:
         if not os.path.lexists(self._at(UNDO)):
             return
         parents = [real_ancestor(self.root, step.path) for step in self.steps]
-        self._sync([*parents, *(real_ancestor(self.root, f) for f in self._record.new_folders)])
+        self._fsync([*parents, *(real_ancestor(self.root, f) for f in self._record.new_folders)])
         os.unlink(self._at(UNDO))
         with suppress(OSError):  # there is no way back from here
-            sync_folder(self.root)
+            fsync_folder(self.root)
 
     def _remove_new_folders(self) -> None:
-        """Those that hold a file stay."""
+        """Remove the folders that the edit made, but for those that hold a file."""
         for folder in filter(self._is_direct, reversed(self._record.new_folders)):
             _remove_if_empty(self._at(folder))
 
-    def _sync(self, folders: Iterable[bytes]) -> None:
+    def _fsync(self, folders: Iterable[bytes]) -> None:
         for folder in sorted(set(folders)):
-            sync_folder(self._at(folder))
+            fsync_folder(self._at(folder))
 
     def _has_backup(self, step: JournalEntry) -> bool:
         return self._is_direct(join(step.folder, NAME)) and os.path.lexists(self.backup(step))
@@ -232,7 +234,7 @@ class Journal:
 
 
 def _read(root: bytes) -> Journal:
-    """A journal may have come with a clone, so nothing in it is taken on trust."""
+    """Read the journal of `root`. It may have come with a clone, so nothing in it is trusted."""
     path, file = join(root, NAME), read_file(root, NAME)
     if file and os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(root).st_uid):
         raise _unfinished(root, f"{show(path)} belongs to another user", "have them run it again")
@@ -241,7 +243,7 @@ def _read(root: bytes) -> Journal:
         if (version := msgspec.msgpack.decode(data, type=_Version).format) > FORMAT:
             message = f"{show(path)} has format {version}, and this release reads up to {FORMAT}"
             raise Problem(Code.E_FORMAT_TOO_NEW, message, "run the later release once")
-        if _is_sound(record := msgspec.msgpack.decode(data, type=_Record)):
+        if _is_valid(record := msgspec.msgpack.decode(data, type=_Record)):
             return Journal(root, record)
     if os.path.lexists(join(root, UNDO)):
         remedy = f"look the files over, and then, {_KEEP} {show(join(root, UNDO))}"
@@ -249,7 +251,7 @@ def _read(root: bytes) -> Journal:
     return Journal.new(root, [], [])  # its writer died before it had made anything else
 
 
-def _is_sound(record: _Record) -> bool:
+def _is_valid(record: _Record) -> bool:
     paths = [*record.new_folders, *(step.path for step in record.steps)]
     return (
         re.fullmatch("[0-9a-f]+", record.token) is not None

@@ -100,7 +100,7 @@ def _mode_of(path: bytes) -> int:
         return 0
 
 
-def sync_folder(path: bytes) -> None:
+def fsync_folder(path: bytes) -> None:
     """Wait until a directory's names are on disk, where its file system can tell."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -112,8 +112,8 @@ def sync_folder(path: bytes) -> None:
         os.close(descriptor)
 
 
-def open_up(folder: bytes) -> os.stat_result:
-    """Give a new directory what the umask took."""
+def make_accessible(folder: bytes) -> os.stat_result:
+    """Give a new directory mode 755 at least, whatever the umask, and return its status."""
     status = os.lstat(folder)
     if status.st_mode & 0o755 != 0o755:
         os.chmod(folder, stat.S_IMODE(status.st_mode) | 0o755)

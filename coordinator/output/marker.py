@@ -17,13 +17,19 @@ class _MarkerFormat(msgspec.Struct):
 
 
 class _Marker(_MarkerFormat):
-    """A file is ours if one of these trees has it. A run that was cut short leaves several."""
+    """The marker's content. A file is ours if one of `trees` has it.
+
+    A run that was cut short leaves several trees.
+    """
 
     trees: list[str]
 
 
 def read_marker(root: bytes) -> list[TreeId] | None:
-    """None if there is no marker. A damaged one still marks, but vouches for no file."""
+    """Return the trees that the marker of `root` names, or None if there is no marker.
+
+    A damaged marker names no tree: the directory is still ours, but none of its files is.
+    """
     try:
         with open(os.path.join(root, NAME), "rb") as file:
             data = file.read()
@@ -32,20 +38,18 @@ def read_marker(root: bytes) -> list[TreeId] | None:
     try:
         version = msgspec.json.decode(data, type=_MarkerFormat).format
         if version > FORMAT:
-            raise Problem(
-                Code.E_FORMAT_TOO_NEW,
-                f"the output {show(root)} has format {version}, "
-                f"and this release reads up to {FORMAT}",
-                "upgrade dports-coord, or compose into another directory",
-            )
-        return [
-            TreeId(bytes.fromhex(tree)) for tree in msgspec.json.decode(data, type=_Marker).trees
-        ]
+            found = f"the output {show(root)} has format {version}"
+            message = f"{found}, and this release reads up to {FORMAT}"
+            remedy = "upgrade dports-coord, or compose into another directory"
+            raise Problem(Code.E_FORMAT_TOO_NEW, message, remedy)
+        marker = msgspec.json.decode(data, type=_Marker)
+        return [TreeId(bytes.fromhex(tree)) for tree in marker.trees]
     except (ValueError, msgspec.DecodeError):
         return []
 
 
 def write_marker(root: bytes, trees: list[TreeId]) -> None:
+    """Replace the marker of `root` with one that names these trees, by a rename."""
     temporary = os.path.join(root, TEMPORARY)
     if os.path.lexists(temporary):
         os.unlink(temporary)

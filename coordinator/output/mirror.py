@@ -14,7 +14,7 @@ _FORMATS = {40: "sha1", 64: "sha256"}  # by the length of an id in hex
 
 
 class Mirror:
-    """Its methods may be called only while the lock on `repository.root` is held."""
+    """The local stand-in for one URL. Call its methods only with `repository.root` locked."""
 
     def __init__(self, store: Store, url: bytes, settings: Mapping[bytes, bytes]) -> None:
         root = os.fsencode(store.mirrors / digest(b"mirror", url).hex()[:32])
@@ -27,12 +27,12 @@ class Mirror:
         """Make `ref` what it is at the destination, or remove it if there is none there."""
         self._remove_leftovers()
         if self._format() is None:
-            self._start_afresh("sha1")
+            self._reinitialize("sha1")
         heads = self._run("ls-remote", "--heads", "--", self._url)
         rows = [row.split(b"\t") for row in heads.splitlines()]
         wanted = _FORMATS[len(rows[0][0])] if rows else self._format_of_empty_destination(ref)
         if self._format() != wanted:
-            self._start_afresh(wanted)
+            self._reinitialize(wanted)
         self._run("update-ref", "-d", ref)
         if any(name == ref for _, name in rows):
             self._run("fetch", "--depth=1", "--no-tags", "--", self._url, b"+%b:%b" % (ref, ref))
@@ -46,7 +46,7 @@ class Mirror:
         return run_for_destination(self.repository, verb, *arguments, config=attached)
 
     def _remove_leftovers(self) -> None:
-        """A git that was killed leaves half a pack, and locks at which every later one stops."""
+        """Remove what a killed git leaves: half a pack, and locks that would stop a later git."""
         for folder, _, names in os.walk(self.repository.root):
             for name in names:
                 if name.endswith(b".lock") or name.startswith(b"tmp_pack_"):
@@ -59,8 +59,8 @@ class Mirror:
             return self.repository.run("rev-parse", "--show-object-format").strip().decode()
         return None
 
-    def _start_afresh(self, object_format: str) -> None:
-        """The directory itself stays, because it is the lock."""
+    def _reinitialize(self, object_format: str) -> None:
+        """Make the mirror an empty repository. The directory itself stays, since it is the lock."""
         for entry in list(os.scandir(self.repository.root)):
             if entry.is_dir(follow_symlinks=False):
                 shutil.rmtree(entry.path)
@@ -69,9 +69,9 @@ class Mirror:
         self._run("init", "--quiet", "--bare", f"--object-format={object_format}")
 
     def _format_of_empty_destination(self, ref: bytes) -> str:
-        """With no id to go by, ask from which format the destination would take a push."""
+        """Find the object format of a destination with no ids, by a dry-run push in each."""
         for object_format in _FORMATS.values():
-            self._start_afresh(object_format)
+            self._reinitialize(object_format)
             with suppress(Problem):
                 self._run("push", "--dry-run", "--no-verify", "--", self._url, b":" + ref)
                 return object_format

@@ -1,4 +1,4 @@
-"""`saved/` in the store: copies of the hand edits that composing put right in an output.
+"""`saved/` in the store: copies of the hand edits that composing has overwritten in an output.
 
 They are not kept in the output, where a builder could take a saved Makefile for a port.
 """

@@ -1,8 +1,8 @@
-"""Trees as directories, for whoever asks for a path."""
+"""The tree cache: directories in the store that each hold one tree, for whoever needs a path."""
 
 import os
 
-from coordinator.output.bulk_write import plant, set_aside
+from coordinator.output.bulk_write import split_new_folders, write_folders
 from coordinator.output.directory import Written
 from coordinator.output.writer import Writer
 from coordinator.runtime.locks import lock_directory
@@ -16,7 +16,7 @@ from store import Store
 def materialize(
     store: Store, content: Content, tree: TreeId, progress: Progress
 ) -> tuple[bytes, Written]:
-    """The path of a directory that holds exactly `tree`, and what it took to make it so."""
+    """Return the path of a directory that holds exactly `tree`, and what was written to it."""
     path = os.fsencode(store.tree_cache / tree.hex())
     if os.path.islink(path) or os.path.isfile(path):
         os.unlink(path)
@@ -27,18 +27,19 @@ def materialize(
     try:
         scanner = Scanner(store, path, progress, keep=False)
         wanted, there, new_folders = directory(tree), scanner.node(b""), Tree()
-        if not scanner.hollow:
-            wanted, new_folders = set_aside(store.trees, there, wanted)
+        if not scanner.empty_folders:
+            wanted, new_folders = split_new_folders(store.trees, there, wanted)
         changes = list(store.trees.diff(there, wanted))
         temporary = os.fsencode(store.scratch / tree.hex())
         Writer(scanner, content, temporary, progress).apply(changes, [b""])
-        planted = plant(store, content, path, new_folders, lock, progress)
-        os.utime(path)  # the least recently used go first
+        bulk_written = write_folders(store, content, path, new_folders, lock, progress)
+        os.utime(path)  # collection removes the least recently used first
         unfinished.unlink(missing_ok=True)
     finally:
         os.close(lock)
-    return path, Written(changes, [], planted)
+    return path, Written(changes, [], bulk_written)
 
 
 def is_unfinished(store: Store, name: str) -> bool:
+    """Tell whether the cached tree of this name is being written, or its writer was cut short."""
     return (store.scratch / f"{name}.unfinished").exists()

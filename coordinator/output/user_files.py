@@ -33,7 +33,7 @@ def make_edits(root: bytes, edits: Sequence[Edit], progress: Progress | None = N
     unless the edit changes its kind. Folders are made as needed, and those that are emptied go.
     `progress` is told of a wait for another writer, and of an earlier edit that was undone.
     """
-    with _turn_at(root := os.path.realpath(root), progress or Progress()):
+    with _locked(root := os.path.realpath(root), progress or Progress()):
         _write(root, edits)
 
 
@@ -46,7 +46,7 @@ def update_file(
     run writes in between. A symlink is followed. A new file gets `new_mode`, or goes by the umask.
     """
     folder, name = os.path.split(os.path.realpath(path))
-    with _turn_at(folder, Progress()):
+    with _locked(folder, Progress()):
         old = read_file(folder, name)
         data = change(old.data if old else None)
         if data is None or (old and old.data == data):
@@ -56,7 +56,10 @@ def update_file(
 
 
 def replace_file(path: bytes, data: bytes) -> bool:
-    """Write a file that all may read, if it differs. A device or a pipe is simply written to."""
+    """Write a file that all may read, unless it has this content. Return whether it was written.
+
+    A device or a pipe is simply written to.
+    """
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as file:
             return bool(file.write(data))
@@ -66,12 +69,12 @@ def replace_file(path: bytes, data: bytes) -> bool:
 def recover(root: bytes, progress: Progress) -> None:
     """Wait for an edit of `root` that is under way, or undo one that was cut short."""
     if edit_journal.is_present(root):
-        with _turn_at(os.path.realpath(root), progress):
+        with _locked(os.path.realpath(root), progress):
             pass
 
 
 @contextmanager
-def _turn_at(root: bytes, progress: Progress) -> Iterator[None]:
+def _locked(root: bytes, progress: Progress) -> Iterator[None]:
     """Hold the lock of `root`. A journal that is found then belongs to no living process."""
     descriptor = lock_directory(root, progress)
     try:
@@ -90,9 +93,9 @@ def _write(root: bytes, edits: Sequence[Edit], new_mode: int | None = None) -> N
             journal.begin()
             for step in journal.steps:
                 with journal.blaming(step):
-                    _stage(journal, step, by_path[step.path], new_mode)
+                    _prepare(journal, step, by_path[step.path], new_mode)
                 end_if_signalled()
-            for step in journal.steps:  # staging a large edit takes seconds
+            for step in journal.steps:  # preparing a large edit takes seconds
                 if fingerprint(read_file(root, step.path)) != step.old:
                     raise _not_as_read(root, step.path)
             journal.swap()
@@ -104,7 +107,7 @@ def _write(root: bytes, edits: Sequence[Edit], new_mode: int | None = None) -> N
 
 
 def _plan(root: bytes, edits: Sequence[Edit]) -> Journal:
-    """Check that the edits fit what is on disk, and choose where each is staged."""
+    """Check that the edits fit what is on disk, and choose where their temporary files go."""
     removed = {edit.path for edit in edits if edit.old and not edit.new}
     written = {edit.path for edit in edits if edit.new}
     steps: list[JournalEntry] = []
@@ -118,8 +121,9 @@ def _plan(root: bytes, edits: Sequence[Edit]) -> Journal:
             continue
         found, folder = read_file(root, edit.path), real_ancestor(root, edit.path)
         missing = _folders_between(folder, edit.path)
-        obstacles = set() if found else {*(missing[:1] or _occupants(root, edit.path))} - removed
-        is_blocked = any(os.path.lexists(join(root, path)) for path in obstacles)
+        # A new file is blocked by whatever stands in its place, or in that of its first new folder.
+        obstacles = [] if found else missing[:1] or list(_occupants(root, edit.path))
+        is_blocked = any(p not in removed and os.path.lexists(join(root, p)) for p in obstacles)
         if is_blocked or not _is_as_read(found, edit.old):
             raise _not_as_read(root, edit.path)
         for above in _folders_between(b"", edit.path):
@@ -145,7 +149,7 @@ def _occupants(root: bytes, path: bytes) -> Iterator[bytes]:
 
 
 def _is_as_read(found: NewFile | None, expected: NewFile | None) -> bool:
-    """A checkout's file was read as git would commit it, which may be without its CRLF."""
+    """Tell whether a file is as it was read. In a checkout, that may have been without its CRLF."""
     if found is None or expected is None:
         return found is expected
     return expected.data in (found.data, found.data.replace(b"\r\n", b"\n"))
@@ -157,7 +161,7 @@ def _not_as_read(root: bytes, path: bytes) -> Problem:
     return Problem(Code.E_MIGRATE, message, remedy)
 
 
-def _stage(journal: Journal, step: JournalEntry, edit: Edit, new_mode: int | None) -> None:
+def _prepare(journal: Journal, step: JournalEntry, edit: Edit, new_mode: int | None) -> None:
     """Write the new version beside the old, and keep the old under a second name."""
     if edit.new is None:
         return
@@ -171,8 +175,9 @@ def _stage(journal: Journal, step: JournalEntry, edit: Edit, new_mode: int | Non
             if old := read_file(journal.root, step.path):
                 create_users_file(journal.backup(step), old, mode, owner)
     if edit.old and mode is not None and edit.new.kind is not edit.old.kind:
-        mode = mode | (mode & 0o444) >> 2 if edit.new.kind is Kind.EXECUTABLE else mode & ~0o111
-    create_users_file(journal.staged(step), edit.new, mode, owner)
+        executable = mode | ((mode & 0o444) >> 2)  # by whoever may read it
+        mode = executable if edit.new.kind is Kind.EXECUTABLE else mode & ~0o111
+    create_users_file(journal.new_version(step), edit.new, mode, owner)
 
 
 @contextmanager

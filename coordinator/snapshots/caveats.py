@@ -8,6 +8,8 @@ _POINTER_LIMIT = 1024  # bytes, by Git LFS's specification
 
 
 class Caveat(Enum):
+    """The reason why a path may not be what it seems."""
+
     UNMERGED = auto()
     IGNORED = auto()
     LFS_POINTER = auto()
@@ -19,4 +21,5 @@ Caveats: TypeAlias = dict[bytes, Caveat]  # by path
 
 
 def is_lfs_pointer(data: bytes) -> bool:
+    """Tell whether these bytes are what Git LFS commits in place of a file's content."""
     return len(data) < _POINTER_LIMIT and data.startswith(_POINTER_HEAD)

@@ -12,10 +12,10 @@ from coordinator.snapshots.git.attributes import Attributes
 from coordinator.snapshots.git.checkout import WorkTreeStatus, status_basis, uncommitted, unmerged
 from coordinator.snapshots.git.conversion import as_committed
 from coordinator.snapshots.git.importer import Importer
-from coordinator.snapshots.git.quick_check import glance
+from coordinator.snapshots.git.quick_check import edited_files
 from coordinator.snapshots.git.repository import Commit, Repository
 from coordinator.snapshots.scan import Scanner
-from coordinator.snapshots.snapshot import CommitSnapshot, Snapshot
+from coordinator.snapshots.snapshot import CommitSnapshot, Snapshot, relative_to
 from protocol.objects import Node, is_inside, join, within
 from store import Store
 
@@ -26,16 +26,15 @@ if TYPE_CHECKING:
 _NARROW_PATHS = 64
 
 
-def _all_wide(paths: Sequence[bytes]) -> bool:
-    return not any(b"/" in path for path in paths)
-
-
 def _within_any(path: bytes, ancestors: Sequence[bytes]) -> bool:
     return any(within(path, ancestor) for ancestor in ancestors)
 
 
 class CheckoutSnapshot(Snapshot):
-    """Files that git ignores are among the caveats only below the folders in `lists_ignored`."""
+    """A checkout's files as git would commit them.
+
+    Files that git ignores are among the caveats only below the folders in `lists_ignored`.
+    """
 
     def __init__(
         self,
@@ -72,12 +71,12 @@ class CheckoutSnapshot(Snapshot):
         committed = {
             path: caveat
             for path, caveat in self._committed.caveats().items()
-            if self._still_holds(path, caveat)
+            if self._still_applies(path, caveat)
         }
         return self._on_disk | committed | dict.fromkeys(self._unmerged or (), Caveat.UNMERGED)
 
-    def _still_holds(self, path: bytes, caveat: Caveat) -> bool:
-        """Return whether what is so of the commit at `path` is so of the work tree."""
+    def _still_applies(self, path: bytes, caveat: Caveat) -> bool:
+        """Tell whether a caveat of the commit at `path` also applies to the work tree."""
         if caveat is Caveat.LFS_POINTER:
             return self._covers(path) and self.node(path) == self._committed.node(path)
         where = join(self._repository.root, path)
@@ -89,7 +88,7 @@ class CheckoutSnapshot(Snapshot):
         if self._unmerged is None:
             self._unmerged = unmerged(self._store, self._repository)
         if self._watch and self._watch.remembers(paths):
-            nodes, caveats = self._recall(self._watch, paths)
+            nodes, caveats = self._look_with_watch(self._watch, paths)
         else:
             nodes, caveats = self._look(paths)
         self._on_disk = self._on_disk | caveats
@@ -100,13 +99,15 @@ class CheckoutSnapshot(Snapshot):
         )
         return nodes
 
-    def _recall(self, watch: "Watch", paths: Sequence[bytes]) -> tuple[list[Node | None], Caveats]:
+    def _look_with_watch(
+        self, watch: "Watch", paths: Sequence[bytes]
+    ) -> tuple[list[Node | None], Caveats]:
         """Look only at what has changed. The watch keeps the caveats of the rest, with its tree."""
 
         def look_again(stale: Sequence[bytes]) -> list[Node | None]:
             nodes, caveats = self._look(stale)
-            kept = {path: old for path, old in watch.notes.items() if not _within_any(path, stale)}
-            watch.notes = kept | caveats
+            kept = {p: old for p, old in watch.caveats.items() if not _within_any(p, stale)}
+            watch.caveats = kept | caveats
             return nodes
 
         self._whole_status = None  # the watch must not be told of an earlier moment
@@ -114,9 +115,10 @@ class CheckoutSnapshot(Snapshot):
         basis = self._commit, self._lists_ignored, status_basis(self._repository)
         with watch.memory_lock:
             nodes = watch.read(paths, look_again, basis)
-            return nodes, {p: caveat for p, caveat in watch.notes.items() if _within_any(p, paths)}
+            return nodes, {p: each for p, each in watch.caveats.items() if _within_any(p, paths)}
 
     def _look(self, paths: Sequence[bytes]) -> tuple[list[Node | None], Caveats]:
+        """Read these paths from the checkout, and return their nodes and their caveats."""
         status = self._compare(paths)
         changed = {
             path: self._scanner.node(path) if is_present else None
@@ -136,7 +138,7 @@ class CheckoutSnapshot(Snapshot):
 
     def _compare(self, paths: Sequence[bytes]) -> WorkTreeStatus:
         """Find how the work tree differs at these paths, by the cheapest way that is sure."""
-        if _all_wide(paths):
+        if not any(b"/" in path for path in paths):  # each is the root, or directly in it
             with ThreadPoolExecutor(1) as beside:  # it mostly waits for other processes
                 asked = beside.submit(self._status, paths)
                 self._committed.capture(paths)
@@ -144,7 +146,8 @@ class CheckoutSnapshot(Snapshot):
         root, unclear = self._repository.root, []
         edited: dict[bytes, bool] = {}
         for path in paths:
-            found = glance(self._trees, root, self._attributes, path, self._committed.node(path))
+            committed = self._committed.node(path)
+            found = edited_files(self._trees, root, self._attributes, path, committed)
             if found is None:
                 unclear.append(self._known_to_git(path))
             else:
@@ -155,18 +158,20 @@ class CheckoutSnapshot(Snapshot):
     def _with_changes(
         self, path: bytes, status: WorkTreeStatus, changed: dict[bytes, Node | None]
     ) -> Node | None:
+        """Return the commit's node at `path`, with the work tree's changes made in it."""
         # A directory that is itself a change is another repository, and is read as it stands.
         is_nested = any(
             is_present and outer != path and within(path, outer)
             for outer, is_present in status.changed.items()
         )
-        skip = len(path) + bool(path)
-        edits = {inner[skip:]: node for inner, node in changed.items() if within(inner, path)}
         base = self._scanner.node(path) if is_nested else self._committed.node(path)
-        return self._trees.edit(base, edits)
+        return self._trees.edit(base, relative_to(path, changed))
 
     def _ignored_files(self, ignored: list[bytes], paths: Sequence[bytes]) -> Iterator[bytes]:
-        """Git names an ignored directory as one path, which may lie above or below `paths`."""
+        """Yield the ignored files that lie within both `paths` and the folders that list them.
+
+        Git names an ignored directory as one path, which may lie above or below those.
+        """
         for scope in (paths, self._lists_ignored):
             ignored = [
                 max(one, other, key=len)
@@ -179,7 +184,7 @@ class CheckoutSnapshot(Snapshot):
                 yield from self._scanner.files_at(path)
 
     def _known_to_git(self, path: bytes) -> bytes:
-        """`path`, or the first step to it that the commit lacks.
+        """Return `path`, or the first folder on the way to it that the commit lacks.
 
         That may be another repository, and git says nothing when asked of a path inside one.
         """
@@ -191,6 +196,7 @@ class CheckoutSnapshot(Snapshot):
         return path
 
     def _status(self, paths: Sequence[bytes]) -> WorkTreeStatus:
+        """Ask git about these paths or, after many such questions, once about all paths."""
         self._paths_seen += max(len(paths), 8)
         if self._paths_seen <= _NARROW_PATHS:
             return self._ask_git(paths)

@@ -6,11 +6,14 @@ from coordinator.snapshots.git.repository import GitId, Repository
 from protocol.objects import BlobId, blob_id
 from store import MissingContent, Store
 
-_HELD_BYTES = 1 << 30  # the real tree takes a sixteenth of it
+_HELD_BYTES = 1 << 30  # composing the whole ports tree takes a sixteenth of this
 
 
 class Content:
-    """`repositories` are by the tag that their importers give to references."""
+    """Reads blobs for one request.
+
+    `repositories` are keyed by the one-byte tag that their importers put in each blob's reference.
+    """
 
     def __init__(self, store: Store, repositories: Mapping[bytes, Repository]) -> None:
         self.repositories = repositories
@@ -25,18 +28,19 @@ class Content:
             self._held[blob] = data
 
     def rest(self) -> None:
-        """Give back the memory that is held, by us and by git."""
+        """Free the blobs that are held, and end the git processes that were reading objects."""
         self._held, self._room = {}, _HELD_BYTES
         for repository in self.repositories.values():
             repository.close()
 
     def read(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
-        """In order. Ask for many at once: each repository is then asked once."""
+        """Yield each blob's bytes, in order. Ask for many at once, to spare round trips to git."""
         held = list(map(self._held.get, blobs))
         others = self._fetch([blob for blob, data in zip(blobs, held, strict=True) if data is None])
         return (next(others) if data is None else data for data in held)
 
     def _fetch(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
+        """Read each blob from the repository that its reference names, or else from anywhere."""
         references = [self._blobs.reference(blob) or b"" for blob in blobs]
         hinted = {
             tag: repository.read([GitId(found[1:]) for found in references if found[:1] == tag])
@@ -48,6 +52,7 @@ class Content:
             yield data if data is not None and blob_id(data) == blob else self.get(blob)
 
     def get(self, blob: BlobId) -> bytes:
+        """Return one blob's bytes from the store or any repository, or raise `MissingContent`."""
         if (data := self._blobs.get(blob)) is not None:
             return data
         if reference := self._blobs.reference(blob):

@@ -1,4 +1,8 @@
-"""A directory on disk as a tree id, hashing only the files whose `stat` has changed."""
+"""A directory on disk as a tree id, hashing only the files whose `stat` has changed.
+
+A *stamp* is the part of a `stat` that changes when the file does. The *stat cache* keeps the stamps
+of each directory's files, beside the tree that they made.
+"""
 
 import os
 import stat
@@ -25,7 +29,7 @@ stamp_of: Callable[[os.stat_result], Stamp] = attrgetter(
     "st_ctime_ns", "st_mtime_ns", "st_size", "st_ino", "st_mode"
 )
 
-_SECOND = 10**9
+SECOND = 10**9
 _CLOCK_TICK = 30_000_000
 _MODES = (stat.S_IFREG | 0o644, stat.S_IFREG | 0o755)
 _GONE = (FileNotFoundError, NotADirectoryError)
@@ -47,12 +51,12 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 def settled(stamp: Stamp, now: int) -> Stamp | None:
-    """Return None if a second write, within the same tick of the clock, could leave it as it is."""
+    """Return the stamp, or None if another write in the same clock tick might not change it."""
     changed = max(stamp[0], stamp[1])
-    return stamp if now - changed > (_CLOCK_TICK if changed % _SECOND else 2 * _SECOND) else None
+    return stamp if now - changed > (_CLOCK_TICK if changed % SECOND else 2 * SECOND) else None
 
 
-def _vouches_for_names(stamp: Stamp) -> bool:
+def _shows_name_changes(stamp: Stamp) -> bool:
     """Return whether a directory that keeps this stamp is sure to keep its entries.
 
     On HAMMER2 only its mtime would tell, and `tar` and `rsync` put that back. That file system is
@@ -66,9 +70,11 @@ def _nothing(_: bytes) -> bool:
 
 
 class Scanner:
-    """Never follows a symlink. `keep` stores the files' bytes; `is_input` omits editors' files.
+    """Reads paths below one root, through the stat cache. It never follows a symlink.
 
-    `skips` picks top-level names to pass over, and `hides` directories, by path and slash.
+    `keep` stores the files' bytes, and `is_input` omits editors' files. `skips` picks top-level
+    names to pass over. `hides` picks directories to pass over, by absolute path with a trailing
+    slash.
     """
 
     def __init__(
@@ -83,8 +89,8 @@ class Scanner:
         hides: Callable[[bytes], bool] = _nothing,
     ) -> None:
         self.root = root.rstrip(b"/") + b"/"
-        self.hollow: set[bytes] = set()  # the directories seen that hold no content
-        self.misfits: dict[bytes, int] = {}  # without `keep`: files of a mode that no tree has
+        self.empty_folders: set[bytes] = set()  # the directories seen that hold no content
+        self.odd_modes: dict[bytes, int] = {}  # without `keep`: files of a mode that no tree has
         self._keep = keep
         self._store = store
         self._progress = progress
@@ -96,10 +102,11 @@ class Scanner:
         self._top_key = self._key if skips is _nothing else self._key.upper()
         self._written: Mapping[bytes, tuple[Stamp, Node]] = {}
 
-    def node(self, path: bytes, suspects: Container[bytes] | None = None) -> Node | None:
-        """With `suspects`, other directories are taken to be as the last scan found them.
+    def node(self, path: bytes, touched: Container[bytes] | None = None) -> Node | None:
+        """Return what is at `path`, or None if there is no content there.
 
-        Suspects are absolute, with a trailing slash, and include their ancestors.
+        If `touched` is given, other directories are taken to be as the last scan found them. Its
+        paths are absolute, with a trailing slash, and it includes their ancestors.
         """
         if path and self._skips(path.partition(b"/")[0]):
             return None
@@ -114,9 +121,9 @@ class Scanner:
                     return None
                 where += name
                 stamp = stamp_of(os.lstat(where))
-                where += b"/" * stat.S_ISDIR(stamp[4])
+                where += b"/" if stat.S_ISDIR(stamp[4]) else b""
             if where.endswith(b"/"):
-                return self._directory(where, suspects)
+                return self._directory(where, touched)
             self._trust(where, b"", stamp, 0)
             return self._file(where, stamp)
         except _GONE:
@@ -126,7 +133,7 @@ class Scanner:
         return list(map(self.node, paths))
 
     def names(self, path: bytes) -> list[bytes]:
-        """Of all that is in a directory, without reading any of it."""
+        """Return the sorted names in a directory, without reading any of its files."""
         where = self.root
         for name in path.split(b"/") if path else ():
             if os.path.islink(where + name) or self._hides(where := where + name + b"/"):
@@ -146,7 +153,7 @@ class Scanner:
                 yield from self.files_at(join(path, name))
 
     def expect(self, written: Mapping[bytes, tuple[Stamp, Node]]) -> None:
-        """Files, by absolute path, whose content the caller knows. They need not be read."""
+        """Take the content of these files, by absolute path, as known while their stamps match."""
         self._written = written
 
     def learn(
@@ -157,15 +164,14 @@ class Scanner:
         folders: Tree,
         node: Node | None,
     ) -> None:
-        """A directory that the caller has just made, and that need not be read."""
+        """Enter a directory that the caller has just made in the stat cache, without reading it."""
         now = time.time_ns()
         stamps = [settled(each, now) for each in files.values()]
-        listing = _Listing(
-            node, settled(stamp, now), list(files), stamps, list(folders), list(folders.values())
-        )
+        children: list[Node | None] = list(folders.values())
+        listing = _Listing(node, settled(stamp, now), list(files), stamps, list(folders), children)
         self._store.database.put(Table.LISTINGS, self._key + where, _encode(listing))
 
-    def _directory(self, where: bytes, suspects: Container[bytes] | None) -> Node | None:
+    def _directory(self, where: bytes, touched: Container[bytes] | None) -> Node | None:
         if self._hides(where):
             return None
         key = (self._top_key if where == self.root else self._key) + where
@@ -176,16 +182,14 @@ class Scanner:
             try:
                 stamp = stamp_of(os.lstat(where))
                 same, files, folders = stamp == known.stamp, known.files, known.folders
-                if not (same and _vouches_for_names(stamp)):
+                if not (same and _shows_name_changes(stamp)):
                     files, folders = self._list(where)
                     same = same and (files, folders) == (known.files, known.folders)
                 stamps = [stamp_of(os.lstat(where + name)) for name in files]
-                children = self._children(where, folders, known, suspects)
+                children = self._children(where, folders, known, touched)
                 if not (same and stamps == known.stamps and children == known.children):
                     entries = self._files(where, files, stamps, known)
-                    entries |= {
-                        name: sub for name, sub in zip(folders, children, strict=True) if sub
-                    }
+                    entries |= {n: sub for n, sub in zip(folders, children, strict=True) if sub}
                     node = directory(self._store.trees.put(entries))
                     trusted = [
                         self._trust(where, name, each, now)
@@ -200,35 +204,39 @@ class Scanner:
                 known = _UNSEEN
                 self._progress.advance(0)
         if known.node is None and where != self.root:
-            self.hollow.add(where)
+            self.empty_folders.add(where)
         return known.node
 
     def _trust(self, where: bytes, name: bytes, stamp: Stamp, now: int) -> Stamp | None:
-        """A misfit is not remembered, so each scan names it until it is mended."""
+        """Return the stamp to cache for a file, or None if it must be read again next time.
+
+        A file of an odd mode is not cached, so each scan finds it until it is mended.
+        """
         if self._keep or stamp[4] in _MODES or stat.S_ISLNK(stamp[4]):
             return settled(stamp, now)
-        self.misfits[where + name] = stamp[4]
+        self.odd_modes[where + name] = stamp[4]
         return None
 
     def _children(
-        self, where: bytes, folders: list[bytes], known: _Listing, suspects: Container[bytes] | None
+        self, where: bytes, folders: list[bytes], known: _Listing, touched: Container[bytes] | None
     ) -> list[Node | None]:
         if not folders:
             return []
         self._progress.advance(0)
         if self._keep and where.count(b"/", len(self.root)) >= limits.DEPTH:
             raise limits.too_deep(show(where + folders[0]))
-        if suspects is None:
+        if touched is None:
             return [self._directory(where + name + b"/", None) for name in folders]
         before = dict(zip(known.folders, known.children, strict=True))
         return [
             before[name]
-            if name in before and where + name + b"/" not in suspects
-            else self._directory(where + name + b"/", suspects if name in before else None)
+            if name in before and where + name + b"/" not in touched
+            else self._directory(where + name + b"/", touched if name in before else None)
             for name in folders
         ]
 
     def _list(self, where: bytes) -> tuple[list[bytes], list[bytes]]:
+        """Return the names of a directory's files, and those of its folders."""
         files: list[bytes] = []
         folders: list[bytes] = []
         with os.scandir(where) as entries:
@@ -243,6 +251,7 @@ class Scanner:
     def _files(
         self, where: bytes, files: list[bytes], stamps: list[Stamp], known: _Listing
     ) -> Tree:
+        """Return the nodes of a directory's files, hashing only those whose stamps have changed."""
         try:
             nodes = self._store.trees.entries(known.node)
         except MissingContent:

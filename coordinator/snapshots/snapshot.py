@@ -1,10 +1,10 @@
-"""One request's view of one root. It is read as late and as narrowly as can be, and only once."""
+"""Snapshots: what one request sees of one root, read as late and as narrowly as can be."""
 
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from coordinator.snapshots.caveats import Caveats
 from coordinator.snapshots.git.importer import Importer
@@ -17,10 +17,19 @@ if TYPE_CHECKING:
     from coordinator.snapshots.watching import Watch
 
 
-class Snapshot(ABC):
-    """Whatever happens on disk, a path that has been answered for keeps its answer."""
+T = TypeVar("T")
 
-    dirty = False  # something that was read differs from the commit
+
+def relative_to(folder: bytes, by_path: Mapping[bytes, T]) -> dict[bytes, T]:
+    """Return the items at or below `folder`, by their paths from there."""
+    start = len(folder) + 1 if folder else 0
+    return {path[start:]: item for path, item in by_path.items() if within(path, folder)}
+
+
+class Snapshot(ABC):
+    """A root's content. Once a path has been read, it stays the same whatever happens on disk."""
+
+    dirty = False  # whether something that was read differs from the commit
 
     def __init__(self, store: Store) -> None:
         self._trees = store.trees
@@ -41,27 +50,23 @@ class Snapshot(ABC):
         return entries.get(name)
 
     def capture(self, paths: Iterable[bytes]) -> None:
-        """Read these paths now, together. Only ever a matter of speed."""
+        """Read these paths now, together. It is quicker than reading each when it is asked for."""
         with self._lock:
             wanted = sorted({path for path in paths if is_inside(path) and not self._covers(path)})
             for path, node in zip(wanted, self._read(wanted) if wanted else [], strict=True):
-                skip = len(path) + bool(path)
-                earlier = {
-                    inner[skip:]: old
-                    for inner, old in self._captured.items()
-                    if within(inner, path)
-                }
-                self._captured[path] = self._trees.edit(node, earlier)
+                # Whatever was read below it earlier keeps its answer.
+                self._captured[path] = self._trees.edit(node, relative_to(path, self._captured))
 
     def ignores(self, path: bytes) -> bool:
-        """Whether `path` is on disk, yet deliberately no part of the snapshot."""
+        """Tell whether `path` is on disk, yet deliberately no part of the snapshot."""
         return False
 
     def caveats(self) -> Caveats:
-        """Return at least those at, above or below the paths that have been read."""
+        """Return the caveats: at least those at, above or below the paths that have been read."""
         return {}
 
     def _covers(self, path: bytes) -> bool:
+        """Tell whether `path`, or a directory above it, has been read."""
         while path and path not in self._captured:
             path = path.rpartition(b"/")[0]
         return path in self._captured
@@ -71,6 +76,8 @@ class Snapshot(ABC):
 
 
 class PlainSnapshot(Snapshot):
+    """A directory as it is on disk, with no regard to git."""
+
     def __init__(self, store: Store, scanner: Scanner, watch: "Watch | None" = None) -> None:
         super().__init__(store)
         self._scanner = scanner
@@ -82,7 +89,7 @@ class PlainSnapshot(Snapshot):
 
 
 class SparingSnapshot(PlainSnapshot):
-    """Of a directory that may hold anything. Globs read what they match, and not its neighbours."""
+    """A directory that may hold anything, so a glob reads its matches and not their neighbours."""
 
     def __init__(self, store: Store, scanner: Scanner) -> None:
         super().__init__(store, scanner)
@@ -90,24 +97,22 @@ class SparingSnapshot(PlainSnapshot):
 
 
 class Subfolder(Snapshot):
+    """One folder of another snapshot, as a root of its own."""
+
     def __init__(self, store: Store, outer: Snapshot, folder: bytes) -> None:
         super().__init__(store)
         self._outer = outer
         self._folder = folder
 
     def caveats(self) -> Caveats:
-        return {
-            path[len(self._folder) + 1 :]: caveat
-            for path, caveat in self._outer.caveats().items()
-            if within(path, self._folder)
-        }
+        return relative_to(self._folder, self._outer.caveats())
 
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         return [self._outer.node(join(self._folder, path)) for path in paths]
 
 
 class EditedSnapshot(Snapshot):
-    """Another, as it would be if some of its files were replaced."""
+    """Another snapshot, as it would be if some of its files were replaced."""
 
     def __init__(self, store: Store, base: Snapshot, edits: Mapping[bytes, Node | None]) -> None:
         super().__init__(store)
@@ -119,12 +124,10 @@ class EditedSnapshot(Snapshot):
 
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         self._base.capture(paths)
-        return [self._edited(path) for path in paths]
-
-    def _edited(self, path: bytes) -> Node | None:
-        skip = len(path) + bool(path)
-        inner = {each[skip:]: node for each, node in self._edits.items() if within(each, path)}
-        return self._trees.edit(self._base.node(path), inner)
+        return [
+            self._trees.edit(self._base.node(path), relative_to(path, self._edits))
+            for path in paths
+        ]
 
 
 class CommitSnapshot(Snapshot):

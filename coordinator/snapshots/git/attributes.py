@@ -1,7 +1,7 @@
 """Where git may commit something other than what is on disk.
 
 Asking git about a file loads its whole index. Most checkouts convert nothing, so the attribute
-files are first searched for a few words, and git is asked only if that leaves a doubt.
+files are first searched for a few words, and git is asked only if that does not rule it out.
 """
 
 import os
@@ -30,7 +30,7 @@ def attribute_files(repository: Repository) -> list[bytes]:
 
 
 class Attributes:
-    """One request's view of the settings and attribute files of one checkout."""
+    """What one request knows of the settings and attribute files of one checkout."""
 
     def __init__(self, repository: Repository) -> None:
         self._repository = repository
@@ -61,7 +61,7 @@ class Attributes:
         return is_set_up and has_convertible_text(data)
 
     def filtered(self, paths: Iterable[bytes]) -> set[bytes]:
-        """Return those that have a `filter` attribute, whether or not its program is set up."""
+        """Return the paths that have a `filter` attribute, whether or not its program is set up."""
         asked = b"\0".join(path for path in paths if self.may_filter(os.path.dirname(path)))
         if not asked:
             return set()
@@ -86,10 +86,8 @@ class Attributes:
 
 
 def _text(path: bytes) -> bytes:
+    """Return a file's bytes, or none if it cannot be read, since git also passes over it."""
     if os.path.isfile(path):
-        with (
-            suppress(OSError),
-            open(path, "rb") as file,
-        ):  # git also passes over what it cannot read
+        with suppress(OSError), open(path, "rb") as file:
             return file.read()
     return b""

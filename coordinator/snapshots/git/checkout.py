@@ -21,10 +21,9 @@ from coordinator.runtime.helpers import in_helpers
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.git.attributes import ATTRIBUTES, Attributes, attribute_files
 from coordinator.snapshots.git.repository import GitId, Repository
-from coordinator.snapshots.scan import Stamp, settled, stamp_of
+from coordinator.snapshots.scan import SECOND, Stamp, settled, stamp_of
 from store import Store, Table
 
-_SECOND = 10**9
 _INDEX_ENTRY = re.compile(
     rb"(\d+) (\w+) \d\t([^\0]*)\0 *ctime: (\d+):(\d+)\n.*\n.*\n.*\n.*flags: (\w+)\n"
 )
@@ -35,12 +34,16 @@ _LARGE_INDEX = 2 << 20  # some 20,000 files
 
 
 class WorkTreeStatus(NamedTuple):
+    """How a work tree differs from a commit."""
+
     changed: dict[bytes, bool]  # to take from the work tree; False for one that is to be absent
     filtered: list[bytes]  # those of them that are there only because they have a filter
     ignored: list[bytes]  # files, and whole directories
 
 
-class _Doubt(msgspec.Struct, array_like=True):
+class _Suspect(msgspec.Struct, array_like=True):
+    """An entry of the index whose file may have an edit that `git status` does not see."""
+
     path: bytes
     mode: bytes
     id: bytes  # in hex
@@ -48,8 +51,10 @@ class _Doubt(msgspec.Struct, array_like=True):
 
 
 class _Audit(msgspec.Struct, array_like=True):
+    """What was found in the index that had the stamp `index`."""
+
     index: Stamp
-    doubts: list[_Doubt]
+    suspects: list[_Suspect]
     attribute_files: list[bytes] | None = None  # None in the records of earlier releases
 
 
@@ -74,13 +79,13 @@ def uncommitted(
     options += ["--ignore-submodules=all", "--ignored=matching" if with_ignored else "--ignored=no"]
     with repository.start("status", *options, *pathspec) as status:
         audit = _audit(store, repository, pathspec, any(b"/" not in p for p in scope), progress)
-        paths = dict.fromkeys(_hidden_edits(repository, audit.doubts if audit else []), True)
+        paths = dict.fromkeys(_hidden_edits(repository, audit.suspects), True)
         rows = repository.finish(status).split(b"\0")
     ignored = []
     for row in rows:
         if row.startswith(b"1 "):
             *fields, path = row.split(b" ", 8)
-            # Gone from the index alone is not gone; a directory's files have rows of their own.
+            # A file may have left only the index. A directory's files have rows of their own.
             paths[path] = fields[5] != b"000000" or _is_file(repository.root + b"/" + path)
         elif row.startswith(b"u "):
             paths[row.split(b" ", 10)[10]] = True
@@ -90,11 +95,10 @@ def uncommitted(
             ignored.append(row[2:].removesuffix(b"/"))
         elif commit and row.startswith(b"# branch.oid ") and row[13:] != commit.hex().encode():
             # Someone has just committed, so status was measured from elsewhere.
-            names = repository.run(
-                "diff-tree", "-rz", "--name-only", commit.hex(), row[13:], *pathspec
-            )
+            commits = commit.hex(), row[13:]
+            names = repository.run("diff-tree", "-rz", "--name-only", *commits, *pathspec)
             paths.update(dict.fromkeys(filter(None, names.split(b"\0")), True))
-    seen = [*((audit and audit.attribute_files) or ()), *paths, *ignored]
+    seen = [*(audit.attribute_files or ()), *paths, *ignored]
     folders = [*scope, *(os.path.dirname(path) for path in seen if path.endswith(ATTRIBUTES))]
     filtered = []
     if any(map(attributes.may_filter, folders)):
@@ -121,7 +125,7 @@ def unmerged(store: Store, repository: Repository) -> list[bytes]:
 
 
 def status_basis(repository: Repository) -> object:
-    """All that `uncommitted` depends on, but for the commit and the work tree."""
+    """Return all that `uncommitted` depends on, but for the commit and the work tree."""
     files = [
         repository.index,
         repository.info + b"/exclude",
@@ -144,22 +148,22 @@ def _is_file(path: bytes) -> bool:
 
 def _audit(
     store: Store, repository: Repository, pathspec: list[bytes], wide: bool, progress: Progress
-) -> _Audit | None:
-    """Return None if there is no index yet."""
+) -> _Audit:
+    """Return the audit of the index, from the store if it is there. With no index, it is empty."""
     now = time.time_ns()
     try:
         index = os.stat(repository.index)
     except FileNotFoundError:
-        return None
+        return _Audit((0, 0, 0, 0, 0), [])
     key = b"\0".join([repository.root, *pathspec])
     if body := store.database.get(Table.AUDITS, key):
         audit = msgspec.msgpack.decode(body, type=_Audit)
         if audit.index == stamp_of(index) and audit.attribute_files is not None:
             return audit
     call = partial(_read_index, repository, pathspec, index)
-    apart = wide and index.st_size > _LARGE_INDEX
-    audit = in_helpers([call], progress)[0] if apart else call(progress)
-    if max(index.st_ctime_ns, index.st_mtime_ns) < now - 2 * _SECOND:
+    use_helper = wide and index.st_size > _LARGE_INDEX
+    audit = in_helpers([call], progress)[0] if use_helper else call(progress)
+    if max(index.st_ctime_ns, index.st_mtime_ns) < now - 2 * SECOND:
         store.database.put(Table.AUDITS, key, msgspec.msgpack.encode(audit))
     return audit
 
@@ -167,7 +171,8 @@ def _audit(
 def _read_index(
     repository: Repository, pathspec: list[bytes], index: os.stat_result, _: Progress
 ) -> _Audit:
-    doubts, attributes, written = [], [], index.st_mtime_ns
+    """Audit the index, by comparing each entry's ctime with its file's to the nanosecond."""
+    suspects, attributes, written = [], [], index.st_mtime_ns
     listing = repository.run("ls-files", "-z", "--stage", "--debug", *pathspec)
     prefix, seen = repository.root + b"/", 0
     for entry in _INDEX_ENTRY.finditer(listing):
@@ -181,32 +186,33 @@ def _read_index(
                 changed = os.lstat(prefix + path).st_ctime_ns
             except OSError:
                 continue  # status sees that
-            second, fraction = divmod(changed, _SECOND)
+            second, fraction = divmod(changed, SECOND)
             if second != int(seconds) or (fraction == int(nanoseconds) and changed < written):
                 continue
-        doubts.append(_Doubt(path, mode, name, bool(marks & _SKIP_WORKTREE)))
+        suspects.append(_Suspect(path, mode, name, bool(marks & _SKIP_WORKTREE)))
     if seen != listing.count(b"\0"):
         raise repository.problem("`git ls-files --debug` has a form that this release cannot read")
-    return _Audit(stamp_of(index), doubts, attributes)
+    return _Audit(stamp_of(index), suspects, attributes)
 
 
-def _hidden_edits(repository: Repository, doubts: list[_Doubt]) -> Iterator[bytes]:
-    """Git does the hashing, so a file that only its filters have changed stays clean."""
+def _hidden_edits(repository: Repository, suspects: list[_Suspect]) -> Iterator[bytes]:
+    """Yield the suspects that do differ from the index.
+
+    Git does the hashing, so a file that only its filters have changed stays clean.
+    """
     files = []
-    for doubt in doubts:
+    for suspect in suspects:
         try:
-            mode = os.lstat(repository.root + b"/" + doubt.path).st_mode
+            mode = os.lstat(repository.root + b"/" + suspect.path).st_mode
         except (FileNotFoundError, NotADirectoryError):
-            if not doubt.sparse:
-                yield doubt.path
+            if not suspect.sparse:
+                yield suspect.path
             continue
-        if stat.S_ISREG(mode) and doubt.mode == (b"100755" if mode & stat.S_IXUSR else b"100644"):
-            files.append(doubt)
+        if stat.S_ISREG(mode) and suspect.mode == (b"100755" if mode & stat.S_IXUSR else b"100644"):
+            files.append(suspect)
         else:
-            yield doubt.path
+            yield suspect.path
     for start in range(0, len(files), _ARGUMENTS):
         batch = files[start : start + _ARGUMENTS]
-        ids = repository.run("hash-object", "--", *(doubt.path for doubt in batch)).split()
-        yield from (
-            doubt.path for doubt, found in zip(batch, ids, strict=True) if found != doubt.id
-        )
+        ids = repository.run("hash-object", "--", *(suspect.path for suspect in batch)).split()
+        yield from (file.path for file, found in zip(batch, ids, strict=True) if found != file.id)

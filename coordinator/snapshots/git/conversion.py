@@ -16,7 +16,7 @@ from protocol.objects import Kind, Node
 from store import Store
 
 _MOST_ARGUMENTS = 200
-# What would refuse a file, pass over it, run a program, or write to the user's repository.
+# These stop git from refusing or skipping a file, running a hook, or writing to the repository.
 _SCRATCH_SETTINGS = (
     "core.safecrlf=false",
     "core.ignoreStat=false",
@@ -26,7 +26,7 @@ _SCRATCH_SETTINGS = (
 )
 
 
-class _Staged(NamedTuple):
+class _IndexEntry(NamedTuple):
     mode: bytes
     id: GitId
 
@@ -44,20 +44,20 @@ def as_committed(
     paths = convertible if attributes.trusts_modes else files.keys()
     if not paths:
         return {}
-    staged = _index_entries(repository, paths)
-    texts = _converted(store, repository, convertible, staged) if convertible else {}
+    indexed = _index_entries(repository, paths)
+    texts = _converted(store, repository, convertible, indexed) if convertible else {}
     return {
         path: Node(
-            _kind(attributes, files[path].kind, staged.get(path)),
+            _kind(attributes, files[path].kind, indexed.get(path)),
             store.blobs.put(texts[path]) if path in texts else files[path].id,
         )
         for path in paths
     }
 
 
-def _kind(attributes: Attributes, on_disk: Kind, staged: _Staged | None) -> Kind:
-    """Where the file system cannot be trusted with a mode, git keeps the one in its index."""
-    mode = staged.mode if staged else b""
+def _kind(attributes: Attributes, on_disk: Kind, indexed: _IndexEntry | None) -> Kind:
+    """Return the kind that git would commit. Where it distrusts modes, it keeps the index's."""
+    mode = indexed.mode if indexed else b""
     if mode == b"120000" and not attributes.has_symlinks:
         return Kind.SYMLINK
     if attributes.trusts_executable_bit:
@@ -65,19 +65,19 @@ def _kind(attributes: Attributes, on_disk: Kind, staged: _Staged | None) -> Kind
     return Kind.EXECUTABLE if mode == b"100755" else Kind.FILE
 
 
-def _index_entries(repository: Repository, paths: Collection[bytes]) -> dict[bytes, _Staged]:
+def _index_entries(repository: Repository, paths: Collection[bytes]) -> dict[bytes, _IndexEntry]:
     named = [b":(literal)" + path for path in paths] if len(paths) <= _MOST_ARGUMENTS else []
     entries = {}
     for row in repository.run("ls-files", "-z", "--stage", "--", *named).split(b"\0"):
         fields, _, path = row.partition(b"\t")
         if path in paths:
             mode, name, _ = fields.split()
-            entries[path] = _Staged(mode, GitId(bytes.fromhex(name.decode())))
+            entries[path] = _IndexEntry(mode, GitId(bytes.fromhex(name.decode())))
     return entries
 
 
 def _converted(
-    store: Store, repository: Repository, paths: set[bytes], staged: Mapping[bytes, _Staged]
+    store: Store, repository: Repository, paths: set[bytes], indexed: Mapping[bytes, _IndexEntry]
 ) -> dict[bytes, bytes]:
     """Have git add the files to an index and an object database of our own, and read them back."""
     with tempfile.TemporaryDirectory(dir=os.fsencode(store.scratch)) as folder:
@@ -85,8 +85,8 @@ def _converted(
         places = {b"GIT_INDEX_FILE": folder + b"/index", b"GIT_OBJECT_DIRECTORY": objects}
         with closing(repository.with_variables(places)) as scratch:
             # Git leaves a file's line ends alone if it guesses at text and the index has CRLF.
-            known = sorted(paths & staged.keys())
-            earlier = repository.read([staged[path].id for path in known])
+            known = sorted(paths & indexed.keys())
+            earlier = repository.read([indexed[path].id for path in known])
             for path, text in zip(known, earlier, strict=True):
                 if text and b"\r" in text:
                     name = scratch.run("hash-object", "-w", "--stdin", feed=text).strip()

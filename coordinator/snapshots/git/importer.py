@@ -7,7 +7,7 @@ every request walks down to them again, and can name them.
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.caveats import Caveat, Caveats, is_lfs_pointer
@@ -40,20 +40,16 @@ _BATCH = 4000
 _VERSION = b"2"
 
 
-class _Imported(NamedTuple):
-    entries: Tree
-    caveats: Caveats
-
-
 @cache
 def _entry_pattern(id_size: int) -> re.Pattern[bytes]:
     return re.compile(rb"0*([0-7]+) ([^\0]*)\0(.{%d})" % id_size, re.DOTALL)
 
 
 class Importer:
-    """`tag` is one byte, kept with each reference as a hint of which root to ask for the blob.
+    """Turns the trees of one repository into ours. Blobs stay in git, and are kept by reference.
 
-    Files whose names `soon_read` accepts are left with `content`, so git is not asked twice.
+    `tag` is one byte, kept with each reference as a hint of which root to ask for the blob. Files
+    whose names `soon_read` accepts are left with `content`, so git is not asked twice.
     """
 
     def __init__(
@@ -75,7 +71,10 @@ class Importer:
         self._progress = progress
 
     def node(self, root: GitId, path: bytes) -> Node | None:
-        """Reads the directories on the way to `path`, and what is below it, and no more."""
+        """Return what is at `path` in git's tree `root`.
+
+        Only the directories on the way to it, and what is below it, are read.
+        """
         entry: GitEntry | None = (_TREE, b"", root)
         reached, rest = b"", path
         if has_editor_name(path):
@@ -97,6 +96,7 @@ class Importer:
         return entries.get(entry[1])
 
     def _trees(self, ids: list[GitId], depth: int = 0) -> dict[GitId, Node | None]:
+        """Return our node for each of git's trees, importing those that are new."""
         database, unrecorded = self._store.database, self._unrecorded
         known = {
             tree: database.get(Table.IMPORTED_TREES, _VERSION + tree) or unrecorded.get(tree)
@@ -114,8 +114,10 @@ class Importer:
                     database.put(Table.IMPORTED_TREES, _VERSION + tree, ours)
         return {tree: directory(TreeId(ours)) for tree, ours in known.items() if ours}
 
-    def _entries(self, listings: list[list[GitEntry]], depth: int = 0) -> list[_Imported]:
-        """Many directories at once, so that git always has a long list to work on."""
+    def _entries(
+        self, listings: list[list[GitEntry]], depth: int = 0
+    ) -> list[tuple[Tree, Caveats]]:
+        """Import many directories' entries at once, so that git has a long list to work on."""
         flat = [entry for listing in listings for entry in listing]
         folders = {found: name for mode, name, found in flat if mode == _TREE}
         if folders and depth >= limits.DEPTH:
@@ -125,23 +127,19 @@ class Importer:
             if mode == _SUBMODULE:
                 trees[found], self._below[found] = None, {b"": Caveat.EMPTY_SUBMODULE}
         blobs = self._blobs({found: name for _, name, found in flat if found not in trees})
-        return [
-            _Imported(
-                {
-                    name: node
-                    for mode, name, found in listing
-                    if (
-                        node := trees[found]
-                        if found in trees
-                        else Node(_KINDS.get(mode, _FILE), blobs[found])
-                    )
-                },
-                self._caveats_in(listing) if self._below else {},
-            )
-            for listing in listings
-        ]
+        imported = []
+        for listing in listings:
+            entries: Tree = {}
+            for mode, name, found in listing:
+                if found not in trees:
+                    entries[name] = Node(_KINDS.get(mode, _FILE), blobs[found])
+                elif node := trees[found]:
+                    entries[name] = node
+            imported.append((entries, self._caveats_in(listing) if self._below else {}))
+        return imported
 
     def _blobs(self, names: dict[GitId, bytes]) -> dict[GitId, BlobId]:
+        """Hash git's blobs, store a reference to each, and return our ids for them."""
         blobs = {}
         try:
             for (found, name), data in zip(names.items(), self._read(list(names)), strict=True):
@@ -168,13 +166,9 @@ class Importer:
         return f"{quote(name)}, committed in {show(self._repository.root)},"
 
     def _listings(self, ids: list[GitId]) -> list[list[GitEntry]]:
-        entries = _entry_pattern(len(ids[0])).findall
+        parse = _entry_pattern(len(ids[0])).findall
         return [
-            [
-                entry
-                for entry in entries(body)
-                if is_entry_name(entry[1]) and not is_editor_file(entry[1])
-            ]
+            [row for row in parse(body) if is_entry_name(row[1]) and not is_editor_file(row[1])]
             for body in self._read(ids)
         ]
 

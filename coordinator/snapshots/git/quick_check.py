@@ -17,10 +17,13 @@ from store import Trees
 _MOST_ENTRIES = 256
 
 
-def glance(
+def edited_files(
     trees: Trees, root: bytes, attributes: Attributes, path: bytes, committed: Node | None
 ) -> list[bytes] | None:
-    """The files at or below `path` whose contents differ. None if more than that differs."""
+    """Return the files at or below `path` whose contents differ from `committed`.
+
+    Return None if more than contents may differ, so that git must be asked.
+    """
     parent = os.path.dirname(os.path.join(root, path))
     if not path or os.path.realpath(parent) != parent:
         return None
@@ -31,7 +34,7 @@ def glance(
         return None
     entries, edited = [(path, committed)], []
     try:
-        for inner, node in entries:  # it grows
+        for inner, node in entries:  # each directory adds its own entries to the list
             where = root + b"/" + inner
             mode = os.lstat(where).st_mode
             if node.is_tree:
@@ -42,7 +45,8 @@ def glance(
                 if tree.keys() != set(filterfalse(is_editor_file, os.listdir(where))):
                     return None
                 continue
-            if not stat.S_ISREG(mode) or node.kind is not _kind(mode):
+            kind = Kind.EXECUTABLE if mode & stat.S_IXUSR else Kind.FILE
+            if not stat.S_ISREG(mode) or node.kind is not kind:
                 return None
             with open(where, "rb", 0) as file:
                 data = file.readall()
@@ -55,7 +59,3 @@ def glance(
     except OSError:
         return None
     return edited
-
-
-def _kind(mode: int) -> Kind:
-    return Kind.EXECUTABLE if mode & stat.S_IXUSR else Kind.FILE

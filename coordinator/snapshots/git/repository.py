@@ -44,20 +44,27 @@ _FOREIGN = re.compile(
 
 
 class Commit(NamedTuple):
+    """A commit's id, its tree's id, and its committer's time in seconds."""
+
     id: GitId
     tree: GitId
     time: int
 
 
 class Oversize(Problem):
+    """One of git's objects is larger than any file that a tree may hold."""
+
     def __init__(self, found: GitId, size: int) -> None:
         self.id, self.size = found, size
-        fault = limits.too_large(f"git's object {found.hex()}", size).diagnostic
-        super().__init__(fault.code, fault.message, fault.remedy)
+        error = limits.too_large(f"git's object {found.hex()}", size).diagnostic
+        super().__init__(error.code, error.message, error.remedy)
 
 
 def is_repository(root: bytes) -> bool:
-    """The top of a checkout, or a bare repository. A directory inside one is a plain root."""
+    """Tell whether `root` is the top of a checkout, or a bare repository.
+
+    A directory inside a checkout is not: it is read as a plain root.
+    """
     bare = (os.path.join(root, name) for name in (b"HEAD", b"objects", b"refs"))
     return os.path.lexists(root + b"/.git") or all(map(os.path.exists, bare))
 
@@ -83,7 +90,11 @@ def _environment(settings: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
 
 
 class Repository:
-    """`settings` are the variables, of whoever asks, that configure git. `extra` are our own."""
+    """A git repository, and the commands that run in it.
+
+    `settings` are the environment variables that configure git, as whoever made the request has
+    them. `extra` are variables of our own, which override those.
+    """
 
     def __init__(
         self,
@@ -150,7 +161,7 @@ class Repository:
         self.run("rev-parse", "--git-dir")
 
     def interrupt(self) -> None:
-        """From another thread: end the commands in progress, which a filter may make slow.
+        """End the commands in progress, which a filter may make slow. Call it from another thread.
 
         Git removes its lock files on SIGTERM, so it gets that first, and a moment to do so.
         """
@@ -163,6 +174,7 @@ class Repository:
             timer.start()
 
     def close(self) -> None:
+        """End the git process that reads objects. The next read starts another."""
         if self._objects:
             with suppress(OSError), self._objects as process:
                 process.kill()
@@ -175,7 +187,7 @@ class Repository:
         stdin: int = subprocess.PIPE,
         config: Sequence[str] = (),
     ) -> subprocess.Popen[bytes]:
-        """`config` has settings for this one command."""
+        """Start a git command. `config` has settings for it alone, and `quiet` drops its errors."""
         settings = [word for setting in (*_SETTINGS, *config) for word in ("-c", setting)]
         try:
             process = subprocess.Popen(
@@ -205,6 +217,7 @@ class Repository:
         return output
 
     def run(self, *arguments: str | bytes, tolerate: int = 0, feed: bytes | None = None) -> bytes:
+        """Run a git command to its end, as `finish` describes, and return its output."""
         return self.finish(self.start(*arguments), tolerate, feed)
 
     def problem(self, reason: str) -> Problem:
@@ -215,12 +228,12 @@ class Repository:
         return Problem(Code.E_GIT, f"git cannot read {show(self.root)}: {reason}", remedy)
 
     def branches(self) -> dict[bytes, bool]:
-        """Each local and remote branch by its full name, and whether it is checked out."""
+        """Return each local and remote branch by its full name, and whether it is checked out."""
         rows = self.run("for-each-ref", "--format=%(HEAD)%(refname)", "refs/heads", "refs/remotes")
         return {row[1:]: row.startswith(b"*") for row in rows.splitlines()}
 
     def lead(self, tip: str, base: str) -> int:
-        """How many commits `tip` has that `base` lacks, as far as a shallow clone can tell."""
+        """Count the commits that `tip` has and `base` lacks, as far as a shallow clone can tell."""
         return int(self.run("rev-list", "--count", tip, f"^{base}", "--"))
 
     @property
@@ -228,17 +241,21 @@ class Repository:
         return self.run("rev-parse", "--is-shallow-repository").strip() == b"true"
 
     def has_folder(self, name: bytes) -> bool:
-        """At the top of HEAD."""
+        """Tell whether HEAD has a top-level directory of this name."""
         return self._ask([b"HEAD:" + name + b"/"]) != [None]
 
     def folder(self, tree: GitId, path: bytes) -> GitId | None:
-        """The directory at `path`, found by git. None if there is none, or git cannot be asked."""
+        """Have git find the directory at `path` in `tree`.
+
+        Return None if there is none, or if the path has characters that git might misread.
+        """
         if not _PLAIN_PATH.fullmatch(path):
             return None
         (found,) = self._ask([hexlify(tree) + b":" + path + b"/"])
         return found and _id(found[0])
 
     def commit(self, revision: bytes) -> Commit | None:
+        """Return the commit that a revision names, or None if there is none."""
         (found,) = self._ask([revision + b"^{commit}"])
         if found is None:
             return None
@@ -247,17 +264,15 @@ class Repository:
         return Commit(_id(name), _id(body.split(None, 2)[1]), int(time[1]) if time else 0)
 
     def read(self, ids: Sequence[GitId]) -> Iterator[bytes | None]:
-        """Each object's body, or None where the repository lacks it."""
+        """Yield each object's body, or None where the repository lacks it."""
         names = [hexlify(found) for found in ids]
         chunks = (names[start : start + _PIPELINE] for start in range(0, len(names), _PIPELINE))
-        answers = (
-            self._stream(names)
-            if len(names) > _BULK
-            else chain.from_iterable(map(self._ask, chunks))
-        )
+        pipelined = chain.from_iterable(map(self._ask, chunks))  # lazy, so free if it is not used
+        answers = self._stream(names) if len(names) > _BULK else pipelined
         return (found and found[1] for found in answers)
 
     def _ask(self, names: list[bytes]) -> list[tuple[bytes, bytes] | None]:
+        """Return the id and body of each named object, from the long-lived `git cat-file`."""
         with self._lock:
             process = self._objects = self._objects or self.start("cat-file", "--batch", quiet=True)
             assert process.stdin
@@ -271,7 +286,7 @@ class Repository:
                 raise
 
     def _stream(self, names: list[bytes]) -> Iterator[tuple[bytes, bytes] | None]:
-        """Given the whole list, git buffers its output and works ahead on another core."""
+        """Read many objects through a git of their own, which works ahead on another core."""
         reading, writing = os.pipe()
         requests = b"\n".join(names) + b"\n"
         threading.Thread(target=_feed, args=(writing, requests), daemon=True).start()

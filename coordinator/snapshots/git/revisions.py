@@ -9,7 +9,7 @@ _MERGE_BASE_SUFFIXES = (b"...", b"...HEAD")
 
 
 def find_commit(repository: Repository, revision: bytes) -> Commit | None:
-    """Return None if the repository has no such commit.
+    """Return the commit that a user's revision names, or None if the repository lacks it.
 
     `A...` means the merge base of A and HEAD, as it does to `git diff`. Other ranges are refused.
     """
@@ -37,7 +37,7 @@ def _merge_base(repository: Repository, other: bytes) -> Commit | None:
 
 
 def branch_refs(refs: Collection[bytes], branch: str) -> list[bytes]:
-    """Those of that name: ours, then origin's, then other remotes'."""
+    """Return the refs of a branch: the local one, then origin's, then other remotes'."""
     name = branch[1:].encode()
     remote = [ref for ref in refs if ref.split(b"/", 3)[1::2] == [b"remotes", name]]
     wanted = dict.fromkeys((b"refs/heads/" + name, b"refs/remotes/origin/" + name, *remote))

@@ -19,7 +19,7 @@ def work_trees_using(repository: Repository, ref: bytes) -> list[bytes]:
 
 
 def _rebasing(repository: Repository, ref: bytes) -> Iterator[bytes]:
-    """Git lists these as detached, though they will return to the branch."""
+    """Yield the work trees that are rebasing the branch, which git lists as detached."""
     found = repository.run("rev-parse", "--git-common-dir").removesuffix(b"\n")
     common = Path(os.fsdecode(os.path.join(repository.root, found)))
     for state in (common, *common.glob("worktrees/*")):

@@ -1,4 +1,4 @@
-"""Sparing a long-running process its scans. A watcher only says where to look."""
+"""Watching roots with inotify, to spare a daemon its scans. A watch only says where to look."""
 
 from coordinator.snapshots.watching.watch import Watch, Watches
 

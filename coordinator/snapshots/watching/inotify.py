@@ -1,4 +1,4 @@
-"""inotify, thinly: libraries that wrap it hide the overflow of its queue.
+"""A thin binding of inotify, since the libraries that wrap it hide the overflow of its queue.
 
 Linux and FreeBSD have the same masks and the same layout of an event.
 """
@@ -8,7 +8,6 @@ import errno
 import os
 import struct
 from collections.abc import Iterator
-from typing import NamedTuple
 
 MODIFY, ATTRIB, CLOSE_WRITE = 0x2, 0x4, 0x8
 MOVED_FROM, MOVED_TO, CREATE, DELETE = 0x40, 0x80, 0x100, 0x200
@@ -19,13 +18,9 @@ _HEADER = struct.Struct("iIII")
 _MOST_TRIES = 100
 
 
-class Event(NamedTuple):
-    watch: int
-    mask: int
-    name: bytes
-
-
 class Inotify:
+    """One inotify instance, whose descriptor never blocks."""
+
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
         if not hasattr(self._libc, "inotify_init1"):
@@ -50,8 +45,8 @@ class Inotify:
     def remove(self, watch: int) -> None:
         self._libc.inotify_rm_watch(self.descriptor, watch)  # fails only if it is gone already
 
-    def events(self) -> Iterator[Event]:
-        """Those that are queued, in order. Never waits."""
+    def events(self) -> Iterator[tuple[int, int, bytes]]:
+        """Yield the watch, mask and name of each queued event, in order. This never waits."""
         while True:
             try:
                 data = os.read(self.descriptor, 1 << 18)
@@ -61,7 +56,7 @@ class Inotify:
             while offset < len(data):
                 watch, mask, _, size = _HEADER.unpack_from(data, offset)
                 offset += _HEADER.size + size
-                yield Event(watch, mask, data[offset - size : offset].rstrip(b"\0"))
+                yield watch, mask, data[offset - size : offset].rstrip(b"\0")
 
 
 def _checked(result: int, path: bytes | None = None) -> int:

@@ -11,24 +11,26 @@ from typing import NamedTuple
 from protocol.diagnostics import show
 from protocol.objects import within
 
-# On any other, such as NFS, FUSE or a virtual machine's share, others may write unseen.
+# The local file systems. On any other, such as NFS, FUSE or a VM's share, writes may go unseen.
 _LOCAL = frozenset(
     b"bcachefs btrfs ext2 ext3 ext4 f2fs jfs overlay ramfs tmpfs ufs xfs zfs".split()
 )
 
-# Of FreeBSD's `struct statfs`: f_version, f_fstypename and f_mntonname.
+# These fields of FreeBSD's `struct statfs`: f_version, f_fstypename and f_mntonname.
 _STATFS = struct.Struct("I276x16s1024x1024s")
 _STATFS_VERSION = 0x20140518
 _MNT_NOWAIT = 2  # do not ask each file system, since a dead NFS server would never answer
 
 
 class Mount(NamedTuple):
+    """A mount point, and the type of the file system there."""
+
     point: bytes
     kind: bytes
 
 
 def mount_table() -> list[Mount]:
-    """The mounted file systems, in the order in which they were mounted."""
+    """Return the mounted file systems, in the order in which they were mounted."""
     if hasattr(_libc(), "getfsstat"):
         return _freebsd_mounts()
     with open("/proc/self/mounts", "rb") as table:
@@ -44,7 +46,10 @@ def parse_linux_mounts(table: bytes) -> list[Mount]:
 
 
 def blind_spot(table: list[Mount], root: bytes, covers: Callable[[bytes], bool]) -> str:
-    """Why it cannot, or nothing. `covers` picks the top-level names that matter."""
+    """Return why inotify may miss changes below `root`, or "" if it will not.
+
+    `covers` picks the top-level names that matter.
+    """
     holder, kind = b"", b"unknown"
     for mount in table:
         point = mount.point.rstrip(b"/")

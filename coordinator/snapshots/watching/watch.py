@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-from coordinator.snapshots.watching.change_log import ChangeLog, Lost, Unwatchable
+from coordinator.snapshots.watching.change_log import ChangeLog, Unwatchable, WatchLost
 from protocol.diagnostics import as_problem
 from protocol.objects import Node, outermost, within
 from store import Store, Trees
@@ -19,6 +19,7 @@ from store import Store, Trees
 Reader: TypeAlias = Callable[[Sequence[bytes]], list[Node | None]]
 
 _MOST_STALE = 500  # with more, one wide read is the quicker
+_MOST_WATCHES = 16
 _RETRY_SECONDS = 600
 _STARTING = "its watch is being set up"
 _LIMITS = "fs.inotify" if sys.platform == "linux" else "vfs.inotify"
@@ -30,24 +31,27 @@ _REASONS: dict[int | None, str] = {
 
 
 class Watch:
-    """Safe for threads. Until it is ready, and once it has ended, every read is whole."""
+    """Remembers what a root held, so that only what has changed is read again.
+
+    It is safe for threads. Until it is ready, and once it has ended, every read is whole.
+    """
 
     def __init__(
         self, trees: Trees, root: bytes, covers: Callable[[bytes], bool], cookie: bytes
     ) -> None:
-        self.wanted = False  # a request that used it has succeeded
+        self.wanted = False  # whether a request that used it has succeeded
         self.why_not = _STARTING  # empty while it is watching
         self.retry_at: float | None = None  # once it has ended, when another is worth a try
         self._trees = trees
         self._covers = covers
         self._open = partial(ChangeLog, root, covers, cookie)
         self._thread = threading.Thread(target=self._run, daemon=True)
-        self._journal: ChangeLog | None = None
-        self._journal_lock = threading.Lock()
+        self._log: ChangeLog | None = None
+        self._log_lock = threading.Lock()
         self.memory_lock = threading.RLock()
-        self.notes: dict[bytes, Any] = {}  # a reader's own, by path, under that lock
+        self.caveats: dict[bytes, Any] = {}  # a checkout keeps its own here, under that lock
         self._memory: dict[bytes, tuple[Node | None, set[bytes]]] = {}
-        self._doubted: set[bytes] = set()
+        self._to_recheck: set[bytes] = set()
         self._basis: object = None
 
     @property
@@ -56,23 +60,26 @@ class Watch:
 
     @property
     def changes_seen(self) -> int:
-        return journal.count if (journal := self._journal) else -1
+        """A count that goes up with every change, or -1 while nothing is watched."""
+        return log.count if (log := self._log) else -1
 
     def start(self) -> bool:
-        """False if it had been started."""
-        fresh, self.wanted = not self.wanted and self.starting, True
+        """Begin to watch, in a thread. Return False if it had already started or ended."""
+        fresh = self.starting and not self.wanted
+        self.wanted = True
         if fresh:
             self._thread.start()
         return fresh
 
     def end(self, reason: str, retry: float = 0) -> None:
+        """Stop watching. Another watch may replace this one after `retry` seconds."""
         if self.retry_at is None:
             self.why_not, self.retry_at = reason, time.monotonic() + retry
 
     def read(
         self, paths: Sequence[bytes], reader: Reader, basis: object = None
     ) -> list[Node | None]:
-        """What `reader(paths)` would give, though it is asked only of what may have changed.
+        """Return what `reader(paths)` would, but ask it only about what may have changed.
 
         `covers` must refuse the empty path if `reader` sees more of the root than is watched.
         `basis` is whatever else its answers depend on. Only the root and its own entries are
@@ -84,26 +91,27 @@ class Watch:
             changed = self._take()
             if changed is None or basis != self._basis:
                 self._memory, self._basis = {}, basis
-            self._mark_stale(self._doubted.union(changed or ()))
-            self._doubted = set()
+            self._mark_stale(self._to_recheck.union(changed or ()))
+            self._to_recheck = set()
             stale = {path: self._stale(path) for path in paths}
             asked = [inner for path in paths for inner in stale[path]]
             found = dict(zip(asked, reader(asked) if asked else [], strict=True))
             nodes = [self._refreshed(path, stale[path], found) for path in paths]
             if changed is not None:
-                self._memory |= {
-                    path: (node, set()) for path, node in zip(paths, nodes, strict=True)
-                }
+                for path, node in zip(paths, nodes, strict=True):
+                    self._memory[path] = node, set()
             return nodes
 
     def remembers(self, paths: Sequence[bytes]) -> bool:
+        """Tell whether `read` keeps its answers for all of these paths."""
         return all(b"/" not in path and self._covers(path) for path in paths)
 
-    def doubt(self, paths: Iterable[bytes]) -> None:
-        """For a reader: have these read again next time, changed or not."""
-        self._doubted.update(paths)
+    def recheck(self, paths: Iterable[bytes]) -> None:
+        """Have these paths read again next time, changed or not. Only a reader may call this."""
+        self._to_recheck.update(paths)
 
     def forget(self) -> None:
+        """Have the next read start from nothing."""
         self._basis = object()
 
     def _mark_stale(self, paths: set[bytes]) -> None:
@@ -118,42 +126,44 @@ class Watch:
     def _refreshed(
         self, path: bytes, stale: list[bytes], found: dict[bytes, Node | None]
     ) -> Node | None:
+        """Return what is remembered at `path`, with its stale parts replaced from `found`."""
         old = self._memory[path][0] if path in self._memory else None
-        skip = len(path) + bool(path)
-        return self._trees.edit(old, {inner[skip:]: found[inner] for inner in stale})
+        start = len(path) + 1 if path else 0
+        return self._trees.edit(old, {inner[start:]: found[inner] for inner in stale})
 
     def _take(self) -> set[bytes] | None:
-        with self._journal_lock, self._ending_on_failure():
-            if self._journal and self.retry_at is None:
-                return self._journal.take()
+        """Return the paths that have changed, or None if they are not known."""
+        with self._log_lock, self._ending_on_failure():
+            if self._log and self.retry_at is None:
+                return self._log.take()
         return None
 
     def _run(self) -> None:
-        """Keeps the kernel's queue short between requests."""
+        """Set the watch up, and then keep the kernel's queue short between requests."""
         with self._ending_on_failure():
-            journal = self._open()
+            log = self._open()
             try:
-                journal.begin(lambda: self.retry_at is not None)
-                self._journal = journal
+                log.begin(lambda: self.retry_at is not None)
+                self._log = log
                 if self.retry_at is None:
                     self.why_not = ""
                 queue = select.poll()
-                queue.register(journal.inotify.descriptor, select.POLLIN)
+                queue.register(log.inotify.descriptor, select.POLLIN)
                 while self.retry_at is None:
                     if queue.poll(500):
-                        with self._journal_lock, self._ending_on_failure():
-                            journal.drain()
+                        with self._log_lock, self._ending_on_failure():
+                            log.drain()
                         time.sleep(0.005)  # lets events gather
             finally:
-                with self._journal_lock:
-                    self._journal = None
-                    journal.inotify.close()
+                with self._log_lock:
+                    self._log = None
+                    log.inotify.close()
 
     @contextmanager
     def _ending_on_failure(self) -> Iterator[None]:
         try:
             yield
-        except Lost as lost:
+        except WatchLost as lost:
             self.end(f"its watch was lost: {lost}")
         except Unwatchable as reason:
             self.end(str(reason), _RETRY_SECONDS)
@@ -162,11 +172,8 @@ class Watch:
             self.end(why, 0 if error.errno == errno.ENOENT else _RETRY_SECONDS)
 
 
-_MOST = 16
-
-
 class Watches:
-    """With a `refusal`, nothing is watched, and that is the reason given."""
+    """The watches of a process. With a `refusal`, nothing is watched, and that is the reason."""
 
     def __init__(self, store: Store, refusal: str = "") -> None:
         self._trees = store.trees
@@ -176,7 +183,10 @@ class Watches:
         self._watches: dict[tuple[str, bytes], Watch] = {}  # by role and root, the latest last
 
     def on(self, role: str, root: bytes, covers: Callable[[bytes], bool]) -> Watch:
-        """A new watch waits for `start`, so that setting it up does not slow the request."""
+        """Return the watch of a root, and make one if need be.
+
+        A new watch waits for `start`, so that setting it up does not slow the request.
+        """
         with self._lock:
             watch = self._watches.pop((role, root), None)
             if watch is None or (watch.retry_at is not None and watch.retry_at <= time.monotonic()):
@@ -184,7 +194,7 @@ class Watches:
                 if self._refusal:
                     watch.end(self._refusal, float("inf"))
             self._watches[role, root] = watch
-            if len(self._watches) > _MOST:
+            if len(self._watches) > _MOST_WATCHES:
                 self._watches.pop(next(iter(self._watches))).end("it was not used for a while")
             return watch
 
