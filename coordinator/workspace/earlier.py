@@ -15,14 +15,17 @@ from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Problem, show
 from protocol.objects import is_inside
 
-_LARGE = (b"ports/", b"special/", b"locked/")  # which only a hook would read through the workspace
+_LARGE = (b"ports/", b"special/", b"locked/")  # copied only for hooks, which may read them
 
 
 @contextmanager
 def setup_at(
     settings: Settings, setup: api.Setup, revision: bytes, warn: Callable[[str], None]
 ) -> Iterator[api.Setup]:
-    """It is today's, but for a workspace that the overlays' repository had at that commit."""
+    """Yield `setup` with the workspace that the overlays' repository had at `revision`.
+
+    If it had none there, `setup` is yielded as it is.
+    """
     file, now = settings.file, setup.workspace
     inside = os.path.relpath(file.path, setup.delta_root) if file else b".."
     if not (now and is_inside(inside) and is_repository(setup.delta_root)):
@@ -55,6 +58,7 @@ def _read(
     revision: bytes,
     warn: Callable[[str], None],
 ) -> api.Setup:
+    """Read the old workspace file. If it is unusable, warn, and use today's with the old pins."""
     try:
         then = settings.with_workspace(path)
         workspace = then.required_file("--since reads it").for_requests()
@@ -72,9 +76,8 @@ class _Copy:
         self.root = os.path.join(scratch, b"overlays")
         os.mkdir(self.root)
         index = os.path.join(scratch, b"index")
-        self._git = repository.with_variables(
-            {b"GIT_INDEX_FILE": index, b"GIT_WORK_TREE": self.root}
-        )
+        variables = {b"GIT_INDEX_FILE": index, b"GIT_WORK_TREE": self.root}
+        self._git = repository.with_variables(variables)
         self._git.run("read-tree", "--no-sparse-checkout", commit)
         self.paths = self._git.run("ls-files", "-z").split(b"\0")[:-1]
 

@@ -26,7 +26,10 @@ _TOP_KEYS = [
 
 
 class WorkspaceFile:
-    """A file beats those that it includes, and a later include an earlier one, key by key."""
+    """The checked contents of a workspace file, with those of the files that it includes.
+
+    A file overrides those that it includes, and a later include an earlier one, key by key.
+    """
 
     def __init__(self, path: bytes) -> None:
         self.path = path
@@ -35,13 +38,14 @@ class WorkspaceFile:
         self.profiles: dict[str, Layer] = {}
         self._hooks: list[tuple[api.Hook, TomlTable]] = []
         self._read: set[bytes] = set()
-        self._take(path, [])
+        self._load(path, [])
         commands = {command.label for command in section(self.values, "recipe").values()}
         recipe_tables.check_hooks(self._hooks, commands)
         for number, (hook, table) in enumerate(self._hooks, 1):
             self.values[f"hook.{number}"] = Entry(hook, self._source(table, None))
 
     def for_requests(self) -> api.Workspace:
+        """Return the part of the workspace that a request carries."""
         policy = section(self.values, "policy")
         return api.Workspace(
             self.root,
@@ -51,23 +55,24 @@ class WorkspaceFile:
             sorted(self._read),
         )
 
-    def _take(self, path: bytes, chain: list[bytes]) -> None:
-        """Each file once, so that one which two others include adds its hooks once."""
+    def _load(self, path: bytes, chain: list[bytes]) -> None:
+        """Read a file and its includes. `chain` has the files that led to it.
+
+        Each file is read once, so one that two others include adds its hooks once.
+        """
         self._read.add(real := os.path.realpath(path))
-        file, chain = (
-            TomlTable.read(path, Code.E_WORKSPACE_INVALID, FORMAT, _TOP_KEYS),
-            [*chain, real],
-        )
+        file = TomlTable.read(path, Code.E_WORKSPACE_INVALID, FORMAT, _TOP_KEYS)
+        chain = [*chain, real]
         for name in file.get("include", list[TEXT], 'a list: ["other.toml"]') or ():
             self._check_include(file, included := absolute(name, file.folder), chain)
             if included not in self._read:
-                self._take(included, chain)
-        self._take_settings(file, self.values, "")
+                self._load(included, chain)
+        self._load_settings(file, self.values, "")
         profiles = file.table("profile", 'default_profile = "NAME", or a table: [profile.NAME]')
         for name in profiles.data:
             profile = profiles.table(name, "it in a table: [profile.NAME]")
             profile.only(_IN_A_PROFILE)
-            self._take_settings(profile, self.profiles.setdefault(name, {}), f"profile {name}, ")
+            self._load_settings(profile, self.profiles.setdefault(name, {}), f"profile {name}, ")
         for heading, parse in [
             ("scripts", _script),
             ("policy", recipe_tables.override),
@@ -83,19 +88,20 @@ class WorkspaceFile:
         if path in chain:
             cycle = " -> ".join(map(self._shown, [*chain[chain.index(path) :], path]))
             message = f"files include each other: {cycle}"
-            raise file.fault(
-                "include", message, "remove one of these includes", Code.E_INCLUDE_CYCLE
-            )
+            remedy = "remove one of these includes"
+            raise file.error("include", message, remedy, Code.E_INCLUDE_CYCLE)
         if len(chain) > DEEPEST_INCLUDE:
             message = f"includes are nested deeper than the limit of {DEEPEST_INCLUDE}"
-            raise file.fault("include", message, "list them in one file", Code.E_INCLUDE_DEPTH)
+            raise file.error("include", message, "list them in one file", Code.E_INCLUDE_DEPTH)
         if not os.path.isfile(path):
             remedy = "check the path, which starts at the file that includes it"
-            raise file.fault("include", f"there is no file {show(path)} to include", remedy)
+            raise file.error("include", f"there is no file {show(path)} to include", remedy)
 
-    def _take_settings(self, table: TomlTable, layer: Layer, who: str) -> None:
+    def _load_settings(self, table: TomlTable, layer: Layer, prefix: str) -> None:
+        """Put a table's settings in `layer`. `prefix` begins the text of each one's source."""
+
         def put(name: str, value: object, holder: TomlTable, key: str) -> None:
-            layer[name] = Entry(value, who + self._source(holder, key))
+            layer[name] = Entry(value, prefix + self._source(holder, key))
 
         for name in (name for name in table.data if name in KEYS):
             value = table.get(name, KEYS[name].shape, KEYS[name].example)
@@ -125,11 +131,11 @@ class WorkspaceFile:
 
 
 def _refuse_variables(table: TomlTable, key: str) -> None:
-    """They would be taken for parts of a directory's name."""
+    """Refuse `$NAME` and its like, which would be taken for part of a directory's name."""
     text = str(table.data[key])
     if found := re.search(r"^\$\w+|\$\{\w+\}|\{(?!target\})\w+\}", text):
         remedy = "write the value itself. `~` is your home, and {target} in an output the target"
-        raise table.fault(key, f"`{found[0]}` is not expanded", remedy)
+        raise table.error(key, f"`{found[0]}` is not expanded", remedy)
 
 
 def _directory(table: TomlTable, key: str) -> bytes:
@@ -138,7 +144,7 @@ def _directory(table: TomlTable, key: str) -> bytes:
 
 
 def _leaves(table: TomlTable) -> Iterator[tuple[str, TomlTable, str]]:
-    """Each value's dotted name, its table and its key. Tables nest one level deep."""
+    """Yield each value's dotted name, its table and its key. Tables nest one level deep."""
     for key, value in table.data.items():
         if isinstance(value, dict):
             yield from ((f"{key}.{inner}", table.table(key), inner) for inner in value)
@@ -151,7 +157,7 @@ def _level(table: TomlTable, key: str) -> api.Level:
         table.refuse_stray(key)
         close = did_you_mean(key.encode(), map(str.encode, codes))
         remedy = f"{close}write `all`, or a code that begins W_LINT_, W_ORACLE_ or W_PATCH_"
-        raise table.fault(key, f"{quote(key.encode())} is not a code that has a level", remedy)
+        raise table.error(key, f"{quote(key.encode())} is not a code that has a level", remedy)
     level: api.Level = table.get(key, api.Level, '"off", "warning" or "error"')
     return level
 
@@ -162,7 +168,7 @@ def _config_value(table: TomlTable, key: str, name: str) -> str:
     value = table.get(key, str | int | bool, "text in quotes, a whole number, true or false")
     if isinstance(value, bool) and name.startswith(MAKE_PREFIX):
         message = f"make would take `{str(value).lower()}` for text, and find the variable defined"
-        raise table.fault(key, message, 'write "yes", or leave the key out')
+        raise table.error(key, message, 'write "yes", or leave the key out')
     text = str(value).lower() if isinstance(value, bool) else str(value)
     with table.blaming(key):
         check_config(name, text)

@@ -1,4 +1,7 @@
-"""The values that a flag, the environment, a profile and the workspace may each give."""
+"""The values that a flag, the environment, a profile and the workspace may each give.
+
+A *layer* holds the values from one of those places, by their dotted names.
+"""
 
 import os
 import re
@@ -15,9 +18,12 @@ from protocol.labels import parse_branch
 from protocol.limits import EVALUATION_SECONDS, FETCH_SECONDS
 
 TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
+_MAKE_ASSIGNMENT = r"make\.[\w.-]+=.*(?<!\\)"  # one line, which no backslash continues
 
 
 class Entry(NamedTuple):
+    """A value, and where it came from: a flag, a variable, a file and line, or `default`."""
+
     value: Any
     source: str
 
@@ -26,12 +32,13 @@ Layer = dict[str, Entry]
 
 
 def section(layer: Layer, heading: str) -> dict[str, Any]:
-    """The values whose names begin `heading.`, by the rest of their names."""
+    """Return the values whose names begin `heading.`, by the rest of their names."""
     prefix = f"{heading}."
     return {name[len(prefix) :]: layer[name].value for name in layer if name.startswith(prefix)}
 
 
 def absolute(path: str, base: bytes = b"") -> bytes:
+    """Return the real path of `path`, which may begin with `~` or be relative to `base`."""
     return os.path.realpath(os.path.join(base, os.fsencode(os.path.expanduser(path))))
 
 
@@ -59,14 +66,11 @@ def _size(given: str | int, _: bytes) -> int:
 
 
 def check_config(key: str, value: str) -> None:
-    """The keys that the built-in recipes read."""
+    """Refuse a reserved config key, or a bad value for one that the built-in recipes read."""
     if key.startswith(RESERVED):
-        raise Problem(
-            Code.E_USAGE, f"keys that begin `{RESERVED}` are reserved", "use another name"
-        )
-    if key.startswith(MAKE_PREFIX) and not re.fullmatch(
-        r"make\.[\w.-]+=.*(?<!\\)", f"{key}={value}"
-    ):
+        message = f"keys that begin `{RESERVED}` are reserved"
+        raise Problem(Code.E_USAGE, message, "use another name")
+    if key.startswith(MAKE_PREFIX) and not re.fullmatch(_MAKE_ASSIGNMENT, f"{key}={value}"):
         message = f"`{show(key)}` is not a make variable with a value of one line"
         raise Problem(Code.E_USAGE, message, "write make.NAME=VALUE, such as make.OSREL=6.4")
     if key == "target":
@@ -77,7 +81,10 @@ def check_config(key: str, value: str) -> None:
 
 
 class Key(NamedTuple):
-    """`parse` gets the value, and the directory that a relative path starts from."""
+    """One setting: its type, an example for error messages, its parser and its default.
+
+    `parse` gets the value, and the directory that a relative path starts from.
+    """
 
     shape: Any
     example: str

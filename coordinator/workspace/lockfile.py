@@ -1,4 +1,4 @@
-"""`dports.lock`: the upstream commit that each target is pinned to."""
+"""`dports.lock`: the upstream commit that each branch is pinned to."""
 
 import os
 from typing import Annotated, NamedTuple
@@ -18,29 +18,30 @@ _ID = Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{40}|[0-9a-f]{64})$")]
 
 
 class Pin(NamedTuple):
+    """A branch's upstream commit, and the tree that it composed to at the last `dports sync`."""
+
     commit: str
-    tree: str | None  # that it composed to when it was last synced
+    tree: str | None
 
 
 def read_pins(folder: bytes) -> dict[str, Pin]:
+    """Return the pins in a folder's lock file, by branch. With no such file, there are none."""
+    path = os.path.join(folder, NAME)
     try:
-        file = TomlTable.read(
-            os.path.join(folder, NAME), Code.E_LOCK_INVALID, FORMAT, ("format", "target")
-        )
+        file = TomlTable.read(path, Code.E_LOCK_INVALID, FORMAT, ("format", "target"))
     except FileNotFoundError:
         return {}
     except Problem as problem:
         if not (found := problem.diagnostic).code.startswith("E_PARSE"):
             raise
         remedy = "finish any merge of it; or restore it from git, or delete it and `dports sync`"
-        raise Problem(Code.E_LOCK_INVALID, found.message, remedy).at(
-            found.path, found.line
-        ) from None
-    targets, pins = file.table("target"), {}
-    for branch in targets.data:
+        invalid = Problem(Code.E_LOCK_INVALID, found.message, remedy)
+        raise invalid.at(found.path, found.line) from None
+    branches, pins = file.table("target"), {}
+    for branch in branches.data:
         if not is_branch(branch):
-            raise targets.fault(branch, "this names no target", 'write [target."@2025Q2"]')
-        table = targets.table(branch)
+            raise branches.error(branch, "this names no target", 'write [target."@2025Q2"]')
+        table = branches.table(branch)
         table.only(("commit", "tree"))
         commit = table.get("commit", _ID, "a commit's whole id, in lower case", required=True)
         pins[branch] = Pin(commit, table.get("tree", _ID, "a tree's whole id"))
@@ -48,7 +49,10 @@ def read_pins(folder: bytes) -> dict[str, Pin]:
 
 
 def write_pin(folder: bytes, branch: str, pin: Pin, replace: bool) -> Pin:
-    """The pin that the file then has. Its others are kept, whoever else is writing."""
+    """Pin a branch, and return the pin that it then has. An old one stays unless `replace`.
+
+    The other branches' pins are kept, whoever else is writing.
+    """
     pins: dict[str, Pin] = {}
 
     def with_pin(_old: bytes | None) -> bytes | None:

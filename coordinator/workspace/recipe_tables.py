@@ -19,18 +19,19 @@ if TYPE_CHECKING:
 _WORD = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]*$")]
 _STAGE = Literal["compose", "fetch", "extract", "patch"]
 _SECONDS = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
-# With no slash, so that it can never be a product of an origin that a later release builds in.
+# A recipe's label has no slash, so it cannot clash with a product that a later release gives ports.
 _LABEL = re.compile(r"(?://)?[A-Za-z0-9_][\w.+-]*:[\w-]+", re.ASCII)
 
 
 def _label(table: TomlTable, key: str, text: str) -> Label:
     if not _LABEL.fullmatch(text):
         remedy = 'write "//GROUP:NAME", such as "//local:broken". To change a port, add a [[hook]]'
-        raise table.fault(key, f"{quote(text.encode())} cannot name a recipe", remedy)
+        raise table.error(key, f"{quote(text.encode())} cannot name a recipe", remedy)
     return parse_label(text)
 
 
 def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
+    """Parse one [recipe."LABEL"] table, and return its label as text with its command."""
     label = _label(recipes, key, key)
     table = recipes.table(key, f'it as a table: [recipe."{label}"]')
     table.only(("run", "no_cache", "timeout"))
@@ -51,6 +52,7 @@ def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
 
 
 def hook(table: TomlTable) -> api.Hook:
+    """Parse one [[hook]] table."""
     table.only(("recipe", "stage", *api.HOOK_TIMES))
     stage = table.get("stage", _STAGE, '"compose", "fetch", "extract" or "patch"')
     stage = "" if stage in (None, "compose") else stage
@@ -58,7 +60,7 @@ def hook(table: TomlTable) -> api.Hook:
     times = [when for when in api.HOOK_TIMES if when in table.data]
     if len(times) != 1:
         message = "a hook needs exactly one of `before`, `after` and `instead_of`"
-        raise table.fault(None, message, 'write after = "devel/py-*", or the like')
+        raise table.error(None, message, 'write after = "devel/py-*", or the like')
     (when,) = times
     several = Annotated[list[TEXT], msgspec.Meta(min_length=1)]
     is_single = when == "instead_of" and not stage
@@ -67,30 +69,30 @@ def hook(table: TomlTable) -> api.Hook:
     for origin in origins:
         if not re.fullmatch(r"[^/:@]+/[^/:@]+", origin) or "**" in origin or "..." in origin:
             remedy = 'write "category/port"; "devel/*" is a category, and "*/*" every port'
-            raise table.fault(when, f"{quote(origin.encode())} is no pattern of origins", remedy)
+            raise table.error(when, f"{quote(origin.encode())} is no pattern of origins", remedy)
         if is_single and {"*", "?"} & set(origin):
-            raise table.fault(when, "`instead_of` takes one origin, not a pattern", "name the port")
+            raise table.error(when, "`instead_of` takes one origin, not a pattern", "name the port")
     return api.Hook(
         label, when, tuple(map(str.encode, origins)), show(table.path), table.line(when), stage
     )
 
 
 def check_hooks(hooks: list[tuple[api.Hook, TomlTable]], defined: Collection[Label]) -> None:
+    """Refuse a hook whose recipe is not defined, and two `instead_of` hooks for one origin."""
     replaced: dict[object, api.Hook] = {}
     for each, table in hooks:
         if each.recipe not in defined:
             close = did_you_mean(str(each.recipe).encode(), (str(x).encode() for x in defined))
             remedy = f'{close}add [recipe."{each.recipe}"]'
-            raise table.fault("recipe", f"the workspace has no recipe {each.recipe}", remedy)
-        if (
-            each.when == "instead_of"
-            and (first := replaced.setdefault((each.stage, each.origins), each)) is not each
-        ):
+            raise table.error("recipe", f"the workspace has no recipe {each.recipe}", remedy)
+        place = each.stage, each.origins
+        if each.when == "instead_of" and (first := replaced.setdefault(place, each)) is not each:
             message = f"{first.file}:{first.line} already has a hook in place of this origin"
-            raise table.fault(each.when, message, "keep one, or make this one `after`")
+            raise table.error(each.when, message, "keep one, or make this one `after`")
 
 
 def override(table: TomlTable, key: str) -> tuple[str, Any]:
+    """Check one key of [policy], and return it with its value as written."""
     from recipes.policy import Interpreter, Policy, Rewrite, layout, policy
 
     table.only(Policy.__struct_fields__)
@@ -101,9 +103,8 @@ def override(table: TomlTable, key: str) -> tuple[str, Any]:
         changed = policy(msgspec.json.encode({key: table.data[key]}))
     except (ValueError, msgspec.ValidationError) as error:
         message = f"`{key}` has the wrong form: {str(error).replace('`bytes`', '`str`')}"
-        raise table.fault(
-            key, message, f"`dports config policy.{key}`, outside the workspace, shows DragonFly's"
-        ) from None
+        remedy = f"`dports config policy.{key}`, outside the workspace, shows DragonFly's"
+        raise table.error(key, message, remedy) from None
     if key == "rewrite":
         for rule, rewrite in zip(table.tables(key), changed.rewrite, strict=True):
             _check_rewrite(rule, rewrite)
@@ -111,11 +112,11 @@ def override(table: TomlTable, key: str) -> tuple[str, Any]:
         folders = tuple(name + b"/" for name in layout().framework)
         for path in (path for path in changed.dropped if not path.startswith(folders)):
             message = f"{quote(path)} is in no framework folder"
-            raise table.fault(key, message, 'write its whole path, such as "Mk/bsd.gcc.mk"')
+            raise table.error(key, message, 'write its whole path, such as "Mk/bsd.gcc.mk"')
     for line in getattr(changed, key) if key in ("users", "groups") else ():
         if b":" not in line or b"\n" in line:
             remedy = "write the whole line, with its colons, as UIDs and GIDs have them"
-            raise table.fault(key, f"{quote(line)} is not an account", remedy)
+            raise table.error(key, f"{quote(line)} is not an account", remedy)
     return key, table.data[key]
 
 
@@ -127,4 +128,4 @@ def _check_rewrite(table: TomlTable, rule: "Rewrite") -> None:
         re.sub(rule.find, rule.replace, b"")
     except (re.error, IndexError, OverflowError) as error:
         remedy = "write Python's regular expressions, in 'single quotes'"
-        raise table.fault(None, f"the rule cannot be used: {show(str(error))}", remedy) from None
+        raise table.error(None, f"the rule cannot be used: {show(str(error))}", remedy) from None

@@ -18,21 +18,21 @@ LOCKED = Entry("strict", "--locked")  # the lock policy that this flag stands fo
 
 
 def upward(folder: bytes) -> Iterator[bytes]:
-    """Where a workspace file may be, the nearest first."""
+    """Yield each path where a workspace file for `folder` may be, the nearest first."""
     yield os.path.join(folder, NAME)
     while folder != (folder := os.path.dirname(folder)):
         yield os.path.join(folder, NAME)
 
 
 def _find_workspace() -> bytes | None:
+    """Return the nearest workspace file at or above the working directory, if there is one."""
     if (path := next(filter(os.path.lexists, upward(here := os.getcwdb())), None)) is None:
         return None
-    # It can run programs, and anybody can leave one in /tmp.
+    # A workspace file can run programs, and anybody can leave one in /tmp.
     if os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(here).st_uid):
         message = f"{show(path)} belongs to another user"
-        raise Problem(
-            Code.E_WORKSPACE_INVALID, message, "if you trust it, name it with --workspace"
-        )
+        remedy = "if you trust it, name it with --workspace"
+        raise Problem(Code.E_WORKSPACE_INVALID, message, remedy)
     return path
 
 
@@ -51,39 +51,41 @@ class Settings:
         return (self._given.get(name) or self.entries[name]).value
 
     def is_flag(self, name: str) -> bool:
+        """Tell whether a flag gave this value."""
         return self.entries[name].source.startswith("--")
 
     def is_given(self, name: str) -> bool:
-        """By a flag or the environment."""
+        """Tell whether a flag or the environment gave this value."""
         return name in self._given
 
     @cached_property
     def file(self) -> "WorkspaceFile | None":
+        """The workspace file that was named, or else the nearest, or None."""
         if (path := absolute(self._named) if self._named else _find_workspace()) is None:
             return None
         from coordinator.workspace.file import WorkspaceFile
 
         if not os.path.isfile(path := os.path.join(path, NAME) if os.path.isdir(path) else path):
             remedy = "check --workspace and DPORTS_WORKSPACE, or write one with `dports init`"
-            raise Problem(
-                Code.E_WORKSPACE_INVALID, f"there is no workspace file {show(path)}", remedy
-            )
+            message = f"there is no workspace file {show(path)}"
+            raise Problem(Code.E_WORKSPACE_INVALID, message, remedy)
         return WorkspaceFile(path)
 
     def with_workspace(self, path: bytes) -> "Settings":
-        """The same flags and environment, over another workspace file."""
+        """Return settings with the same flags and environment, over another workspace file."""
         return Settings(self._given, os.fsdecode(path))
 
     def required_file(self, why: str) -> "WorkspaceFile":
+        """Return the workspace file, or raise a problem whose message begins with `why`."""
         if self.file is None:
             message = f"{why}, and there is no {show(NAME)} here or above"
-            raise Problem(
-                Code.E_USAGE, message, "write one with `dports init`, or give --workspace"
-            )
+            remedy = "write one with `dports init`, or give --workspace"
+            raise Problem(Code.E_USAGE, message, remedy)
         return self.file
 
     @cached_property
     def entries(self) -> Layer:
+        """Every setting by name, each from the strongest layer that has it."""
         defaults = {name: key.default for name, key in KEYS.items()} | {
             "delta_root": self.file.root if self.file else absolute("."),
             "store": _default_store(),
@@ -93,7 +95,7 @@ class Settings:
         }
         merged = {name: Entry(value, "default") for name, value in defaults.items()}
         for layer in reversed(self._layers):
-            if "output" in layer:  # it speaks for every target
+            if "output" in layer:  # it overrides weaker layers' outputs for single branches
                 merged = {name: e for name, e in merged.items() if not name.startswith("output.")}
             merged |= layer
         return merged
@@ -101,14 +103,16 @@ class Settings:
     def section(self, heading: str) -> dict[str, Any]:
         return section(self.entries, heading)
 
-    def output(self, target: str | None) -> bytes | None:
-        pattern = (self.entries.get(f"output.{target}") or self.entries["output"]).value
-        if pattern is None or (target is None and b"{target}" in pattern):
+    def output(self, branch: str | None) -> bytes | None:
+        """Return a branch's output directory, or None if the settings do not determine one."""
+        pattern = (self.entries.get(f"output.{branch}") or self.entries["output"]).value
+        if pattern is None or (branch is None and b"{target}" in pattern):
             return None
-        path: bytes = pattern.replace(b"{target}", (target or "")[1:].encode())
+        path: bytes = pattern.replace(b"{target}", (branch or "")[1:].encode())
         return os.path.realpath(path)
 
     def setup(self, revision: str | None) -> api.Setup:
+        """Return what a request needs of the settings. `revision` is that of `--upstream-rev`."""
         if not self["freebsd_root"]:
             remedy = (
                 "add --freebsd-root, write a workspace with `dports init`, or try `dports demo`"
@@ -116,6 +120,8 @@ class Settings:
             raise Problem(Code.E_USAGE, "no FreeBSD ports tree was given", remedy)
         if revision and self.locked:
             raise Problem(Code.E_USAGE, "--locked and --upstream-rev were both given", "choose one")
+        git_settings = {key: text for key, text in os.environb.items() if api.is_git_setting(key)}
+        advice = ("evaluation_timeout", "fetch_timeout", "distdir", "mirrors", "offline")
         return api.Setup(
             freebsd_root=self["freebsd_root"],
             delta_root=self["delta_root"],
@@ -123,22 +129,15 @@ class Settings:
             upstream_rev=os.fsencode(revision) if revision else None,
             config=self.section("config"),
             oracle_profile=self["oracle_profile"],
-            git_settings={
-                key: text for key, text in os.environb.items() if api.is_git_setting(key)
-            },
+            git_settings=git_settings,
             lock_policy=self["lock_policy"],
             workspace=self.file.for_requests() if self.file else None,
-            advice=Advice(
-                *map(
-                    self.__getitem__,
-                    ("evaluation_timeout", "fetch_timeout", "distdir", "mirrors", "offline"),
-                )
-            ),
+            advice=Advice(*(self[name] for name in advice)),
         )
 
     @cached_property
     def _layers(self) -> list[Layer]:
-        """The strongest first."""
+        """The flags and variables, the chosen profile and the workspace, the strongest first."""
         base = self.file.values if self.file else {}
         chosen = self._given.get("default_profile") or base.get("default_profile")
         if chosen is None or not chosen.value:
@@ -148,7 +147,7 @@ class Settings:
             name = os.fsencode(chosen.value)
             close = did_you_mean(name, map(str.encode, profiles))
             message = f"{chosen.source} names the profile {quote(name)}, which the workspace lacks"
-            choice = f"use {', '.join(profiles)}, or " * bool(profiles)
+            choice = f"use {', '.join(profiles)}, or " if profiles else ""
             raise Problem(Code.E_USAGE, message, f"{close}{choice}add [profile.{show(name)}]")
         return [self._given, profiles[chosen.value], base]
 
