@@ -1,4 +1,7 @@
-"""What the command line gets back. Most of it is also what `--json` prints."""
+"""The answers to requests. Most are also what `--json` prints, so their field names are fixed.
+
+A field named `target` holds a branch, such as `@2025Q2`, since that is the word that users know.
+"""
 
 from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
@@ -20,11 +23,15 @@ class Answer(Protocol):
 
 
 class Upstream(msgspec.Struct):
+    """The FreeBSD commit that was read, if any, and whether the files differed from it."""
+
     commit: str | None
     dirty: bool
 
 
 class Work(msgspec.Struct):
+    """What a request had to do, as opposed to what it found. The lists hold origins."""
+
     recipes_run: int = 0
     deep_hits: int = 0
     shallow_hits: int = 0
@@ -37,22 +44,26 @@ class Work(msgspec.Struct):
     extracted: list[str] = []
 
 
-class Summary(msgspec.Struct):
+class Summary(msgspec.Struct, kw_only=True):
+    """The totals of a report."""
+
     port_total: int
     total_ops: int
     applied_ops: int
     skipped_ops: int
-    warnings: int
-    errors: int
+    warnings: int = 0
+    errors: int = 0
     fallback_patch_count: int
     report_version: str = REPORT_VERSION
 
 
-class StageReport(msgspec.Struct):
+class ReportSection(msgspec.Struct):
+    """One of a report's `stages`, which group its diagnostics as `dportsv3` does."""
+
     name: str
-    success: bool
-    errors: list[str]
-    warnings: list[str]
+    success: bool = True
+    errors: list[str] = []
+    warnings: list[str] = []
     metadata: dict[str, Any] = {}
 
     def add(self, found: Diagnostic) -> None:
@@ -62,33 +73,45 @@ class StageReport(msgspec.Struct):
 
 
 class FileChange(msgspec.Struct, gc=False):
+    """A file that was, or would be, added, changed or removed."""
+
     action: Literal["add", "change", "remove"]
     path: str
 
 
 class Built(msgspec.Struct):
+    """One target of `build`, and its directory in the tree cache if it has a tree."""
+
     label: str
     tree: str | None
     path: str | None
 
 
 class Published(msgspec.Struct):
+    """What `publish` made: a commit, an archive with this checksum, or both."""
+
     commit: str | None = None
     new_commit: bool = False
     sha256: str | None = None
 
 
 class Pinned(msgspec.Struct):
+    """A branch's pin in the lock file."""
+
     commit: str
     tree: str | None
 
 
 class Different(msgspec.Struct):
+    """A target that came out otherwise when --verify ran its recipe again."""
+
     label: str
     files: list[FileChange]
 
 
 class Verified(msgspec.Struct):
+    """What --verify found. `recipes` counts those that it ran again."""
+
     percent: float
     seed: int
     recipes: int
@@ -96,9 +119,12 @@ class Verified(msgspec.Struct):
 
 
 class Report(msgspec.Struct, kw_only=True):
-    """`--json` prints this. docs/cli.md describes each field, and scripts rely on them."""
+    """The answer to `compose`, `build`, `check` and `publish`.
 
-    ok: bool
+    `--json` prints this. docs/cli.md describes each field, and scripts rely on them.
+    """
+
+    ok: bool = True
     target: str
     output_path: str | None = None
     oracle_profile: OracleProfile
@@ -108,11 +134,11 @@ class Report(msgspec.Struct, kw_only=True):
     dry_run: bool = False
     work: Work
     summary: Summary
-    stages: list[StageReport]
+    stages: list[ReportSection]
     ports: list[Any]
-    diagnostics: list[Diagnostic]
+    diagnostics: list[Diagnostic] = []
     failed: list[str]
-    stale: list[str]
+    stale: list[str] = []
     kept: list[str] = []
     changes: list[FileChange] = []
     built: list[Built] = []
@@ -120,9 +146,10 @@ class Report(msgspec.Struct, kw_only=True):
     pin: Pinned | None = None
     verified: Verified | None = None
 
-    def add(self, found: Diagnostic, stage: str = "finalize_tree") -> None:
+    def add(self, found: Diagnostic, section: str = "finalize_tree") -> None:
+        """Add a diagnostic to the report and to one of its sections, and update the totals."""
         self.diagnostics.append(found)
-        next(each for each in self.stages if each.name == stage).add(found)
+        next(each for each in self.stages if each.name == section).add(found)
         self.summary.errors += found.is_error
         self.summary.warnings += not found.is_error
         self.ok &= not found.is_error
@@ -135,18 +162,24 @@ Verb: TypeAlias = Literal["added", "changed", "removed"]
 
 
 class InputRead(msgspec.Struct, frozen=True):
+    """An input of a target. Its absence is an input too."""
+
     kind: InputKind
     name: str
     present: bool
 
 
 class Changed(msgspec.Struct):
+    """An input or a dependency that differed from the run before."""
+
     kind: InputKind
     name: str
     how: Verb
 
 
 class RunCause(msgspec.Struct):
+    """Why a recipe ran again. `since` is the branch of the run before."""
+
     time: str
     target: str
     since: str | None
@@ -155,6 +188,8 @@ class RunCause(msgspec.Struct):
 
 
 class Step(msgspec.Struct):
+    """One step of a port's plan, with its place in the overlay."""
+
     path: str
     line: int | None
     kind: str
@@ -163,12 +198,14 @@ class Step(msgspec.Struct):
 
 
 class Absence(msgspec.Struct):
+    """Why a target has no tree, though it did not fail."""
+
     message: str
     remedy: str
 
 
 class Explanation(msgspec.Struct, kw_only=True):
-    """`explain --json` prints this."""
+    """The answer to `explain`."""
 
     label: str
     state: Literal["new", "stale", "current"]
@@ -185,6 +222,8 @@ class Explanation(msgspec.Struct, kw_only=True):
 
 
 class Target(msgspec.Struct):
+    """One node of the graph, with its inputs and the targets that it needs."""
+
     label: str
     tree: str | None
     failed: bool
@@ -193,7 +232,7 @@ class Target(msgspec.Struct):
 
 
 class TargetGraph(msgspec.Struct):
-    """`graph --json` prints this."""
+    """The answer to `graph`."""
 
     label: str
     targets: list[Target]
@@ -204,6 +243,8 @@ class TargetGraph(msgspec.Struct):
 
 
 class Comparison(msgspec.Struct):
+    """What moving a branch to another upstream commit changes and breaks, by origin."""
+
     tree: str | None = None
     compared: bool = False  # there was an old commit
     added: list[str] = []
@@ -216,7 +257,7 @@ class Comparison(msgspec.Struct):
 
 
 class Result(msgspec.Struct, kw_only=True):
-    """What the `--json` of every question begins with."""
+    """The fields that the `--json` of queries and proposals begins with."""
 
     target: str
     ok: bool = True
@@ -225,35 +266,47 @@ class Result(msgspec.Struct, kw_only=True):
 
 
 class Values(Result, kw_only=True):
+    """The answer to `show`."""
+
     origin: str
     flavor: str | None
     variables: dict[str, str]
 
 
 class Dependency(msgspec.Struct):
+    """One port that `deps` or `rdeps` lists."""
+
     origin: str
     flavor: str | None
-    package: str | None  # none if it is not in the tree
-    kinds: list[str]  # of its direct ties to the ports that were asked about
+    package: str | None  # None if the port is not in the tree
+    kinds: list[str]  # of its direct dependencies on, or from, the ports that were asked about
 
 
 class Dependencies(Result, kw_only=True):
+    """The answer to `deps` and `rdeps`. The ports are in build order."""
+
     ports: list[Dependency]
     cycles: list[list[str]]
 
 
 class Indexed(Result, kw_only=True):
+    """The result of `index`. The client sets `path`, once it has written the file."""
+
     packages: int
     path: str | None = None
 
 
 class Stale(msgspec.Struct):
+    """An overlay whose port upstream no longer has."""
+
     origin: str
     moved_to: str | None
     reason: str | None  # MOVED's, if it has an entry
 
 
 class Difference(Result, kw_only=True):
+    """The result of `diff`."""
+
     old: str
     new: str
     added: list[str] = []
@@ -270,12 +323,16 @@ class Difference(Result, kw_only=True):
 
 
 class LeftAlone(msgspec.Struct):
+    """An overlay that a `migrate` command declined to change."""
+
     origin: str
-    cause: str  # the same words for all of its kind
+    cause: str  # worded alike for each overlay with this cause, so that they can be counted
     detail: str
 
 
 class Proposal(Result, kw_only=True):
+    """The result of `migrate` or `makesum`. The client sets `written` and `diff`."""
+
     written: bool = False
     origins: list[str] = []
     declined: list[LeftAlone] = []
@@ -284,7 +341,7 @@ class Proposal(Result, kw_only=True):
 
 
 class Edit(msgspec.Struct):
-    """A change to one of the user's files. `path` starts at a root, and None is no file."""
+    """A change to one of the user's files. `path` starts at a root, and None means no file."""
 
     path: bytes
     old: NewFile | None
@@ -312,7 +369,7 @@ class Proposed(WithText[Proposal]):
 
 
 class Round(msgspec.Struct):
-    """One round of `--watch`. With no report it was refused, and the next may do better."""
+    """One round of `--watch`. It has no report if it was refused; the watch then goes on."""
 
     report: Report | None
     diagnostics: list[Diagnostic]

@@ -1,4 +1,7 @@
-"""What the command line asks for. Paths are absolute."""
+"""The requests that the command line makes. Paths in them are absolute.
+
+A request's `str` names it in the daemon's log.
+"""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar, get_args
@@ -33,15 +36,19 @@ class Command(msgspec.Struct, frozen=True):
 
 
 class Hook(msgspec.Struct, frozen=True):
+    """A user's recipe that runs before, after or instead of the built-in one, for some origins."""
+
     recipe: Label
     when: HookTime
     origins: tuple[bytes, ...]  # patterns
     file: str
     line: int
-    stage: str = ""  # the product that it is on; none for the port itself
+    stage: str = ""  # the product that it hooks; empty for the port itself
 
 
 class Workspace(msgspec.Struct, frozen=True):
+    """The part of a workspace file that bears on building."""
+
     root: bytes
     commands: list[Command] = []
     hooks: list[Hook] = []
@@ -58,7 +65,7 @@ class Setup(msgspec.Struct, frozen=True):
     upstream_rev: bytes | None = None
     config: dict[str, str] = {}
     oracle_profile: OracleProfile = "off"
-    git_settings: dict[bytes, bytes] = {}  # the asker's environment, as far as git reads it
+    git_settings: dict[bytes, bytes] = {}  # the client's environment, as far as git reads it
     lock_policy: LockPolicy = "auto"
     workspace: Workspace | None = None
     advice: Advice = Advice()
@@ -67,17 +74,20 @@ class Setup(msgspec.Struct, frozen=True):
 
 
 def is_git_setting(variable: bytes) -> bool:
+    """Return whether this environment variable can change what git does."""
     others = (b"HOME", b"PATH", b"SUDO_UID", b"XDG_CONFIG_HOME")
     return variable.startswith(b"GIT_") or variable in others
 
 
 class VerifySample(msgspec.Struct, frozen=True):
+    """The share of recipes that --verify runs again, and the seed that picks them."""
+
     percent: float = 100
     seed: int = 0
 
 
 A = TypeVar("A", bound=answers.Answer)
-# It takes a session, a request, and the warnings so far.
+# A handler takes a session, a request, and the warnings so far.
 Handler: TypeAlias = Callable[[Any, Any, Any], Awaitable[answers.Answer]]
 
 
@@ -99,8 +109,18 @@ class Request(msgspec.Struct, Generic[A], frozen=True, tag=str.lower):
         return cls, load
 
 
-class Compose(Request[answers.Report], frozen=True):
+class BranchRequest(Request[A], frozen=True):
+    """A request about one branch."""
+
     branch: str
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__.lower()} {self.branch}"
+
+
+class Compose(BranchRequest[answers.Report], frozen=True):
+    """Compose the whole tree, or only `origins`, and bring `output` up to date if there is one."""
+
     output: bytes | None = None
     origins: list[bytes] = []
     dry_run: bool = False
@@ -126,15 +146,19 @@ class WatchCompose(Request[answers.Round], frozen=True):
 
 
 class Build(Request[answers.Report], frozen=True):
+    """Build some targets into the tree cache."""
+
     labels: list[Label]  # each with its branch
     force: list[Label] = []
     verify: VerifySample | None = None
 
     def __str__(self) -> str:
-        return f"build {self.labels[0]}" + " and more" * (len(self.labels) > 1)
+        return f"build {self.labels[0]}" + (" and more" if len(self.labels) > 1 else "")
 
 
 class Explain(Request[answers.Explanation], frozen=True):
+    """Say why a target was or would be built, and what it is made of."""
+
     label: Label
 
     def __str__(self) -> str:
@@ -142,6 +166,8 @@ class Explain(Request[answers.Explanation], frozen=True):
 
 
 class Graph(Request[answers.TargetGraph], frozen=True):
+    """List a target and those below it, down to `depth`."""
+
     label: Label
     depth: int | None = None
 
@@ -149,10 +175,9 @@ class Graph(Request[answers.TargetGraph], frozen=True):
         return f"graph {self.label}"
 
 
-class Compare(Request[answers.Comparison], frozen=True):
-    """One branch on two upstream commits."""
+class Compare(BranchRequest[answers.Comparison], frozen=True):
+    """Compose one branch on two upstream commits, and compare the results."""
 
-    branch: str
     old: str | None
     new: str
 
@@ -160,8 +185,9 @@ class Compare(Request[answers.Comparison], frozen=True):
         return f"sync {self.branch}"
 
 
-class Publish(Request[answers.Report], frozen=True):
-    branch: str
+class Publish(BranchRequest[answers.Report], frozen=True):
+    """Compose the whole tree, and write it as a commit, an archive or both."""
+
     git: bytes | None  # a path or a URL
     git_branch: bytes
     archive: bytes | None
@@ -169,28 +195,25 @@ class Publish(Request[answers.Report], frozen=True):
     prune_stale_overlays: bool = False
 
 
-class BranchRequest(Request[A], frozen=True):
-    """A request about one branch."""
-
-    branch: str
-
-    def __str__(self) -> str:
-        return f"{type(self).__name__.lower()} {self.branch}"
-
-
 class Check(BranchRequest[answers.Report], frozen=True):
-    labels: list[Label] = []  # ports and categories; none for the whole tree
+    """Report all that is wrong with the overlays."""
+
+    labels: list[Label] = []  # ports and categories; empty for the whole tree
     changed_since: bytes | None = None
     levels: dict[str, Level] = {}  # by `CODE`, `category.CODE` or `origin.CODE`; CODE may be `all`
     prune_stale_overlays: bool = False
 
 
 class Show(BranchRequest[answers.Values], frozen=True):
+    """Evaluate some variables of a port."""
+
     port: Label
-    names: list[str]  # none for the usual ones
+    names: list[str]  # empty for the usual ones
 
 
 class Deps(BranchRequest[answers.Dependencies], frozen=True):
+    """List the ports that these need or, with `reverse`, that need these."""
+
     ports: list[Label]
     kinds: list[str]
     recursive: bool
@@ -198,11 +221,11 @@ class Deps(BranchRequest[answers.Dependencies], frozen=True):
 
 
 class Index(BranchRequest[answers.WithText[answers.Indexed]], frozen=True):
-    pass
+    """Make the tree's INDEX file."""
 
 
 class Diff(BranchRequest[answers.WithText[answers.Difference]], frozen=True):
-    """With neither `old_branch` nor `since`, the old side is upstream."""
+    """Compare two trees. With neither `old_branch` nor `since`, the old side is upstream."""
 
     old_branch: str | None
     since: bytes | None
@@ -212,10 +235,14 @@ class Diff(BranchRequest[answers.WithText[answers.Difference]], frozen=True):
 
 
 class Convert(BranchRequest[answers.Proposed], frozen=True):
-    labels: list[Label]  # ports and categories; none for all
+    """Propose an overlay.dops in place of each legacy overlay."""
+
+    labels: list[Label]  # ports and categories; empty for all
 
 
 class Suggest(BranchRequest[answers.Proposed], frozen=True):
+    """Propose the ops that turn a port into its edited copy in `folder`."""
+
     origin: bytes
     folder: bytes
     respace: bool
@@ -223,14 +250,18 @@ class Suggest(BranchRequest[answers.Proposed], frozen=True):
 
 
 class Prune(BranchRequest[answers.Proposed], frozen=True):
-    pass
+    """Propose `removed_in` for each stale overlay."""
 
 
 class Branch(BranchRequest[answers.Proposed], frozen=True):
+    """Propose a copy, for `new_branch`, of all that is scoped to `branch`."""
+
     new_branch: str
 
 
 class Makesum(BranchRequest[answers.Proposed], frozen=True):
+    """Propose a new distinfo for a dport."""
+
     origin: bytes
 
 

@@ -1,1 +1,1 @@
-"""The one place where the engine meets the recipes: a request in, a report out."""
+"""The wiring between the engine and the recipes, which turns a request into its answer."""

@@ -1,4 +1,4 @@
-"""Why a label names nothing, in words that lead to what was meant."""
+"""Errors for a label that names nothing, with a remedy that leads to what was meant."""
 
 from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
@@ -13,6 +13,7 @@ from recipes.targets import kind_of
 
 
 def require_recipe(session: Session, label: Label) -> None:
+    """Raise a `Problem` unless a built-in recipe or one of the workspace's makes this label."""
     own = session.catalog.commands
     if kind_of(label) or label.on("") in own:
         return
@@ -33,22 +34,21 @@ def require_recipe(session: Session, label: Label) -> None:
 
 
 def explain_absence(session: Session, label: Label, findings: Findings) -> Problem:
-    """Of a target that neither failed nor has a tree."""
+    """Return the error for a target that has no tree, and did not fail."""
     message, remedy = _reason(session, label, findings)
     return Problem(Code.E_LABEL_UNKNOWN, f"there is no {label}: {message}", remedy)
 
 
 def _reason(session: Session, label: Label, findings: Findings) -> tuple[str, str]:
+    """Return why the target is absent, and a remedy."""
     path = label.path
     if b"/" not in path and label.product != SUBTREE:
         return f"upstream has no {quote(path)}", "check the target and --freebsd-root"
     if label.product == keys.PLAN:
         return "the origin has no overlay on this branch", f"write ports/{show(path)}/overlay.dops"
     if is_masked(path, findings):
-        return (
-            f"its overlay in ports/{show(path)} masks it",
-            "change the overlay's type to build it",
-        )
+        remedy = "change the overlay's type to build it"
+        return f"its overlay in ports/{show(path)} masks it", remedy
     inputs = session.inputs(label.branch)
     if label.product and b"/" in path and inputs.source(UPSTREAM + path):
         return "the port is there, and this product of it is empty", "check that it has distfiles"
@@ -77,15 +77,16 @@ def is_masked(origin: bytes, findings: Findings) -> bool:
 
 
 def _near_names(session: Session, label: Label) -> list[bytes]:
-    """In the label's own category first, since that is much less to read."""
-    inputs, trees = session.inputs(label.branch), session.store.trees
+    """Return the origins or categories that the label may be a misspelling of.
+
+    The label's own category is tried first, since that is much less to read.
+    """
+    inputs = session.inputs(label.branch)
     category, slash, name = label.path.partition(b"/")
 
     def below(folder: bytes) -> set[bytes]:
         nodes = (inputs.source((root + folder).rstrip(b"/")) for root in (UPSTREAM, OVERLAYS))
-        return {
-            entry for found in nodes for entry, node in trees.entries(found).items() if node.is_tree
-        }
+        return {entry for node in nodes for entry in session.folders_in(node)}
 
     if slash and (close := nearest(name, below(category), 3)):
         return [join(category, port) for port in close]

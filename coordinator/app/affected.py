@@ -19,7 +19,7 @@ from recipes.compose import origin_of, ports_among
 
 
 class Readers:
-    """Who may read whose files in one composed tree."""
+    """An index of which ports may read which other ports' files, in one composed tree."""
 
     def __init__(self, session: Session, tree: Node | None) -> None:
         self._trees, self._tree = session.store.trees, tree
@@ -28,16 +28,13 @@ class Readers:
         self._shared: set[Reference] = set()
         self._users: dict[Reference, set[bytes]] = defaultdict(set)
         folders = self._trees.walk(tree.tree, b"") if tree else ()
-        self._read_texts(
-            {
-                folder + name: node
-                for folder, _, entries in folders
-                for name, node in entries.items()
-                if folder and not node.is_tree
-            }
-        )
+        files: dict[bytes, Node] = {}
+        for folder, _, entries in folders:
+            if folder:
+                files |= {folder + name: node for name, node in entries.items() if not node.is_tree}
+        self._read_texts(files)
         for origin in self.texts:
-            for text in self._read_for(origin):
+            for text in self._texts_read_by(origin):
                 for reference in references(origin, text):
                     self._users[reference].add(origin)
         self._by_origin: dict[bytes, list[Reference]] = defaultdict(list)
@@ -45,16 +42,16 @@ class Readers:
             self._by_origin[b"" if b"*" in reference.origin else reference.origin].append(reference)
 
     def of(self, changed: Collection[bytes]) -> tuple[set[bytes], bool]:
-        """The ports that these paths reach, and whether the framework may read any of it."""
+        """Return the ports that these paths reach, and whether the framework may read any of it."""
         inside: dict[bytes, list[bytes]] = defaultdict(list)
         for path in changed:
             inside[origin_of(path)].append(path[len(origin_of(path)) + 1 :])
         reached: set[bytes] = set()
         unread, is_shared = list(inside.items()), False
-        for origin, paths in unread:  # it grows
-            is_shared = is_shared or any(_names(each, origin, paths) for each in self._shared)
+        for origin, paths in unread:  # the loop appends to this list
+            is_shared = is_shared or any(_refers_to(ref, origin, paths) for ref in self._shared)
             exact = self._by_origin.get(globs.escape(origin), [])
-            vague = [each for each in self._by_origin[b""] if _names(each, origin, paths)]
+            vague = [each for each in self._by_origin[b""] if _refers_to(each, origin, paths)]
             for user in {user for each in (*exact, *vague) for user in self._users[each]} - reached:
                 reached.add(user)
                 unread.append((user, self._makefiles(user)))
@@ -68,14 +65,14 @@ class Readers:
             texts = self._content.read([node.blob for node in nodes])
             names: set[bytes] = set()
             for path, node, text in zip(wanted, nodes, texts, strict=True):
-                self._note(path, node.kind is Kind.SYMLINK, text)
+                self._add_file(path, node.kind is Kind.SYMLINK, text)
                 names |= included_names(text)
             names = {name for name in names if not is_makefile(name)}
             wanted = [path for path in files if path.rpartition(b"/")[2] in names] if names else []
 
-    def _note(self, path: bytes, is_link: bool, text: bytes) -> None:
+    def _add_file(self, path: bytes, is_link: bool, text: bytes) -> None:
         if not (path.count(b"/") > 1 and ports_among([path])):
-            # The framework names ports without end, and reads only a few named files.
+            # The framework mentions countless ports, but reads only the few files that it names.
             found = linked(path, text) if is_link else references(b"any/port", text)
             self._shared |= {each for each in found if each.inside.strip(b"*/")}
         elif is_link:
@@ -84,8 +81,11 @@ class Readers:
         else:
             self.texts[origin_of(path)].append(text)
 
-    def _read_for(self, origin: bytes) -> list[bytes]:
-        """A master's relative paths start at its slave, which may be in another category."""
+    def _texts_read_by(self, origin: bytes) -> list[bytes]:
+        """Return the makefiles of a port, and those of its masters in other categories.
+
+        A master's relative paths start at its slave, so they mean something else for such a port.
+        """
 
         def masters(slave: bytes) -> Iterable[bytes]:
             texts = (text for text in self.texts.get(slave, ()) if b"/Makefile" in text)
@@ -100,7 +100,8 @@ class Readers:
         return [file.path for file in files if is_makefile(file.path)]
 
 
-def _names(reference: Reference, origin: bytes, paths: list[bytes]) -> bool:
+def _refers_to(reference: Reference, origin: bytes, paths: list[bytes]) -> bool:
+    """Return whether the reference may name one of these paths in the port `origin`."""
     if not globs.matcher(reference.origin).fullmatch(origin):
         return False
     fits = globs.matcher(reference.inside).fullmatch

@@ -20,6 +20,7 @@ from store.generations import Generations
 
 
 def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace | None) -> Catalog:
+    """Return the catalog of recipes, with the workspace's commands, hooks and policy."""
     if workspace is None:
         return Catalog(code, generations)
     hooks, overrides = workspace.hooks, workspace.policy
@@ -55,6 +56,7 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:
+    """Yield a warning for each pattern of a hook that matches no origin."""
     for hook in workspace.hooks if workspace else ():
         for pattern in hook.origins:
             found = any(inputs.has_match(root + pattern) for root in (UPSTREAM, OVERLAYS))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from weakref import WeakValueDictionary
 
 import anyio
-import anyio.abc
+from anyio.abc import TaskGroup
 
 from coordinator.api import Setup
 from coordinator.app.identity import engine_digest
@@ -29,16 +29,17 @@ from store.traces import Borrowed, NotesId
 if TYPE_CHECKING:
     from coordinator.snapshots.watching import Watches
 
-# What a stored list of notes says, and the lists that it names.
-Page: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
+# A list of notes, as the units that it reports on and the further lists that it refers to.
+ParsedNotes: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
 
 _CACHED_UNITS = 12_000
 
 
 class WorkspaceState:
-    """What the requests of one workspace share, and so wait for each other over.
+    """The state that the requests of one workspace share, and may wait for each other over.
 
-    Those of another share only the store and the workers, so a slow hook does not hold them up.
+    Requests of another workspace share only the store and the workers, so a slow hook here does not
+    hold them up.
     """
 
     def __init__(self, jobs: int) -> None:
@@ -47,24 +48,29 @@ class WorkspaceState:
 
 
 class Engine:
-    def __init__(self, store: Store, pool: Pool, code: bytes, chores: anyio.abc.TaskGroup) -> None:
+    """The long-lived parts of a process that builds. Each request gets a `Session` on top."""
+
+    def __init__(self, store: Store, pool: Pool, code: bytes, background: TaskGroup) -> None:
         self.store = store
         self.pool = pool
         self.code = code  # the id of the built-in recipes
-        self.chores = chores  # work that no request waits for
-        self.pages: Recent[tuple[NotesId, bool], Page] = Recent(_CACHED_UNITS)
+        self.background = background  # work that no request waits for
+        self.parsed_notes: Recent[tuple[NotesId, bool], ParsedNotes] = Recent(_CACHED_UNITS)
         self.watches: Watches | None = None
         self._generation = store.database.generation
-        self._turns: WeakValueDictionary[bytes, anyio.Semaphore] = WeakValueDictionary()
+        self._read_locks: WeakValueDictionary[bytes, anyio.Semaphore] = WeakValueDictionary()
         self._workspaces: WeakValueDictionary[object, WorkspaceState] = WeakValueDictionary()
 
     def state_of(self, setup: Setup) -> WorkspaceState:
-        """Roots without a workspace file count as a workspace too."""
+        """Return the state of this setup's workspace. Roots with no workspace file count as one."""
         key = setup.workspace and setup.workspace.root, setup.freebsd_root, setup.delta_root
         return self._workspaces.setdefault(key, WorkspaceState(self.pool.size))
 
-    def keep_watch(self, refusal: str = "") -> "Watches":
-        """For a process that will serve more than one request."""
+    def enable_watching(self, refusal: str = "") -> "Watches":
+        """Return the watches, creating them on first use. They pay only over several requests.
+
+        A `refusal` is the reason why every root is to be scanned instead of watched.
+        """
         from coordinator.snapshots.watching import Watches
 
         self.watches = self.watches or Watches(self.store, refusal)
@@ -72,7 +78,7 @@ class Engine:
 
     @asynccontextmanager
     async def leased(self, progress: Progress) -> AsyncIterator[None]:
-        """A share in the store for one request. Between requests it may be compacted."""
+        """Hold a lease on the store for one request. Between leases it may be compacted."""
         with ExitStack() as stack:
             await in_thread(progress, lambda: stack.enter_context(lease(self.store, progress)))
             if self._generation != (generation := self.store.database.generation):
@@ -81,9 +87,9 @@ class Engine:
             yield
 
     def forget(self) -> None:
-        """All shortcuts, in the store and here."""
+        """Drop the traces and all other cached results, both in the store and in memory."""
         self._forget_memory()
-        with suppress(Damage):  # then it has started afresh
+        with suppress(Damage):  # a damaged database has been replaced by an empty one
             self.store.forget()
 
     def _forget_memory(self) -> None:
@@ -91,27 +97,31 @@ class Engine:
         for watch in self.watches.all().values() if self.watches else ():
             watch.forget()
 
-    def turn_at(self, root: bytes) -> anyio.Semaphore:
-        """Whole trees are read one at a time, so the next finds its hashing done."""
-        return self._turns.setdefault(root, anyio.Semaphore(1))
+    def read_lock(self, root: bytes) -> anyio.Semaphore:
+        """Return the lock that lets one request at a time read the whole of this root.
+
+        The next request then finds its hashing done.
+        """
+        return self._read_locks.setdefault(root, anyio.Semaphore(1))
 
 
 def _threads(jobs: int) -> int:
-    """Enough to fill the cores with bmakes, unless --jobs asks for far fewer."""
+    """Return a worker's thread count: enough to fill the cores, unless --jobs is far lower."""
     return max(2, min(2 * jobs, -(-usable_cores() // jobs)))
 
 
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
+    """Open the store at `path`, and a pool of at most `jobs` workers."""
     code = code_digest()
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
         program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))
-        async with open_pool(program, jobs) as pool, task_group() as chores:
-            engine = Engine(store, pool, digest(b"code", code + engine_digest()), chores)
+        async with open_pool(program, jobs) as pool, task_group() as background:
+            engine = Engine(store, pool, digest(b"code", code + engine_digest()), background)
             try:
                 yield engine
             finally:
-                chores.cancel_scope.cancel()
+                background.cancel_scope.cancel()
                 if engine.watches:
                     engine.watches.close()

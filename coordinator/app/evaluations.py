@@ -1,14 +1,14 @@
-"""Getting ports evaluated: one, all that some need, or the whole tree."""
+"""Evaluating ports with bmake: a single port, the dependencies of some, or the whole tree."""
 
 import os
 from collections.abc import Callable, Iterable
 
 from coordinator.app.absence import explain_absence, require_recipe
-from coordinator.app.report import gather
+from coordinator.app.report import diagnostics_of, gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
-from protocol.objects import EMPTY_TREE, BlobId, directory
+from protocol.objects import EMPTY_TREE, directory
 from recipes import keys
 from recipes.bmake import (
     DESCRIPTIONS,
@@ -28,43 +28,42 @@ def port_of(label: Label) -> Port:
     return Port(os.fsdecode(label.path), label.flavor)
 
 
-def said(session: Session, labels: list[Label], built: list[Deep]) -> list[Diagnostic]:
-    return (
-        [found for _, found in gather(session, labels, built, True).diagnostics] if labels else []
-    )
-
-
 def variables_of(session: Session, deep: Deep) -> Variables | None:
+    """Return the variables in an evaluation's result, or None if it has none."""
     node = session.store.trees.lookup(directory(deep.outcome.tree), RESULT)
     return decode_variables(session.content.get(node.blob)) if node else None
 
 
 async def require_ports(session: Session, labels: list[Label]) -> None:
-    """Each must be there, or have failed for a reason that its evaluation will tell."""
+    """Raise a `Problem` if one of these ports is absent.
+
+    A port that failed to compose passes, since its evaluation will report why.
+    """
     ports = [Label(label.path, branch=label.branch) for label in labels]
     for port in ports:
         require_recipe(session, port)
     await session.read([*ports, Label(b"Mk", branch=labels[0].branch)])
     for port, deep in zip(ports, await session.resolver.resolve(ports), strict=True):
         if deep.outcome.tree is None and not deep.outcome.failed:
-            raise explain_absence(session, port, gather(session, [port], [deep], False))
+            raise explain_absence(session, port, gather(session, [port], [deep]))
 
 
 class DependencyWalk:
-    """Evaluates ports, and then those that they lead to."""
+    """A breadth-first evaluation of some ports, and of those that they lead to."""
 
     def __init__(self, session: Session, branch: str) -> None:
         self.found: dict[Port, Description] = {}  # by the name that each was asked for
         self.flavors: dict[Port, list[str]] = {}
-        self.faults: dict[Port, list[Diagnostic]] = {}  # none for one that is simply not there
+        self.failures: dict[Port, list[Diagnostic]] = {}  # empty for a port that does not exist
         self._session = session
         self._branch = branch
 
     async def run(
         self, starts: Iterable[Port], leads: Callable[[Description], Iterable[Port]]
     ) -> None:
+        """Evaluate `starts`, and then whatever `leads` returns for each, until nothing is new."""
         level = set(starts)
-        while level := level - self.found.keys() - self.faults.keys():
+        while level := level - self.found.keys() - self.failures.keys():
             ports = sorted(level)
             labels = [Label(os.fsencode(o), keys.EVAL, flavor, self._branch) for o, flavor in ports]
             built = await self._session.resolve(labels)
@@ -75,23 +74,26 @@ class DependencyWalk:
                     exact = Label(label.path, flavor=flavor)
                     self.found[port] = describe(exact, variables, not port.flavor)
                     level.update(leads(self.found[port]))
+                elif kind_of(label):
+                    self.failures[port] = diagnostics_of(self._session, [label], [deep])
                 else:
-                    is_port = kind_of(label) is not None
-                    self.faults[port] = said(self._session, [label], [deep]) if is_port else []
+                    self.failures[port] = []
 
     def descriptions(self) -> list[Description]:
-        """Those of default flavors last, so that they win."""
+        """Return all that were found. Default flavors come last, so that they win over others."""
         return sorted(self.found.values(), key=lambda each: each.is_default)
 
 
 async def all_packages(session: Session, branch: str) -> tuple[list[Description], list[Diagnostic]]:
-    """In the order of the SUBDIR lists. The diagnostics are of those that are missing."""
+    """Describe every package of the tree, in the order of the SUBDIR lists.
+
+    Also return the diagnostics of the ports that are missing from the list.
+    """
     labels = [Label(b"", f"{SUBTREE}:{keys.DESCRIBE}", branch=branch), Label(b"Mk", branch=branch)]
     await session.read(labels)
     built = await session.build(labels)
-    blobs: list[BlobId] = []
-    for _, _, entries in session.store.trees.walk(built[0].outcome.tree or EMPTY_TREE, b""):
-        blobs += [entries[DESCRIPTIONS].blob] if DESCRIPTIONS in entries else []
+    folders = session.store.trees.walk(built[0].outcome.tree or EMPTY_TREE, b"")
+    blobs = [entries[DESCRIPTIONS].blob for _, _, entries in folders if DESCRIPTIONS in entries]
     packages = [each for data in session.content.read(blobs) for each in decode_descriptions(data)]
     packages.sort(key=lambda package: package.origin.split("/"))
-    return packages, said(session, labels, built)
+    return packages, diagnostics_of(session, labels, built)

@@ -1,7 +1,7 @@
-"""Naming the inputs of a result that git has left out, or left unfinished.
+"""Diagnostics for the inputs of a result that git has left out, or left unfinished.
 
-Which of them matter is told by the result's deep trace. What a request happened to read would not
-do, because a warm run also reads the inputs of older results.
+The result's deep trace decides which of them matter. What a request happened to read would not do,
+because a warm run also reads the inputs of older results.
 """
 
 import os
@@ -22,7 +22,7 @@ from store.traces import Deep, Input, Reads
 
 _ROOTS = {OVERLAY: "the overlays", UPSTREAM: "the FreeBSD tree", LOCK: "the lock root"}
 # Backups and the like, which are meant to be ignored.
-_LITTER = re.compile(rb"(~|\.(bak|orig|rej)|/\.DS_Store|/Thumbs\.db)\Z")
+_BACKUPS = re.compile(rb"(~|\.(bak|orig|rej)|/\.DS_Store|/Thumbs\.db)\Z")
 _MOST_NAMED = 3
 _WARNINGS = {
     Caveat.IGNORED: (
@@ -45,11 +45,11 @@ _WARNINGS = {
 
 
 class InputCaveats:
-    """Collects them over one request. `roots_on` gives a branch's snapshots by name."""
+    """The caveats that one request has met. `roots_on` gives a branch's snapshots by name."""
 
     def __init__(self, roots_on: Callable[[str], dict[bytes, Snapshot]]) -> None:
         self._roots_on = roots_on
-        self._paths: dict[tuple[Caveat, bytes], set[bytes]] = defaultdict(set)  # and by root
+        self._paths: dict[tuple[Caveat, bytes], set[bytes]] = defaultdict(set)  # by caveat and root
 
     def review(self, labels: Sequence[Label], built: Sequence[Deep]) -> None:
         """Note the caveats of these results' inputs, and raise if an input is unmerged."""
@@ -71,25 +71,27 @@ class InputCaveats:
                     self._paths[caveat, root].add(path)
         for root, name in _ROOTS.items():
             if paths := self._paths.get((Caveat.UNMERGED, root)):
-                message = f"a merge conflict in {name} is not resolved: {_some(sorted(paths))}"
+                message = f"a merge conflict in {name} is not resolved: {_first_few(sorted(paths))}"
                 remedy = "resolve it and run `git add`, or abort the merge or rebase"
                 raise Problem(Code.E_INPUT_UNMERGED, message, remedy)
 
     def warnings(self) -> Iterator[Diagnostic]:
-        """Yield one of each kind for each port, or other folder, that has any."""
+        """Yield one warning of each kind for each port, or other folder, that has caveats."""
         for caveat, (code, template, remedy) in _WARNINGS.items():
             for root, name in _ROOTS.items():
                 groups = defaultdict(list)
                 for path in sorted(self._paths.get((caveat, root), ())):
                     groups[_folder(root, path)].append(path)
                 for folder, paths in groups.items():
-                    found = diagnose(code, template.format(root=name, names=_some(paths)), remedy)
+                    found = diagnose(
+                        code, template.format(root=name, names=_first_few(paths)), remedy
+                    )
                     yield _placed(found, folder, paths[0]) if root == OVERLAY else found
 
 
 def _is_worth_naming(path: bytes, caveat: Caveat) -> bool:
     if caveat is Caveat.IGNORED:
-        return not _LITTER.search(b"/" + path)
+        return not _BACKUPS.search(b"/" + path)
     return caveat is not Caveat.FILTERED
 
 
@@ -103,33 +105,36 @@ class _Reach:
         ]
         self._exact = {stem for stem, wild in parts if not wild}
         self._prefixes = tuple(stem for stem, wild in parts if wild)
-        self._above = {folder for stem, _ in parts for folder in _with_ancestors(stem)}
+        self._above = {folder for stem, _ in parts for folder in with_ancestors(stem)}
 
     def includes(self, path: bytes) -> bool:
         return (
             path in self._above
             or path.startswith(self._prefixes)
-            or not self._exact.isdisjoint(_with_ancestors(path))
+            or not self._exact.isdisjoint(with_ancestors(path))
         )
 
 
-def _with_ancestors(path: bytes) -> Iterator[bytes]:
+def with_ancestors(path: bytes) -> Iterator[bytes]:
+    """Yield a path, and then each directory above it, apart from the root."""
     while path:
         yield path
         path = path.rpartition(b"/")[0]
 
 
 def _folder(root: bytes, path: bytes) -> bytes:
+    """Return the folder under which a path is reported, which is its port if it has one."""
     depth = 3 if root == OVERLAY and within(path, b"ports") else 2
     return b"/".join(os.path.dirname(path).split(b"/")[:depth])
 
 
 def _placed(found: Diagnostic, folder: bytes, path: bytes) -> Diagnostic:
+    """Return the warning located at a file of the overlays, and at its origin if it has one."""
     is_port = folder.count(b"/") == 2
     origin = show(folder.removeprefix(b"ports/")) if is_port else None
     return replace(found, origin=origin, path=show(path))
 
 
-def _some(paths: list[bytes]) -> str:
+def _first_few(paths: list[bytes]) -> str:
     more = f" and {len(paths) - _MOST_NAMED:,} more" if len(paths) > _MOST_NAMED else ""
     return ", ".join(map(quote, paths[:_MOST_NAMED])) + more

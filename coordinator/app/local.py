@@ -30,7 +30,7 @@ def run_locally(
     progress: Progress,
     emit: Callable[[A], None],
 ) -> None:
-    """A signal ends it, and what was built until then is kept."""
+    """Answer a request through `emit`. A signal ends it, and what was built so far is kept."""
     explain_crashes(_CRASHED)
     if not isinstance(valid.request, api.WatchCompose):
         gc.disable()  # it would walk a whole tree's objects many times, and find next to none

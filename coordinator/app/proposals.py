@@ -1,4 +1,4 @@
-"""Changes to the overlay root, as a proposal. Only the command line ever makes them."""
+"""Proposing changes to the overlay root. Only the command line ever writes them."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import closing
@@ -15,18 +15,18 @@ from store.trees import Change
 
 
 def files_at(session: Session, node: Node | None) -> dict[bytes, Node]:
-    return {
-        change.path: change.new for change in session.store.trees.diff(None, node) if change.new
-    }
+    """Return every file below `node`, by its path from there."""
+    changes = session.store.trees.diff(None, node)
+    return {change.path: change.new for change in changes if change.new}
 
 
-def loaded(session: Session, nodes: Mapping[bytes, Node]) -> dict[bytes, NewFile]:
+def read_files(session: Session, nodes: Mapping[bytes, Node]) -> dict[bytes, NewFile]:
     texts = session.content.read([node.blob for node in nodes.values()])
     return {path: NewFile(nodes[path].kind, text) for path, text in zip(nodes, texts, strict=True)}
 
 
 class Draft:
-    """`files` has the new content by path, and None for a removal."""
+    """A proposal in the making. `files` has the new content by path, and None for a removal."""
 
     def __init__(self, session: Session, branch: str) -> None:
         self.files: dict[bytes, NewFile | None] = {}
@@ -35,31 +35,31 @@ class Draft:
         self._session = session
 
     def present(self, path: bytes) -> NewFile | None:
+        """Return the file that the overlay root now has at this path, if any."""
         node = self.overlay.node(path)
-        return (
-            NewFile(node.kind, self._session.content.get(node.blob))
-            if node and not node.is_tree
-            else None
-        )
+        return None if node and node.is_tree else self._session.read_file(node)
 
     def rewrite(self, path: bytes, data: bytes) -> None:
         """Propose this text for a file, which stays executable if it is."""
         old = self.overlay.node(path)
         self.files[path] = NewFile(old.kind if old and old.kind.is_regular else Kind.FILE, data)
 
-    def tried(self, **changes: object) -> "closing[Session]":
-        """A session that reads the overlays as if these files had been written."""
+    def trial_session(self, **changes: object) -> "closing[Session]":
+        """Return a session that reads the overlays as if these files had been written.
+
+        `changes` replace further fields of its setup.
+        """
         return self._session.varied(overlay_edits=self._nodes(), **changes)
 
     def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Proposed:
-        """With an error, it proposes nothing."""
+        """Return the finished proposal. If one of the diagnostics is an error, it has no edits."""
         result, edits = conclude(self._session, self.result, diagnostics), []
         for path, node in sorted(self._nodes().items()) if result.ok else ():
             if (old := self.overlay.node(path)) != node:
                 edits.append(api.Edit(path, self.present(path), self.files[path]))
                 result.changes.append(describe_change(Change(path, old, node)))
-        for path in self._ignored([edit.path for edit in edits if edit.old is None])[:1]:
-            message = f"git ignores {show(path)}, so writing it would change nothing"
+        if ignored := self._ignored([edit.path for edit in edits if edit.old is None]):
+            message = f"git ignores {show(ignored[0])}, so writing it would change nothing"
             raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
         text = b"".join(file_diff(edit.path, edit.old, edit.new) for edit in edits)
         return api.Proposed(result, text, edits)

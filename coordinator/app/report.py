@@ -6,7 +6,7 @@ from dataclasses import astuple
 from typing import TypeVar
 
 from coordinator import api
-from coordinator.app.engine import Page
+from coordinator.app.engine import ParsedNotes
 from coordinator.app.roots import OVERLAY, lock_root
 from coordinator.app.session import Session
 from coordinator.output.directory import Written
@@ -24,26 +24,26 @@ R = TypeVar("R", bound=api.Result)
 
 
 def gather(
-    session: Session, labels: Sequence[Label], built: Sequence[Deep], prune_stale: bool
+    session: Session, labels: Sequence[Label], built: Sequence[Deep], prune_stale: bool = False
 ) -> Findings:
+    """Collect what the notes of these results say. With `prune_stale`, stale overlays only warn."""
     findings = Findings(session.roots.on(labels[0].branch)[OVERLAY].ignores)
     for branch in dict.fromkeys(label.branch for label in labels):
-        mine = {
-            label: deep for label, deep in zip(labels, built, strict=True) if label.branch == branch
-        }
+        pairs = zip(labels, built, strict=True)
+        mine = {label: deep for label, deep in pairs if label.branch == branch}
         notes = [note for deep in mine.values() for note in deep.notes]
         only_planned = {
             label.path
             for label in mine
             if label.product == keys.PLAN and Label(label.path, branch=branch) not in mine
         }
-        units, borrowed = _read_on(session, _digest(notes, prune_stale, only_planned), prune_stale)
+        units, borrowed = _expand(session, _parse(notes, prune_stale, only_planned), prune_stale)
         findings.add(units)
         unread, seen = [(each.branch or branch, each.page) for each in borrowed], set()
-        for on, page in unread:  # it grows
-            if (on, page) not in seen:
-                seen.add((on, page))
-                units, borrowed = _read_on(session, ({}, [page]), prune_stale)
+        for on, name in unread:  # the loop appends to this list
+            if (on, name) not in seen:
+                seen.add((on, name))
+                units, borrowed = _expand(session, ({}, [name]), prune_stale)
                 findings.add_borrowed(units, on if on != branch else "")
                 unread += [(each.branch or on, each.page) for each in borrowed]
     if findings.failed and not os.path.isdir(root := lock_root(session.setup)):
@@ -51,15 +51,23 @@ def gather(
     return findings
 
 
-def _read_on(
-    session: Session, page: Page, prune_stale: bool
+def diagnostics_of(session: Session, labels: list[Label], built: list[Deep]) -> list[Diagnostic]:
+    """Return the diagnostics of these results, in which a stale overlay is only a warning."""
+    return [found for _, found in gather(session, labels, built, prune_stale=True).diagnostics]
+
+
+def _expand(
+    session: Session, parsed: ParsedNotes, prune_stale: bool
 ) -> tuple[dict[bytes, Unit], list[Borrowed]]:
-    """The units of a page and of all that it names. It stops where they are borrowed."""
-    units, unread = page
+    """Return the units of a list of notes, and of all the lists below it.
+
+    Borrowed lists are not followed, but returned beside the units.
+    """
+    units, unread = parsed
     seen = set(unread)
-    for name in unread:  # it grows
+    for name in unread:  # the loop appends to this list
         if not isinstance(name, Borrowed):
-            more, below = _page(session, name, prune_stale)
+            more, below = _load(session, name, prune_stale)
             both = {path: units[path].joined(unit) for path, unit in more.items() if path in units}
             units.update(more)
             units.update(both)
@@ -68,16 +76,19 @@ def _read_on(
     return units, sorted((each for each in seen if isinstance(each, Borrowed)), key=astuple)
 
 
-def _page(session: Session, name: NotesId, prune_stale: bool) -> Page:
-    """An origin's notes are always on one page, so after an edit only a few pages are new."""
-    page = session.pages.get((name, prune_stale))
-    if page is None:
-        page = _digest(session.traces.notebook.page(name), prune_stale)
-        session.pages.put((name, prune_stale), page, len(page[0]) + len(page[1]) // 8 + 1)
-    return page
+def _load(session: Session, name: NotesId, prune_stale: bool) -> ParsedNotes:
+    """Return a stored list of notes, from the cache if possible.
+
+    An origin's notes are always in one list, so after an edit only a few lists are new.
+    """
+    parsed = session.parsed_notes.get((name, prune_stale))
+    if parsed is None:
+        units, below = parsed = _parse(session.traces.notebook.page(name), prune_stale)
+        session.parsed_notes.put((name, prune_stale), parsed, len(units) + len(below) // 8 + 1)
+    return parsed
 
 
-def _digest(notes: Notes, prune_stale: bool, only_planned: Container[bytes] = ()) -> Page:
+def _parse(notes: Notes, prune_stale: bool, only_planned: Container[bytes] = ()) -> ParsedNotes:
     own = [note for note in notes if isinstance(note, Note)]
     names = [note for note in notes if not isinstance(note, Note)]
     return units_of(own, prune_stale, only_planned), names
@@ -88,61 +99,57 @@ def make_report(
     branch: str,
     tree: TreeId | None,
     findings: Findings,
-    synced: Sequence[Written],
+    written: Sequence[Written],
     warnings: Iterable[Diagnostic],
 ) -> api.Report:
+    """Return the report of a request that composed `tree`, and did the writes in `written`."""
     upstream, rows = session.roots.upstream(branch), findings.ports
+    commit = upstream.commit
     report = api.Report(
-        ok=True,
         target=branch,
         oracle_profile=session.setup.oracle_profile,
         tree=tree.hex() if tree else None,
-        upstream=api.Upstream(
-            upstream.commit and upstream.commit.id.hex(), upstream.snapshot.dirty
-        ),
-        work=work_of(session, synced),
+        upstream=api.Upstream(commit and commit.id.hex(), upstream.snapshot.dirty),
+        work=work_of(session, written),
         summary=api.Summary(
             port_total=len(rows),
             total_ops=sum(row.total_ops for row in rows),
             applied_ops=sum(row.applied_ops for row in rows),
             skipped_ops=sum(row.skipped_ops for row in rows),
-            warnings=0,
-            errors=0,
             fallback_patch_count=sum(row.fallback_patch_count for row in rows),
         ),
-        stages=[api.StageReport(name, True, [], [], _metadata(name, findings)) for name in STAGES],
+        stages=[api.ReportSection(name, metadata=_metadata(name, findings)) for name in STAGES],
         ports=rows,
-        diagnostics=[],
         failed=_names(findings.failed),
-        stale=[],
         pin=api.Pinned(*upstream.pin) if upstream.pin else None,
     )
     instead = told_once(found for _, found in findings.diagnostics)
-    for stage, found in findings.diagnostics:
-        if said := instead.get(found, found) if instead else found:
-            report.add(said, stage)
+    for section, found in findings.diagnostics:
+        if shown := instead.get(found, found) if instead else found:  # hashing them all is slow
+            report.add(shown, section)
     for found in (*warnings, *session.caveats.warnings()):
         report.add(found)
     return report
 
 
-def _metadata(stage: str, findings: Findings) -> dict[str, object]:
-    if stage != "apply_special":
+def _metadata(section: str, findings: Findings) -> dict[str, object]:
+    if section != "apply_special":
         return {}
     # Every folder has a row, but those that the request did not compose have no patches in it.
     names = map(show, components()) if findings.components else ()
     return {"components": [findings.components.get(name) or Component(name) for name in names]}
 
 
-def work_of(session: Session, synced: Sequence[Written] = ()) -> api.Work:
+def work_of(session: Session, written: Sequence[Written] = ()) -> api.Work:
+    """Count what the session has done so far, and the files in `written`."""
     work, evaluated = session.resolver.work, session.tallies[keys.EVALUATED]
     return api.Work(
         recipes_run=len(work.ran),
         deep_hits=work.deep_hits,
         shallow_hits=work.shallow_hits,
         recomposed=_names({run.path for run in work.ran if b"/" in run.path and not run.product}),
-        files_written=sum(each.written for each in synced),
-        files_removed=sum(each.removed for each in synced),
+        files_written=sum(each.written for each in written),
+        files_removed=sum(each.removed for each in written),
         evaluated=_names({run.path for run in evaluated}),
         bmake_runs=len(evaluated),
         fetched=_names({run.path for run in session.tallies[keys.FETCHED]}),
@@ -151,14 +158,15 @@ def work_of(session: Session, synced: Sequence[Written] = ()) -> api.Work:
 
 
 def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> R:
-    result.diagnostics = in_brief([*diagnostics, *session.caveats.warnings()])
+    """Fill in a result's diagnostics, `ok` and `work`, and return it."""
+    result.diagnostics = deduplicated([*diagnostics, *session.caveats.warnings()])
     result.ok = not any(found.is_error for found in result.diagnostics)
     result.work = work_of(session)
     return result
 
 
-def in_brief(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
-    """Without repeats, and with one for all the ports that an overlay blocks."""
+def deduplicated(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    """Drop repeated diagnostics, and keep one for all the ports that an overlay blocks."""
     instead = told_once(diagnostics)
     return list(filter(None, (instead.get(each, each) for each in dict.fromkeys(diagnostics))))
 

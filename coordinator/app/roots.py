@@ -41,6 +41,8 @@ _OVERLAY_NAMES = {*_OVERLAY_FOLDERS, _LOCKED, b".gitignore", b".gitattributes"}
 
 
 class UpstreamRoot(NamedTuple):
+    """The FreeBSD tree on one branch. `commit` is None for a plain directory."""
+
     snapshot: Snapshot
     commit: Commit | None
     pin: "Pin | None" = None
@@ -55,17 +57,19 @@ def lock_root(setup: Setup) -> bytes:
 
 
 def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
-    """Before anything is made, so that a slip of the hand leaves nothing behind."""
+    """Raise a `Problem` if a root is unusable, or overlaps the store or one of the outputs.
+
+    Call it before anything is created, so that a mistyped path leaves nothing behind.
+    """
     fetch = ", or clone it with `dports sync`" if setup.workspace else ""
     _require_directory(setup.freebsd_root, "the FreeBSD tree", f"--freebsd-root{fetch}")
     check_overlay_root(setup.delta_root)
     if setup.lock_root:
         _require_directory(setup.lock_root, "the lock root", "--lock-root")
-    folders = [os.path.join(setup.delta_root, name) for name in _OVERLAY_FOLDERS]
     inputs = {
         "the FreeBSD tree": setup.freebsd_root,
-        "the overlays' ports/": folders[0],
-        "the overlays' special/": folders[1],
+        "the overlays' ports/": os.path.join(setup.delta_root, b"ports"),
+        "the overlays' special/": os.path.join(setup.delta_root, b"special"),
         "the lock root": lock_root(setup),
     }
     for what, path in inputs.items():
@@ -83,6 +87,7 @@ def check_roots(setup: Setup, store: bytes, outputs: list[bytes]) -> None:
 
 
 def check_overlay_root(root: bytes) -> None:
+    """Raise a `Problem` unless `root` holds overlays, in folders that are not symlinks."""
     _require_directory(root, "the overlay root", "--delta-root")
     folders = [os.path.join(root, name) for name in _OVERLAY_FOLDERS]
     below = [join(top, name) for top in filter(os.path.isdir, folders) for name in os.listdir(top)]
@@ -100,11 +105,8 @@ def missing_pin(branch: str) -> Problem:
 
 def _no_overlays(root: bytes) -> Problem:
     message = f"the overlay root {show(root)} has neither ports/ nor special/"
-    return Problem(
-        Code.E_ROOT_INVALID,
-        message,
-        "run from a DeltaPorts checkout, or name one with --delta-root",
-    )
+    remedy = "run from a DeltaPorts checkout, or name one with --delta-root"
+    return Problem(Code.E_ROOT_INVALID, message, remedy)
 
 
 def is_bare(root: bytes) -> bool:
@@ -117,11 +119,13 @@ def _inside(path: bytes, ancestor: bytes) -> bool:
 
 def _require_directory(path: bytes, what: str, option: str) -> None:
     if not os.path.isdir(path):
-        fault = "is not a directory" if os.path.exists(path) else "does not exist"
-        raise Problem(Code.E_ROOT_INVALID, f"{what} {show(path)} {fault}", f"check {option}")
+        why = "is not a directory" if os.path.exists(path) else "does not exist"
+        raise Problem(Code.E_ROOT_INVALID, f"{what} {show(path)} {why}", f"check {option}")
 
 
 class Roots:
+    """The snapshots of one request's roots. Each is opened on first use, and then kept."""
+
     def __init__(
         self, store: Store, setup: Setup, progress: Progress, watches: "Watches | None"
     ) -> None:
@@ -146,12 +150,14 @@ class Roots:
             repository.interrupt()
 
     def watch(self, role: str, root: bytes, covers: Callable[[bytes], bool]) -> "Watch | None":
+        """Return the watch on a root, or None if this process does not watch."""
         if self._all_watches is None:
             return None
         self.watches.append(self._all_watches.on(role, root, covers))
         return self.watches[-1]
 
     def on(self, branch: str) -> dict[bytes, Snapshot]:
+        """Return the snapshots that a branch is composed from, by the root's name."""
         if not self._others:
             overlay = self._as_it_stands(OVERLAY, self._setup.delta_root)
             if self._setup.overlay_rev:
@@ -169,19 +175,19 @@ class Roots:
         return self._upstreams[branch]
 
     def overlay_state(self, branch: str) -> tuple[str | None, bool]:
-        """Its commit, and whether what was read differs from that."""
+        """Return the overlays' commit, and whether what was read differs from it."""
         return self._commits.get(OVERLAY), self.on(branch)[OVERLAY].dirty
 
     def overlay_at(self, revision: bytes) -> Snapshot:
+        """Return a snapshot of the overlay root at a git revision."""
         root = show(self._setup.delta_root)
         if (repository := self._repository(OVERLAY, self._setup.delta_root)) is None:
             message = f"{quote(revision)} is a revision, and {root} is a plain directory"
             raise Problem(Code.E_REVISION_MISSING, message, "use a git clone of the overlays")
         if (commit := find_commit(repository, revision)) is None:
+            message = f"{root} has no commit {quote(revision)}"
             remedy = "check its spelling, or fetch it: a shallow clone has little history"
-            raise Problem(
-                Code.E_REVISION_MISSING, f"{root} has no commit {quote(revision)}", remedy
-            )
+            raise Problem(Code.E_REVISION_MISSING, message, remedy)
         importer = Importer(self._store, self.content, OVERLAY[:1], _SOON_READ, self._progress)
         return CommitSnapshot(self._store, importer, commit)
 
@@ -197,9 +203,8 @@ class Roots:
                 raise Problem(Code.E_REVISION_MISSING, message, remedy)
             return UpstreamRoot(self._plain(UPSTREAM, root), None)
         revision, checked_out = (named, False) if named else _find_branch(repository, branch)
-        commit = (
-            find_commit(repository, named) if named and not pin else repository.commit(revision)
-        )
+        is_typed = named and not pin  # by the user, so it may be any kind of revision
+        commit = find_commit(repository, revision) if is_typed else repository.commit(revision)
         if commit is None:
             message = f"{show(root)} has no commit {quote(revision)}"
             remedy = "fetch it, or check --upstream-rev"
@@ -224,7 +229,10 @@ class Roots:
         return pin
 
     def _open_workspace(self, root: bytes) -> Snapshot:
-        """Less what is large, or of our own making, and may well lie in it."""
+        """Open the workspace's directory, without upstream, the store or an output.
+
+        Those may well lie in it, and are either large or of our own making.
+        """
         others = {self._setup.freebsd_root + b"/", os.fsencode(self._store.path) + b"/"}
 
         def hides(folder: bytes) -> bool:
@@ -234,17 +242,13 @@ class Roots:
         return SparingSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
-        """A `locked/` that the overlays' repository tracks is read as the overlays are."""
-        root, repository = lock_root(self._setup), self.repositories.get(OVERLAY[:1])
-        if (
-            repository
-            and not repository.has_work_tree
-            and not any(map(repository.has_folder, _OVERLAY_FOLDERS))
-        ):
-            raise _no_overlays(repository.root)
-        if repository and _LOCKED in self._overlay_folders(repository):
-            return Subfolder(self._store, overlay, _LOCKED)
-        return self._as_it_stands(LOCK, root)
+        """Open the lock root. A `locked/` in the overlays' repository is read as they are."""
+        if repository := self.repositories.get(OVERLAY[:1]):
+            if not (repository.has_work_tree or any(map(repository.has_folder, _OVERLAY_FOLDERS))):
+                raise _no_overlays(repository.root)
+            if _LOCKED in self._overlay_folders(repository):
+                return Subfolder(self._store, overlay, _LOCKED)
+        return self._as_it_stands(LOCK, lock_root(self._setup))
 
     def _overlay_folders(self, repository: Repository) -> tuple[bytes, ...]:
         """Return the top-level folders of the overlays' repository that are read through git."""
@@ -252,6 +256,7 @@ class Roots:
         return (*_OVERLAY_FOLDERS, _LOCKED) if has_locked else _OVERLAY_FOLDERS
 
     def _as_it_stands(self, name: bytes, root: bytes) -> Snapshot:
+        """Open a root in its present state, with any uncommitted changes."""
         if repository := self._repository(name, root):
             return self._git(name, repository, repository.commit(b"HEAD"), True)
         return self._plain(name, root)
@@ -281,7 +286,10 @@ class Roots:
         return CommitSnapshot(self._store, importer, commit)
 
     def _watch_root(self, name: bytes, root: bytes) -> "Watch | None":
-        """An overlay root may also hold an output or a store, which are none of our business."""
+        """Return the watch on a root.
+
+        The overlay root may also hold an output or a store, so only its inputs are watched.
+        """
         if not os.path.isdir(root):
             return None
         if name == OVERLAY:
@@ -290,15 +298,13 @@ class Roots:
 
 
 def _find_branch(repository: Repository, branch: str) -> tuple[bytes, bool]:
-    """Its ref, and whether it is checked out."""
+    """Return the git ref of a branch, and whether it is checked out."""
     name, branches = branch[1:].encode(), repository.branches()
-    for ref in branch_refs(branches, branch):
+    for ref in branch_refs(branches, branch):  # the first is the best
         return ref, branches[ref]
     names = {"@" + show(ref.rpartition(b"/")[2]) for ref in branches}
     others = sorted(filter(is_branch, names))[-6:]
     choice = f"use one that it has ({', '.join(others)}), " if others else ""
-    raise Problem(
-        Code.E_REVISION_MISSING,
-        f"{show(repository.root)} has no branch {show(name)}",
-        f"fetch it, {choice}or name a commit with --upstream-rev",
-    )
+    message = f"{show(repository.root)} has no branch {show(name)}"
+    remedy = f"fetch it, {choice}or name a commit with --upstream-rev"
+    raise Problem(Code.E_REVISION_MISSING, message, remedy)

@@ -51,11 +51,11 @@ _HANDLERS = dict(
         api.Makesum.answered_by(lambda: commands.makesum.makesum),
     ]
 )
-_POLL_SECONDS = 0.03  # between looks at the watches
+_POLL_SECONDS = 0.03  # between checks of the watches
 
 
 class Valid(NamedTuple, Generic[A]):
-    """A request that `validate` has passed, and the warnings that it had."""
+    """A request that has passed `validate`, and the warnings that it got there."""
 
     request: api.Request[A]
     warnings: list[Diagnostic]
@@ -65,7 +65,7 @@ def validate(request: api.Request[A], store: bytes) -> Valid[A]:
     """Refuse a request that cannot work, before it has made anything that it would leave behind."""
     subject = request.compose if isinstance(request, api.WatchCompose) else request
     warnings = _oracle_warnings(request.setup.oracle_profile)
-    if _evaluates(subject) and not find_make():
+    if _needs_bmake(subject) and not find_make():
         raise no_make()
     written = [subject.output] if isinstance(subject, api.Compose) else []
     if isinstance(subject, api.Publish):
@@ -74,11 +74,13 @@ def validate(request: api.Request[A], store: bytes) -> Valid[A]:
     return Valid(request, warnings)
 
 
-def _evaluates(request: api.Request[Any]) -> bool:
+def _needs_bmake(request: api.Request[Any]) -> bool:
     if isinstance(request, api.Build):
         return any(kind and kind.needs_bmake for kind in map(kind_of, request.labels))
+    if isinstance(request, api.Compose) and request.with_deps:
+        return True
     if isinstance(request, api.Compose | api.Check):
-        return getattr(request, "with_deps", False) or keys.PATCHES_ON in request.setup.config
+        return keys.PATCHES_ON in request.setup.config
     return isinstance(request, api.Show | api.Deps | api.Index | api.Convert | api.Makesum)
 
 
@@ -92,9 +94,9 @@ def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:
 
 
 async def serve(engine: Engine, valid: Valid[A], progress: Progress, emit: Emit[A]) -> None:
-    """Answer a request through `emit`. For a `Watch` this never returns."""
+    """Answer a request through `emit`. For a `WatchCompose` this never returns."""
     if isinstance(valid.request, api.WatchCompose):
-        engine.keep_watch()
+        engine.enable_watching()
         first = Valid(replace(valid.request.compose, is_round=True), valid.warnings)
         await _follow(engine, first, progress, cast(Emit[api.Round], emit))
     else:
@@ -102,12 +104,12 @@ async def serve(engine: Engine, valid: Valid[A], progress: Progress, emit: Emit[
 
 
 async def _answer(engine: Engine, valid: Valid[A], progress: Progress) -> A:
-    """If the store turns out to be damaged, try once more without its traces."""
+    """Answer a request. If the store turns out to be damaged, try again without its traces."""
     request, warnings = valid
     await _recover_roots(request.setup, progress)
     async with engine.leased(progress):
-        warnings += (lost := engine.store.take_warnings())
-        progress.messages.extend(lost)  # even if the request is then refused
+        warnings += (from_store := engine.store.take_warnings())
+        progress.messages.extend(from_store)  # so they are shown even if the request is refused
         try:
             return await _attempt(engine, request, progress, warnings)
         except Damage as damage:
@@ -127,8 +129,8 @@ async def _answer(engine: Engine, valid: Valid[A], progress: Progress) -> A:
 async def _attempt(
     engine: Engine, request: api.Request[A], progress: Progress, warnings: list[Diagnostic]
 ) -> A:
-    rehearsal = isinstance(request, api.Explain | api.Graph)
-    with closing(Session(engine, request.setup, progress, rehearsal)) as session:
+    keeps_traces = not isinstance(request, api.Explain | api.Graph)
+    with closing(Session(engine, request.setup, progress, keeps_traces)) as session:
         try:
             answer = cast(A, await _HANDLERS[type(request)]()(session, request, warnings))
         except Problem:
@@ -136,15 +138,15 @@ async def _attempt(
             if not (isinstance(request, api.Compose) and request.is_round):
                 progress.messages.extend(session.caveats.warnings())
             raise
-    # Only now: a request that was refused may have named any directory at all.
+    # Watches start only after a success, since a refused request may have named any directory.
     started = [watch for watch in session.roots.watches if watch.start()]
     if started and isinstance(request, api.Compose):
-        engine.chores.start_soon(_prime, engine, request, started)
+        engine.background.start_soon(_prime, engine, request, started)
     return answer
 
 
 async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -> None:
-    """A watch is of use only after one whole read, which the next request need not wait for."""
+    """Read the roots once in the background, since a watch is of use only after a whole read."""
     for watch in watches:
         while watch.starting:
             await anyio.sleep(_POLL_SECONDS)
@@ -156,12 +158,9 @@ async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -
 
 
 async def _follow(
-    engine: Engine,
-    first: Valid[api.Report],
-    progress: Progress,
-    emit: Emit[api.Round],
+    engine: Engine, first: Valid[api.Report], progress: Progress, emit: Emit[api.Round]
 ) -> None:
-    """Compose at once, and again after each change. A round is emitted only if it is news."""
+    """Compose at once, and again after each change. Emit only the rounds that have news."""
     last: object = None
     polled, request = False, first.request
     while True:
@@ -177,15 +176,15 @@ async def _follow(
             progress.abandoned = False
             report, diagnostics = None, [as_problem(error).diagnostic]
         answer = api.Round(report, diagnostics, time.monotonic() - started)
-        gist, worked = _gist(answer, polled)
-        if worked or gist != last:
+        state, worked = _round_state(answer, polled)
+        if worked or state != last:
             await emit(answer)
-        last, request = gist, replace(request, force=[], verify=None)
+        last, request = state, replace(request, force=[], verify=None)
         # Git's refs, and roots that are not watched, are polled.
         with anyio.move_on_after(min(5, max(1, answer.seconds))) as wait:
             while _changes_seen(engine) == seen:
                 await anyio.sleep(_POLL_SECONDS)
-        # A recipe with no_cache, or one that fails, runs in every round, and that is no news.
+        # A recipe with no_cache, or one that fails, runs in every round. That is not reported.
         polled = wait.cancelled_caught and request.setup.workspace is not None
         with anyio.move_on_after(1):  # an editor saves in several steps
             while seen != (seen := _changes_seen(engine)):
@@ -193,11 +192,11 @@ async def _follow(
 
 
 def _changes_seen(engine: Engine) -> list[int]:
-    return [watch.changes_seen for _, watch in sorted(engine.keep_watch().all().items())]
+    return [watch.changes_seen for _, watch in sorted(engine.enable_watching().all().items())]
 
 
-def _gist(answer: api.Round, polled: bool) -> tuple[object, bool]:
-    """What would be told, and whether anything was done."""
+def _round_state(answer: api.Round, polled: bool) -> tuple[object, bool]:
+    """Return what a round would show, to compare with the last, and whether it did any work."""
     if (result := answer.report) is None:
         return answer.diagnostics, False
     work = result.work

@@ -1,4 +1,4 @@
-"""One request's engine: its snapshots, its configuration and its resolver."""
+"""The state of one request: its snapshots, its configuration and its resolver."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
@@ -22,7 +22,8 @@ from coordinator.runtime.tasks import in_thread, map_each
 from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label
-from protocol.messages import Outcome
+from protocol.messages import NewFile, Outcome
+from protocol.objects import Node, Tree
 from recipes import keys
 from recipes.compose import BRANCH_KEY, DATE_KEY
 from recipes.policy import defaults, layout, policy
@@ -33,28 +34,30 @@ from store.traces import Deep
 
 
 class Session:
-    """A `rehearsal` runs recipes as any session does, but leaves no trace of them in the store."""
+    """What a command uses to read the roots and to build targets, for one request.
+
+    Without `keeps_traces` it is a dry run: recipes run as usual, but their traces are not stored.
+    """
 
     def __init__(
-        self, engine: Engine, setup: Setup, progress: Progress, rehearsal: bool = False
+        self, engine: Engine, setup: Setup, progress: Progress, keeps_traces: bool = True
     ) -> None:
         self.store = engine.store
-        self.pages = engine.pages
+        self.parsed_notes = engine.parsed_notes
         self.setup = setup
         self.progress = progress
         self.roots = Roots(engine.store, setup, progress, engine.watches)
         self.content = self.roots.content
         self.caveats = InputCaveats(self.roots.on)
-        self.traces = Traces(
-            ScratchDatabase(self.store.database) if rehearsal else self.store.database
-        )
+        database = self.store.database
+        self.traces = Traces(database if keeps_traces else ScratchDatabase(database))
         self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
         self.catalog.advice = setup.advice
         self._config = _config_of(setup)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies
         self._shared = engine.state_of(setup)
-        leaders = {} if rehearsal else self._shared.leaders
+        leaders = self._shared.leaders if keeps_traces else {}
         self.resolver = Resolver(self.traces, self.inputs, runner, leaders)
         self._engine = engine
         self._inputs: dict[str, Inputs] = {}
@@ -65,13 +68,13 @@ class Session:
         self.store.database.commit()
 
     def varied(self, **changes: Any) -> "closing[Session]":
-        """Another, for the same request, whose setup differs in these fields."""
+        """Return another session for the same request, whose setup differs in these fields."""
         setup = msgspec.structs.replace(self.setup, **changes)
         return closing(Session(self._engine, setup, self.progress))
 
     @property
     def platform(self) -> object:
-        """All that an evaluation depends on, outside the tree."""
+        """A value, only for comparing, of all that an evaluation depends on outside the tree."""
         rules = policy(self.setup.workspace.policy if self.setup.workspace else b"")
         system = rules.platform, rules.system_files, rules.compiler_version
         return system, self._config.get(keys.MAKE_CONF)
@@ -84,13 +87,27 @@ class Session:
             self._inputs[branch] = Inputs(self.store.trees, roots, config, self.catalog)
         return self._inputs[branch]
 
+    def folders_in(self, node: Node | None) -> Tree:
+        """Return the entries of a directory that are directories themselves."""
+        return {name: e for name, e in self.store.trees.entries(node).items() if e.is_tree}
+
+    def files_in(self, node: Node | None) -> Tree:
+        """Return the entries of a directory that are files or symlinks."""
+        return {name: e for name, e in self.store.trees.entries(node).items() if not e.is_tree}
+
+    def read_file(self, node: Node | None) -> NewFile | None:
+        return NewFile(node.kind, self.content.get(node.blob)) if node else None
+
     def output(self, path: bytes) -> OutputDirectory:
         is_local = layout().is_local
         watch = self.roots.watch("output", path, lambda name: not is_local(name))
         return OutputDirectory(self.store, path, is_local, layout().in_build, self.progress, watch)
 
     async def read(self, labels: Sequence[Label], *beside: Callable[[], object]) -> None:
-        """Read the roots side by side, and alongside any other slow work."""
+        """Read what these targets are likely to need from the roots, all roots at once.
+
+        Each function in `beside` is other slow work, which runs in a thread at the same time.
+        """
         self.progress.begin("reading sources")
         await self._read(labels, *beside)
         self.progress.begin("running recipes")
@@ -108,15 +125,16 @@ class Session:
                 if wanted := [path for root, _, path in likely if root == name]:
                     reads.append(partial(snapshot.capture, wanted))
         whole = [label for label in labels if not label.path and label.product.startswith(SUBTREE)]
-        async with self._engine.turn_at(self.setup.freebsd_root) if whole else nullcontext():
+        async with self._engine.read_lock(self.setup.freebsd_root) if whole else nullcontext():
             await map_each(reads, partial(in_thread, self.progress), len(reads))
         for label in whole:
             self.check_upstream(label.branch)
 
     async def _launch(self, command: Command, record: Record, given: Outcome | None) -> Outcome:
+        """Run a user's recipe."""
         from coordinator.user_recipes.run import Run, RunContext
 
-        site = RunContext(
+        context = RunContext(
             self.store,
             self.content,
             self.catalog,
@@ -125,12 +143,15 @@ class Session:
             self._read,
             _remedy_if_emptied,
         )
-        return await Run(site, command, record, given).outcome()
+        return await Run(context, command, record, given).outcome()
 
     async def build(self, labels: Sequence[Label]) -> list[Deep]:
-        """Resolve what a request names, and count that as a use of it."""
+        """Resolve the targets that a request names, and record their use for `store gc`.
+
+        If the oracle is on, each port is replaced by its `:oracle`.
+        """
         if keys.ORACLE_ON in self._config:
-            labels = list(map(_judged, labels))
+            labels = list(map(_with_oracle, labels))
         built = await self.resolve(labels)
         for label, deep in zip(labels, built, strict=True):
             self.store.usage.built(label, deep.outcome)
@@ -143,40 +164,42 @@ class Session:
         return built
 
     def check_upstream(self, branch: str) -> None:
-        """Composing from a wrong or empty directory would empty the output."""
-        trees = self.store.trees
-        top = trees.entries(self.inputs(branch).source(UPSTREAM))
+        """Raise a `Problem` unless upstream looks like a ports tree.
+
+        Composing from a wrong or empty directory would empty the output.
+        """
+        top = self.store.trees.entries(self.inputs(branch).source(UPSTREAM))
         categories = (node for name, node in top.items() if layout().is_category(name))
-        has_ports = any(
-            node.is_tree for found in categories for node in trees.entries(found).values()
-        )
+        has_ports = any(map(self.folders_in, categories))
         if b"special" in top or not (has_ports or top.keys() & set(layout().framework)):
-            raise Problem(
-                Code.E_ROOT_INVALID,
-                f"{show(self.setup.freebsd_root)} is not a FreeBSD ports tree on {branch}",
-                "give --freebsd-root the directory that holds Mk/ and the categories",
-            )
+            message = f"{show(self.setup.freebsd_root)} is not a FreeBSD ports tree on {branch}"
+            remedy = "give --freebsd-root the directory that holds Mk/ and the categories"
+            raise Problem(Code.E_ROOT_INVALID, message, remedy)
 
 
 def _config_of(setup: Setup) -> dict[str, str]:
+    """Return the config values that recipes see: the user's, and those derived from the setup."""
     config, prefix = dict(setup.config), MAKE_PREFIX
     conf = {key: config[key] for key in config if key in defaults()["platform"]}
     conf |= {key[len(prefix) :]: config[key] for key in config if key.startswith(prefix)}
     if conf:
         config[keys.MAKE_CONF] = msgspec.json.encode(conf, order="sorted").decode()
     if make := make_digest():
-        config |= {keys.MAKE: make} | (
-            {keys.ORACLE_ON: "on"} if setup.oracle_profile != "off" else {}
-        )
+        config[keys.MAKE] = make
+        if setup.oracle_profile != "off":
+            config[keys.ORACLE_ON] = "on"
     return config
 
 
-def _judged(label: Label) -> Label:
+def _with_oracle(label: Label) -> Label:
     is_port = b"/" in label.path and not label.product
     return Label(label.path, keys.ORACLE, branch=label.branch) if is_port else label
 
 
 def _remedy_if_emptied(label: Label) -> str | None:
-    """A hook may leave a port's sources empty, but not the port."""
+    """Return the remedy for a hook that left this target empty, or None if that is allowed.
+
+    A hook may leave a port's sources empty, but not the port.
+    """
     remedy = "leave the port in $DPORTS_BUILD_OUT; to drop one, give it an overlay of type mask"
     return None if label.product else remedy

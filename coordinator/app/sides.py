@@ -9,10 +9,11 @@ from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import Node, directory
 from recipes.policy import layout
-from store import Trees
 
 
 class Side(NamedTuple):
+    """A whole composed tree, and the errors that composing it gave."""
+
     tree: Node | None
     errors: list[Diagnostic]
 
@@ -32,25 +33,18 @@ def _is_stale(found: Diagnostic) -> bool:
 async def compose_side(session: Session, branch: str) -> Side:
     await session.read(labels := [Label(b"", SUBTREE, branch=branch)])
     built = await session.build(labels)
-    said = gather(session, labels, built, prune_stale=False).diagnostics
-    return Side(directory(built[0].outcome.tree), [found for _, found in said if found.is_error])
+    errors = [found for _, found in gather(session, labels, built).diagnostics if found.is_error]
+    return Side(directory(built[0].outcome.tree), errors)
 
 
 def changed_ports(
-    trees: Trees, old: Node | None, new: Node | None
+    session: Session, old: Node | None, new: Node | None
 ) -> Iterator[tuple[str, bool, bool]]:
-    """Each origin that differs, and whether either side has it."""
-    tops = trees.entries(old), trees.entries(new)
+    """Yield each origin that differs, whether `old` has it, and whether `new` has it."""
+    tops = session.store.trees.entries(old), session.store.trees.entries(new)
     for category in filter(layout().is_category, tops[0].keys() | tops[1].keys()):
         if tops[0].get(category) != tops[1].get(category):
-            before, after = (
-                {
-                    name: node
-                    for name, node in trees.entries(top.get(category)).items()
-                    if node.is_tree
-                }
-                for top in tops
-            )
+            before, after = (session.folders_in(top.get(category)) for top in tops)
             for name in before.keys() | after.keys():
                 if before.get(name) != after.get(name):
                     yield show(category + b"/" + name), name in before, name in after

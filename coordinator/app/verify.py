@@ -21,8 +21,8 @@ _REMEDY = (
 _VERBS = {"add": "added", "change": "changed", "remove": "removed"}
 
 
-def sample(request: api.VerifySample) -> Callable[[Label], bool]:
-    """A target is in it or not by its name and the seed alone."""
+def _sampler(request: api.VerifySample) -> Callable[[Label], bool]:
+    """Return a test of whether to verify a target. It depends only on the name and the seed."""
     if request.percent >= 100:
         return lambda label: True
 
@@ -34,15 +34,16 @@ def sample(request: api.VerifySample) -> Callable[[Label], bool]:
 
 
 def add_verdict(session: Session, request: api.VerifySample, report: api.Report) -> None:
+    """Add what --verify found to the report, with an error for each target that differed."""
     work = session.resolver.work
     report.verified = api.Verified(request.percent, request.seed, work.verified, [])
     for label, (old, new) in sorted(work.different.items(), key=lambda row: str(row[0])):
         changes = session.store.trees.diff(directory(old.tree), directory(new.tree))
         files = [] if old.failed or new.failed else list(map(describe_change, changes))
         report.verified.different.append(api.Different(str(label), files))
-        how = (
-            "fails now" if new.failed else "no longer fails" if old.failed else "came out different"
-        )
+        how = "came out different"
+        if old.failed or new.failed:
+            how = "fails now" if new.failed else "no longer fails"
         lines = [f"{label} {how}, though its inputs are the same"]
         lines += [f"    {_VERBS[file.action]:<9}{file.path}" for file in files]
         report.add(diagnose(Code.E_VERIFY_DIFFERS, "\n".join(lines), _REMEDY))
@@ -52,7 +53,7 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
     """Apply --verify and --force. That must come before any trace is trusted."""
     resolver = session.resolver
     if request.verify:
-        resolver.strategy = Verify(sample(request.verify), resolver.work, session.catalog)
+        resolver.strategy = Verify(_sampler(request.verify), resolver.work, session.catalog)
     built_in = []
     for label in request.force:
         require_recipe(session, label)
@@ -61,8 +62,8 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
         else:
             built_in.append(label)
     for label, deep in zip(built_in, await _force(session, built_in), strict=True):
-        if deep.outcome.tree is None and not deep.notes:  # a mistake that would pass in silence
-            raise explain_absence(session, label, gather(session, [label], [deep], False))
+        if deep.outcome.tree is None and not deep.notes:  # a mistyped label would go unnoticed
+            raise explain_absence(session, label, gather(session, [label], [deep]))
 
 
 async def _force(session: Session, labels: list[Label]) -> list[Deep]:

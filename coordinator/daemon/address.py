@@ -12,8 +12,12 @@ def home_of(store: bytes) -> bytes:
     return os.path.join(store, b"daemon")
 
 
-def reach(home: bytes, use: Callable[[bytes], None]) -> None:
-    """Bind or connect, however deep the store is. No other thread may be using relative paths."""
+def at_socket(home: bytes, use: Callable[[bytes], None]) -> None:
+    """Call `use`, which binds or connects, with the address of the socket in `home`.
+
+    If the path is too long for an address, this changes directory for the call. So no other thread
+    may be using relative paths.
+    """
     address = os.path.join(home, SOCKET)
     if len(address) <= _LONGEST_ADDRESS:
         return use(address)
@@ -26,14 +30,14 @@ def reach(home: bytes, use: Callable[[bytes], None]) -> None:
         os.close(here)
 
 
-def connect(store: bytes, patience: float) -> socket.socket | None:
-    """None unless a daemon of this user listens."""
+def connect(store: bytes, timeout: float) -> socket.socket | None:
+    """Connect to the store's daemon. Return None unless one of this user's is listening."""
     home = home_of(store)
     connection = socket.socket(socket.AF_UNIX)
-    connection.settimeout(patience)
+    connection.settimeout(timeout)
     try:
         if os.stat(home).st_uid == os.geteuid():
-            reach(home, connection.connect)
+            at_socket(home, connection.connect)
             return connection
     except OSError:
         pass

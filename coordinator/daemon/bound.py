@@ -16,7 +16,7 @@ from store.upkeep import disk_size, measure
 
 log = logging.getLogger(__name__)
 
-# While a collection waits for the requests in progress, new ones wait for it. So it soon gives up.
+# While a collection waits for the requests in progress, new ones wait for it, so it soon gives up.
 _PATIENCE = 1
 _LONGEST_PAUSE = 60  # seconds between tries
 
@@ -37,7 +37,7 @@ async def keep_bound(store: Store, bound: int, results: Callable[[], int]) -> No
             progress = Progress()
             try:
                 if await in_thread(progress, size) > bound:
-                    # Well below it, or the next request would bring on another.
+                    # Aim well below the bound, or the next request would exceed it again.
                     collect = partial(gc, store.path, bound * 3 // 4, progress, patience=_PATIENCE)
                     done = await in_thread(progress, collect)
                     log.info("collected the store: %d bytes, from %d", done.size, done.size_before)

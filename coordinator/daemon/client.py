@@ -1,4 +1,4 @@
-"""Calling the daemon. To hang up is to cancel."""
+"""The client's side of the daemon's socket. Closing the connection cancels the request."""
 
 import os
 import socket
@@ -19,16 +19,18 @@ from protocol.framing import Deframer, ProtocolError, frame
 A = TypeVar("A", bound=api.Answer)
 
 _PATIENCE = 15  # seconds; a daemon that is alive says something every second or so
-_SILENT = "it stopped answering"
 
 
 def ask(
     store: bytes, request: api.Request[A], progress: Progress, emit: Callable[[A], None]
 ) -> bool:
-    """False if no daemon saw the request through, so that it is still to be done."""
+    """Have the daemon answer a request through `emit`.
+
+    Return False if no daemon saw it through, in which case the caller must do the work.
+    """
     if (connection := connect(store, _PATIENCE)) is None:
         return False
-    reason = _SILENT
+    reason = "it stopped answering"
     with connection:
         for reply in _call(connection, "serve", msgspec.msgpack.encode(request)):
             if isinstance(reply, wire.Tick):
@@ -47,7 +49,7 @@ def ask(
 
 
 def status(store: bytes, stop: bool = False) -> wire.Status | None:
-    """None if no daemon runs. With `stop`, returns once it has ended."""
+    """Return the daemon's status, or None if none runs. With `stop`, end it and wait for that."""
     if (connection := connect(store, _PATIENCE)) is None:
         return None
     found, started = None, time.monotonic()
@@ -63,7 +65,7 @@ def status(store: bytes, stop: bool = False) -> wire.Status | None:
 
 
 def _call(connection: socket.socket, verb: str, request: bytes = b"") -> Iterator[wire.Reply]:
-    """Ends when the daemon hangs up, falls silent or makes no sense."""
+    """Send a call, and yield replies until the daemon hangs up, falls silent or sends garbage."""
     replies: Deframer[wire.Reply] = Deframer(wire.Reply)
     call = frame(wire.DaemonCall(wire.identity(), verb, request))
     with suppress(ConnectionError, TimeoutError, ProtocolError):

@@ -1,4 +1,4 @@
-"""One request on one connection: doing it, and telling the client how it goes."""
+"""Serving one request on one connection, and sending the client its progress."""
 
 import logging
 import socket
@@ -28,7 +28,10 @@ _PATIENCE = 60  # seconds for a client to take a reply
 
 
 class Conversation:
-    """`on_new_tree` is called for each report whose tree differs from that of the one before."""
+    """The daemon's side of one connection.
+
+    `on_new_tree` is called for each report whose tree differs from that of the one before.
+    """
 
     def __init__(self, connection: socket.socket, on_new_tree: Callable[[], None]) -> None:
         self._connection = connection
@@ -36,7 +39,7 @@ class Conversation:
         self._tree: str | None = None
         self._sending = anyio.Lock(fast_acquire=True)
         self._progress = Progress()
-        self._told: wire.Tick | None = None
+        self._last_tick: wire.Tick | None = None
         self._name = ""
         self._started = time.monotonic()
 
@@ -46,6 +49,7 @@ class Conversation:
                 await send_all(self._connection, frame(reply))
 
     async def serve(self, engine: Engine, request: api.Request[Any]) -> None:
+        """Answer a request, with ticks of progress on the way. Stop if the client hangs up."""
         self._name = str(request)
         await self._tick()
         async with task_group() as group:
@@ -92,19 +96,22 @@ class Conversation:
     async def _tick(self) -> None:
         progress = self._progress
         tick = wire.Tick(progress.phase, progress.done, progress.total, progress.drain())
-        if tick.messages or tick != self._told:
-            self._told = tick
+        if tick.messages or tick != self._last_tick:
+            self._last_tick = tick
             await self.send(tick)
 
     async def _keep_ticking(self) -> None:
         for number in count(1):
             await anyio.sleep(_TICK)
             if number % 10 == 0:
-                self._told = None  # say it again, so that the client knows we are alive
+                self._last_tick = None  # repeat it, so that the client knows we are alive
             await self._tick()
 
     async def _until_hung_up(self, scope: anyio.CancelScope) -> None:
-        """A client has nothing more to say, so anything at all is its leave."""
+        """Cancel `scope` once the socket is readable.
+
+        A client sends nothing after its call, so that can only mean that it has gone.
+        """
         with suppress(OSError):
             await anyio.wait_readable(self._connection)
         scope.cancel()

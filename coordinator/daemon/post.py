@@ -1,4 +1,4 @@
-"""Holding a store's one post of daemon: its lock file and its socket."""
+"""The daemon's endpoint: its socket, and the lock file that keeps a store to one daemon."""
 
 import fcntl
 import os
@@ -8,12 +8,14 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from coordinator.daemon.address import LOCK, SOCKET, home_of, reach
+from coordinator.daemon.address import LOCK, SOCKET, at_socket, home_of
 from protocol.diagnostics import Code, Problem, show
 from store.locks import try_lock
 
 
-class Post:
+class Endpoint:
+    """The listening socket, and its name in the store."""
+
     def __init__(self, listener: socket.socket, address: bytes) -> None:
         self.listener = listener
         self._address = address
@@ -21,18 +23,20 @@ class Post:
 
     @property
     def reachable(self) -> bool:
+        """Whether clients can still find this socket. They cannot if the store was removed."""
         with suppress(OSError):
             return os.lstat(self._address).st_ino == self._inode
         return False
 
     def withdraw(self) -> None:
-        """From now on clients find no daemon."""
+        """Remove the socket's name, so that from now on clients find no daemon."""
         if self.reachable:
             os.unlink(self._address)
 
 
 @contextmanager
-def hold_post(store: bytes) -> Iterator[Post]:
+def open_endpoint(store: bytes) -> Iterator[Endpoint]:
+    """Lock the store for this daemon, and listen. Raise a `Problem` if another has it."""
     home = home_of(store)
     os.makedirs(home, 0o700, exist_ok=True)
     if os.stat(home).st_uid != os.geteuid():
@@ -42,36 +46,36 @@ def hold_post(store: bytes) -> Iterator[Post]:
     with ExitStack() as stack:
         lock = os.open(os.path.join(home, LOCK), os.O_RDWR | os.O_CREAT, 0o600)
         stack.callback(os.close, lock)
-        # It is held until we end, however we do.
+        # The kernel releases the lock when this process ends, even if it is killed.
         if not try_lock(home, lambda: fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)):
-            raise _taken(store, lock)
+            raise _already_served(store, lock)
         os.ftruncate(lock, 0)
         os.write(lock, b"%d\n" % os.getpid())
         address = os.path.join(home, SOCKET)
         with suppress(FileNotFoundError):
             os.unlink(address)  # that of a daemon that was killed
         listener = stack.enter_context(socket.socket(socket.AF_UNIX))
-        reach(home, listener.bind)
+        at_socket(home, listener.bind)
         os.chmod(address, 0o600)
         listener.listen(socket.SOMAXCONN)
         listener.setblocking(False)
-        post = Post(listener, address)
-        stack.callback(post.withdraw)
-        yield post
+        endpoint = Endpoint(listener, address)
+        stack.callback(endpoint.withdraw)
+        yield endpoint
 
 
-def _taken(store: bytes, lock: int) -> Problem:
-    time.sleep(0.05)  # it may be about to write its id
+def _already_served(store: bytes, lock: int) -> Problem:
+    time.sleep(0.05)  # the other daemon may be about to write its process id
     pid = show(os.pread(lock, 20, 0).strip())
-    return Problem(
-        Code.E_DAEMON,
-        f"the daemon with process id {pid} already holds the store {show(store)}",
-        "use that one, or end it with `dports-coord stop`",
-    )
+    message = f"the daemon with process id {pid} already holds the store {show(store)}"
+    return Problem(Code.E_DAEMON, message, "use that one, or end it with `dports-coord stop`")
 
 
 def is_owner(connection: socket.socket) -> bool:
-    """The directory's mode sees to that already; where the kernel will say, ask it too."""
+    """Return whether the client runs as our user, or True if the kernel will not say.
+
+    The directory's mode keeps other users out already. This is a second check.
+    """
     if not hasattr(socket, "SO_PEERCRED"):
         return True
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)

@@ -23,7 +23,7 @@ class Identity(msgspec.Struct, frozen=True):
     tools: dict[str, bytes]
 
     def difference(self, other: "Identity") -> str:
-        """From the client's `other`, as the daemon would put it."""
+        """Say how this daemon's identity differs from a client's, or return "" if it does not."""
         if self.code != other.code:
             return "it runs other code than this dports"
         names = [name for name in self.tools if self.tools[name] != other.tools.get(name)]
@@ -31,6 +31,7 @@ class Identity(msgspec.Struct, frozen=True):
 
 
 def identity() -> Identity:
+    """Return the identity of this process: our code, and the git and bmake on its PATH."""
     home = os.path.dirname(os.path.dirname(protocol.__file__))
     packages = ("protocol", "store", "recipes", "coordinator")
     code = source_digest(os.path.join(home, name) for name in packages)
@@ -46,24 +47,29 @@ def _tool(name: str) -> bytes:
 
 
 class DaemonCall(msgspec.Struct):
+    """The one message that a client sends."""
+
     identity: Identity
     verb: str  # "status", "stop", or "serve" with a request
     request: bytes = b""  # decoded only if the identities are equal
 
 
 class Root(msgspec.Struct):
+    """A root that the daemon knows, and whether it is watched or scanned."""
+
     role: str
     path: str
     watched: bool
     why: str
 
     def __str__(self) -> str:
-        return (
-            f"{self.role:<10}{self.path}: {'watched' if self.watched else 'scanned'} ({self.why})"
-        )
+        how = "watched" if self.watched else "scanned"
+        return f"{self.role:<10}{self.path}: {how} ({self.why})"
 
 
 class Status(msgspec.Struct, tag="status"):
+    """The reply to "status" and "stop"."""
+
     pid: int
     version: str
     store: str
@@ -76,12 +82,14 @@ class Status(msgspec.Struct, tag="status"):
 
 
 class Declined(msgspec.Struct, tag="declined"):
-    """The client is to do the work itself."""
+    """A reply that leaves the client to do the work itself."""
 
     reason: str
 
 
 class Tick(msgspec.Struct, tag="tick"):
+    """A request's progress, and its new messages. It also shows that the daemon is alive."""
+
     phase: str
     done: int
     total: int | None
@@ -89,10 +97,14 @@ class Tick(msgspec.Struct, tag="tick"):
 
 
 class Answered(msgspec.Struct, tag="answer"):
+    """An answer to the request. A watch sends one for each round that it reports."""
+
     answer: msgspec.Raw  # its type is the request's `answer_type`
 
 
 class Done(msgspec.Struct, tag="done"):
+    """The last reply to a request. It has a `problem` if the request was refused."""
+
     problem: Diagnostic | None = None
 
 

@@ -1,4 +1,4 @@
-"""`build`: some targets, each as a directory of the tree cache."""
+"""`build`: resolving some targets, and writing each as a directory of the tree cache."""
 
 from functools import partial
 
@@ -20,22 +20,21 @@ async def build(session: Session, request: api.Build, warnings: list[Diagnostic]
     await session.read(labels)
     await force_and_verify(session, request)
     built = await session.build(labels)
-    findings = gather(session, labels, built, prune_stale=False)
+    findings = gather(session, labels, built)
     for label, deep in zip(labels, built, strict=True):
         if deep.outcome.tree is None and not findings.explains(unit_of(label)):
             raise explain_absence(session, label, findings)
-    results, synced = [], []
+    results, written = [], []
     for label, deep in zip(labels, built, strict=True):
         result = api.Built(str(label), None, None)
         if tree := deep.outcome.tree:
             fill = partial(materialize, session.store, session.content, tree, session.progress)
             path, made = await in_thread(session.progress, fill)
             result.tree, result.path = tree.hex(), show(path)
-            synced.append(made)
+            written.append(made)
         results.append(result)
-    report = make_report(
-        session, labels[0].branch, built[0].outcome.tree, findings, synced, warnings
-    )
+    branch, first_tree = labels[0].branch, built[0].outcome.tree
+    report = make_report(session, branch, first_tree, findings, written, warnings)
     report.built = results
     if request.verify:
         add_verdict(session, request.verify, report)

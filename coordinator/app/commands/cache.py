@@ -17,7 +17,7 @@ from store import Damage, Store, remote
 
 
 class Remote:
-    """A store's dealings with one remote cache. `display` gives each transfer its progress."""
+    """The transfers between a store and one remote cache. `display` shows each one's progress."""
 
     def __init__(
         self,
@@ -36,25 +36,31 @@ class Remote:
     def before(self) -> None:
         """Pull, before a compose."""
         was_empty = not self._store.exists() or not any(self._store.iterdir())
-        pulled = self.move("pull")
+        pulled = self.transfer("pull")
         self._reachable = pulled.reachable
         self._in_step = was_empty and not pulled.fault
 
     @contextmanager
     def around(self, may_push: bool) -> Iterator[None]:
-        """A request that is refused has no report, but may have voided results all the same."""
+        """Push the generations if the request in the block is refused.
+
+        Such a request has no report, but may have voided results all the same.
+        """
         try:
             yield
         except Problem:
             if may_push and self._reachable:
-                self.move("push", only_generations=True)
+                self.transfer("push", only_generations=True)
             raise
 
     def after(self, report: api.Report, may_push: bool) -> None:
-        """A run that failed shares no result, but does say which results it found to be wrong."""
+        """Push after a compose, and add the transfers' warnings to its report.
+
+        A run that failed shares no result, but does share which results it found to be wrong.
+        """
         if may_push and self._reachable:
             if report.work.recipes_run or report.work.shallow_hits or not self._in_step:
-                self.move("push", only_generations=not report.ok)
+                self.transfer("push", only_generations=not report.ok)
         elif report.verified and report.verified.different:
             message = f"the remote cache {self._place.name} was not told what --verify caught"
             remedy = "run `dports cache push` on this store, with the right to write"
@@ -62,15 +68,15 @@ class Remote:
         for warning in self.warnings:
             report.add(warning)
 
-    def move(
+    def transfer(
         self, verb: Literal["pull", "push"], only_generations: bool = False
     ) -> remote.Transfer:
-        """Whatever goes wrong with the remote is only a warning."""
+        """Pull or push. Whatever goes wrong with the remote is only a warning."""
         send = remote.push_generations if only_generations else remote.push
         work = remote.pull if verb == "pull" else send
         with self._display() as progress, Store(self._store) as store, lease(store, progress):
-            self.warnings += (lost := store.take_warnings())
-            progress.messages.extend(lost)
+            self.warnings += (from_store := store.take_warnings())
+            progress.messages.extend(from_store)
             progress.begin(f"{verb}ing packs")
             try:
                 done = work(store, self._place, progress.advance)

@@ -1,4 +1,4 @@
-"""`check`: all that is wrong, with the levels that the workspace gives it."""
+"""`check`: finding all that is wrong, at the severities that the workspace's lint levels give."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.catalog import unused_hooks
-from coordinator.app.commands.check_since import suspects
+from coordinator.app.commands.check_since import ports_to_check
 from coordinator.app.report import gather, make_report
 from coordinator.app.session import Session
 from coordinator.engine.inputs import Inputs
@@ -22,7 +22,7 @@ from recipes.policy import layout
 async def check(session: Session, request: api.Check, warnings: list[Diagnostic]) -> api.Report:
     branch = request.branch
     subjects = await _subjects(session, request)
-    labels = [_of(label, keys.CHECK) for label in subjects]
+    labels = [_with_product(label, keys.CHECK) for label in subjects]
     is_whole = any(not label.path for label in subjects)
     shared = _shared() if is_whole else [Label(b"Mk")]
     labels += [label.on(branch) for label in shared]
@@ -32,16 +32,17 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     for label in request.labels:
         if label.path and not any(inputs.source(top + label.path) for top in (UPSTREAM, OVERLAYS)):
             raise explain_absence(session, label, findings)
-    levelled = ((stage, _at_level(found, request.levels)) for stage, found in findings.diagnostics)
-    findings.diagnostics = [(stage, found) for stage, found in levelled if found]
+    levelled = ((section, _at_level(d, request.levels)) for section, d in findings.diagnostics)
+    findings.diagnostics = [(section, found) for section, found in levelled if found]
     findings.recount()
     warnings = [*warnings, *_unused_levels(request.levels, inputs)]
-    warnings += unused_hooks(session.setup.workspace, inputs) if is_whole else ()
+    if is_whole:
+        warnings += unused_hooks(session.setup.workspace, inputs)
     return make_report(session, branch, None, findings, [], warnings)
 
 
 def _shared() -> list[Label]:
-    """The targets at the top of the tree. Those that `special/` changes have lints too."""
+    """Return the targets at the top of the tree. Those that `special/` changes have lints too."""
     accounts, *logs = top_files()
     return [*(Label(path, keys.CHECK) for path in (*layout().framework, accounts.path)), *logs]
 
@@ -54,6 +55,7 @@ def _unused_levels(levels: Mapping[str, api.Level], inputs: Inputs) -> Iterator[
 
 
 async def _subjects(session: Session, request: api.Check) -> list[Label]:
+    """Return the ports and categories to check, narrowed by --changed-since if it was given."""
     branch = request.branch
     everything = [Label(b"", SUBTREE, branch=branch)]
     for label in request.labels:
@@ -62,18 +64,19 @@ async def _subjects(session: Session, request: api.Check) -> list[Label]:
     if request.changed_since is None:
         return named
     await session.read(everything)
-    origins = await suspects(session, branch, request.changed_since)
+    origins = await ports_to_check(session, branch, request.changed_since)
     if origins is None:
         return named
     ports = (Label(origin, branch=branch) for origin in sorted(origins))
     return [port for port in ports if any(within(port.path, label.path) for label in named)]
 
 
-def _of(label: Label, product: str) -> Label:
+def _with_product(label: Label, product: str) -> Label:
     return replace(label, product=f"{label.product}:{product}" if label.product else product)
 
 
 def _at_level(found: Diagnostic, levels: Mapping[str, api.Level]) -> Diagnostic | None:
+    """Return the diagnostic at the most specific level that is set for it, or None if "off"."""
     origin = found.origin or ""
     scopes = (f"{origin}.", f"{origin.partition('/')[0]}.", "")
     names = [scope + code for scope in scopes for code in (found.code, "all")]

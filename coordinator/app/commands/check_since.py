@@ -1,7 +1,6 @@
 """`check --changed-since`: the ports whose findings may differ from those at an earlier commit."""
 
 import os
-from collections.abc import Iterable
 
 from coordinator.app.affected import Readers
 from coordinator.app.roots import OVERLAY
@@ -14,8 +13,8 @@ from recipes.compose import OVERLAYS, UPSTREAM, ports_among
 from store.traces import Input, Reads
 
 
-async def suspects(session: Session, branch: str, revision: bytes) -> set[bytes] | None:
-    """None if it may be any port."""
+async def ports_to_check(session: Session, branch: str, revision: bytes) -> set[bytes] | None:
+    """Return the origins that the changes since `revision` may affect, or None for all."""
     trees = session.store.trees
     then, now = session.roots.overlay_at(revision), session.roots.on(branch)[OVERLAY]
     if any(then.node(path) != now.node(path) for path in _shared_paths(session)):
@@ -25,7 +24,7 @@ async def suspects(session: Session, branch: str, revision: bytes) -> set[bytes]
     hooked = _hooked(session, branch)
     if not (edited or hooked):
         return set()
-    # Without the oracle, which would evaluate every port, and leave out those that it fails.
+    # The oracle is off, since it would evaluate every port, and leave out those that it fails.
     with session.varied(oracle_profile="off") as today:
         await today.read(everything := [Label(b"", SUBTREE, branch=branch)])
         tree = directory((await today.resolve(everything))[0].outcome.tree)
@@ -42,7 +41,10 @@ async def suspects(session: Session, branch: str, revision: bytes) -> set[bytes]
 
 
 def _shared_paths(session: Session) -> list[bytes]:
-    """Those of the overlay root that bear on every port. The lock file has upstream's pins."""
+    """Return the paths in the overlay root that bear on every port.
+
+    The lock file is among them, since it has upstream's pins.
+    """
     setup = session.setup
     files = []
     if workspace := setup.workspace:
@@ -53,6 +55,7 @@ def _shared_paths(session: Session) -> list[bytes]:
 
 
 def _hooked(session: Session, branch: str) -> list[bytes]:
+    """Return the origins that a hook matches."""
     workspace, inputs = session.setup.workspace, session.inputs(branch)
     found: dict[bytes, Node] = {}
     for hook in workspace.hooks if workspace else ():
@@ -63,9 +66,8 @@ def _hooked(session: Session, branch: str) -> list[bytes]:
     return ports_among(path for path, node in found.items() if node.is_tree)
 
 
-def _naming(readers: Readers, origins: Iterable[bytes]) -> set[bytes]:
-    """The ports that may depend on one of these."""
-    origins = list(origins)
+def _naming(readers: Readers, origins: list[bytes]) -> set[bytes]:
+    """Return the ports whose makefiles mention one of these origins, and so may depend on it."""
     return {
         user
         for user, texts in readers.texts.items()

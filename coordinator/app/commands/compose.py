@@ -1,4 +1,4 @@
-"""`compose`: the tree, or some ports of it, from the snapshots to the output directory."""
+"""`compose`: building the tree, or some ports of it, and writing them to the output directory."""
 
 import os
 from functools import partial
@@ -8,7 +8,7 @@ from coordinator.app.absence import explain_absence, is_masked, require_recipe
 from coordinator.app.catalog import unused_hooks
 from coordinator.app.commands import compose_output as destination
 from coordinator.app.commands.compose_pin import settle_pin
-from coordinator.app.report import describe_change, gather, in_brief, make_report
+from coordinator.app.report import deduplicated, describe_change, gather, make_report
 from coordinator.app.session import Session
 from coordinator.app.verify import add_verdict, force_and_verify
 from coordinator.output.directory import OutputDirectory, Written
@@ -33,7 +33,7 @@ async def compose(session: Session, request: api.Compose, warnings: list[Diagnos
     try:
         if not request.dry_run:
             output.check_writable()
-        # Our turn comes before our snapshot, so whoever writes last has read last.
+        # Claim the output before reading the roots, so that whoever writes last has read last.
         await in_thread(session.progress, partial(output.claim, request.replace_output, False))
         return await _compose(session, request, output, warnings)
     finally:
@@ -77,31 +77,29 @@ async def _compose(
             _check_absence(session, label, findings, output)
     result = destination.with_lists(session.store, None, nodes)
 
-    synced = Written([], [])
+    written = Written([], [])
     kept: list[bytes] = []
     has_errors = findings.has_errors or bool(session.resolver.work.different)
     if output and not (request.strict and has_errors):
-        if not request.is_round:  # they need not wait for the writing
-            session.progress.messages.extend(in_brief([found for _, found in findings.diagnostics]))
-        synced, kept = await in_thread(
-            session.progress, partial(_deliver, session, request, output, nodes, findings)
-        )
+        if not request.is_round:  # show the diagnostics now, before the slow writing
+            session.progress.messages.extend(deduplicated([d for _, d in findings.diagnostics]))
+        deliver = partial(_deliver, session, request, output, nodes, findings)
+        written, kept = await in_thread(session.progress, deliver)
     tree = result.tree if result else EMPTY_TREE
-    report = make_report(session, branch, tree, findings, [synced], warnings + synced.warnings)
+    report = make_report(session, branch, tree, findings, [written], warnings + written.warnings)
     report.kept = list(map(show, kept))
     report.dry_run = request.dry_run
     if request.dry_run:
-        report.changes = list(map(describe_change, synced.changes))
+        report.changes = list(map(describe_change, written.changes))
     if request.origins and not request.with_deps and _lacks_framework(request.output):
         report.add(_NO_FRAMEWORK)
     if request.verify:
         add_verdict(session, request.verify, report)
-    if session.setup.workspace:
+    if workspace := session.setup.workspace:
         settle_pin(session, report, may_pin=not (request.origins or request.dry_run))
-        for warning in (
-            () if request.origins else unused_hooks(session.setup.workspace, session.inputs(branch))
-        ):
-            report.add(warning)
+        if not request.origins:
+            for warning in unused_hooks(workspace, session.inputs(branch)):
+                report.add(warning)
     return report
 
 
@@ -116,6 +114,7 @@ def _by_path(labels: list[Label], built: list[Deep]) -> dict[bytes, Node | None]
 async def _with_deps(
     session: Session, request: api.Compose, ports: list[Label]
 ) -> tuple[dict[bytes, Node | None], Findings]:
+    """Build the ports, and all that a tree must hold for them. Return the nodes by path."""
     from coordinator.app.commands.compose_deps import closure_of
 
     closure = await closure_of(session, ports)
@@ -135,6 +134,7 @@ def _deliver(
     nodes: dict[bytes, Node | None],
     findings: Findings,
 ) -> tuple[Written, list[bytes]]:
+    """Write the output. Return what was written, and the failed units that it kept."""
     output.claim(request.replace_output, create=not request.dry_run)
     if request.origins:
         goal = destination.some_ports(session.store, nodes, findings.failed, output)
@@ -147,7 +147,7 @@ def _deliver(
 def _check_absence(
     session: Session, label: Label, findings: Findings, output: OutputDirectory | None
 ) -> None:
-    """An `--origin` that is no port is a mistake, unless it is masked or there to be removed."""
+    """Raise a `Problem` for an `--origin` that is no port, unless it is masked or to be removed."""
     if is_masked(label.path, findings):
         return
     present = output.look(label.path) if output else None

@@ -18,6 +18,8 @@ from recipes.policy import layout
 
 
 class Closure(NamedTuple):
+    """All that a tree must hold for some ports to be built in it."""
+
     labels: list[Label]  # ports, and framework folders
     top_files: list[Label]
     loose: dict[bytes, Node]  # the files that the ports' categories have beside them
@@ -25,32 +27,35 @@ class Closure(NamedTuple):
 
 
 async def closure_of(session: Session, ports: list[Label]) -> Closure:
-    """Every flavor of `ports`. Of the others, the default one too, so that each can be built."""
+    """Return what every flavor of `ports` needs, directly or not.
+
+    Each dependency is also followed in its default flavor, so that it can be built by itself.
+    """
     branch = ports[0].branch
     await require_ports(session, ports)
-    walk, leads = DependencyWalk(session, branch), partial(_leads, session.inputs(branch))
+    inputs = session.inputs(branch)
+    walk, leads = DependencyWalk(session, branch), partial(_leads, inputs)
     await walk.run(starts := list(map(port_of, ports)), leads)
     flavored = [Port(port.origin, name) for port in starts for name in walk.flavors.get(port, ())]
     await walk.run(flavored, leads)
-    broken = (port for port, faults in walk.faults.items() if faults)
+    broken = (port for port, failures in walk.failures.items() if failures)
     origins = sorted({os.fsencode(port.origin) for port in (*starts, *walk.found, *broken)})
     loose = {
         category + b"/" + name: node
         for category in {origin.partition(b"/")[0] for origin in origins}
-        for name, node in session.store.trees.entries(
-            session.inputs(branch).source(UPSTREAM + category)
-        ).items()
-        if not node.is_tree and name != b"Makefile"
+        for name, node in session.files_in(inputs.source(UPSTREAM + category)).items()
+        if name != b"Makefile"
     }
     return Closure(
         [Label(path, branch=branch) for path in (*origins, *layout().framework)],
         [label.on(branch) for label in top_files()],
         loose,
-        absences(walk, Packages(walk.descriptions()), walk.faults, TO_BUILD),
+        absences(walk, Packages(walk.descriptions()), walk.failures, TO_BUILD),
     )
 
 
 def _leads(inputs: Inputs, package: Description) -> Iterator[Port]:
+    """Yield the ports that a package depends on, and those whose files it reads."""
     for port in named_by(package, TO_BUILD):
         yield from (port, Port(port.origin))
     for origin in ports_among(map(os.fsencode, package.inputs)):

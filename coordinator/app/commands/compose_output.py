@@ -17,6 +17,8 @@ from store import Store
 
 
 class Goal(NamedTuple):
+    """The nodes that an output should have, by path, and the failed units that it keeps."""
+
     wanted: dict[bytes, Node | None]
     kept: list[bytes]
 
@@ -28,33 +30,31 @@ def whole_tree(
     failed: Collection[bytes],
     output: OutputDirectory,
 ) -> Goal:
+    """Return the goal for a whole tree: the result, plus the output's copies of what failed."""
     trees = session.store.trees
     units = _failed_units(set(filter(is_inside, failed)), trees.entries(output.look(b"")))
     kept = {unit: node for unit in sorted(units) if (node := output.look(unit))}
     kept = {unit: node for unit, node in kept.items() if node.is_tree or b"/" not in unit}
     edits: dict[bytes, Node | None] = dict(kept)
     for category in _categories(kept):
-        if category not in trees.entries(
-            result
-        ):  # left out, with its own files, for want of a port
-            upstream = trees.entries(session.inputs(branch).source(UPSTREAM + category))
-            loose = {join(category, name): n for name, n in upstream.items() if not n.is_tree}
-            edits = loose | edits
+        # The result leaves out a category that has no port, and its loose files with it.
+        if category not in trees.entries(result):
+            loose = session.files_in(session.inputs(branch).source(UPSTREAM + category))
+            edits = {join(category, name): node for name, node in loose.items()} | edits
     return Goal({b"": with_lists(session.store, result, edits)}, list(kept))
 
 
 def with_lists(store: Store, base: Node | None, edits: Mapping[bytes, Node | None]) -> Node | None:
-    """`base` edited, with the lists that the edits outdate made again."""
+    """Return `base` with these edits, and with new SUBDIR lists where the edits outdate them."""
     trees = store.trees
     tree = trees.edit(base, edits)
     lists = {}
     for category in _categories(edits):
         ports = _subdirectories(trees.entries(trees.lookup(tree, category)))
-        lists[join(category, MAKEFILE)] = _list(store, ports) if ports else None
+        lists[join(category, MAKEFILE)] = _subdir_makefile(store, ports) if ports else None
     if lists:
-        lists[MAKEFILE] = _list(
-            store, filter(layout().is_category, _subdirectories(trees.entries(tree)))
-        )
+        categories = filter(layout().is_category, _subdirectories(trees.entries(tree)))
+        lists[MAKEFILE] = _subdir_makefile(store, categories)
     return trees.edit(tree, lists)
 
 
@@ -64,7 +64,7 @@ def some_ports(
     failed: Collection[bytes],
     output: OutputDirectory,
 ) -> Goal:
-    """For `--origin`, which reads no more of the output than names."""
+    """Return the goal for `--origin`. Of the output's other ports, only the names are read."""
     kept = [origin for origin in ports if origin in failed and output.look(origin)]
     wanted = {origin: node for origin, node in ports.items() if origin not in failed}
     categories = set(filter(layout().is_category, _on_disk(output.path))) - _categories(ports)
@@ -73,21 +73,18 @@ def some_ports(
         present = {join(category, name) for name in _on_disk(join(output.path, category))}
         present -= wanted.keys()
         present |= {origin for origin, node in wanted.items() if node and node.is_tree}
-        names = [
-            origin[len(category) + 1 :] for origin in present if origin.startswith(category + b"/")
-        ]
-        if names:
-            wanted[join(category, MAKEFILE)] = _list(store, names)
+        prefix = category + b"/"
+        if names := [path.removeprefix(prefix) for path in present if path.startswith(prefix)]:
+            wanted[join(category, MAKEFILE)] = _subdir_makefile(store, names)
             categories.add(category)
         else:
-            wanted = {
-                path: node for path, node in wanted.items() if not path.startswith(category + b"/")
-            }
+            wanted = {path: node for path, node in wanted.items() if not path.startswith(prefix)}
             wanted[category] = None
-    return Goal(wanted | {MAKEFILE: _list(store, categories)}, kept)
+    return Goal(wanted | {MAKEFILE: _subdir_makefile(store, categories)}, kept)
 
 
 def _failed_units(failed: Collection[bytes], present: Tree) -> set[bytes]:
+    """Return the paths that the failed targets would have written."""
     accounts, *others = (label.path for label in top_files())
     if accounts not in failed:
         return set(failed)
@@ -104,12 +101,12 @@ def _subdirectories(entries: Tree) -> list[bytes]:
     return [name for name, node in entries.items() if node.is_tree]
 
 
-def _list(store: Store, names: Iterable[bytes]) -> Node:
+def _subdir_makefile(store: Store, names: Iterable[bytes]) -> Node:
     return Node(Kind.FILE, store.blobs.put(subdir_list(names)))
 
 
 def _on_disk(folder: bytes) -> Iterable[bytes]:
-    """The names of its real subdirectories that hold a file."""
+    """Yield the names of a folder's subdirectories that hold a file. Symlinks do not count."""
     if os.path.islink(folder) or not os.path.isdir(folder):
         return
     with os.scandir(folder) as entries:

@@ -1,4 +1,4 @@
-"""What a whole-tree compose has to do with the lock file, once its result is known."""
+"""Writing or checking a branch's pin in the lock file, once a compose has its result."""
 
 from coordinator import api
 from coordinator.app.roots import UPSTREAM
@@ -9,10 +9,10 @@ from protocol.diagnostics import Code, as_problem, diagnose, show
 
 
 def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
-    """Make a pin that is missing, or say that the branch has left it behind."""
+    """Warn if the branch has moved past its pin. If it has none, pin it where that is allowed."""
     branch, setup = report.target, session.setup
     if pin := session.roots.upstream(branch).pin:
-        _tell_distance(session, report, pin)
+        _warn_if_behind(session, report, pin)
     elif may_pin and setup.workspace and setup.lock_policy == "auto" and not setup.upstream_rev:
         if report.upstream.commit is None or report.upstream.dirty:
             return  # no commit has what was composed
@@ -28,8 +28,11 @@ def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
         report.pin = api.Pinned(*pin)
 
 
-def _tell_distance(session: Session, report: api.Report, pin: Pin) -> None:
-    """A local branch that has merely parted from the pin is no news: `sync` leaves it alone."""
+def _warn_if_behind(session: Session, report: api.Report, pin: Pin) -> None:
+    """Add a warning if the branch has moved past its pin.
+
+    A local branch that has merely diverged from the pin gets none, since `sync` leaves it alone.
+    """
     repository, branch = session.roots.repositories[UPSTREAM[:1]], report.target
     refs = branch_refs(repository.branches(), branch)
     remotes = [ref for ref in refs if ref.startswith(b"refs/remotes/")]
@@ -40,7 +43,7 @@ def _tell_distance(session: Session, report: api.Report, pin: Pin) -> None:
         ahead = repository.lead(tip.id.hex(), pin.commit)
         if not ahead or (is_own and repository.lead(pin.commit, tip.id.hex())):
             continue
-        far = "" if repository.is_shallow else f" {ahead:,} commit{'s' * (ahead > 1)}"
+        far = "" if repository.is_shallow else f" {ahead:,} commit{'s' if ahead > 1 else ''}"
         who, remedy = branch, f"run `dports sync {branch}` to move the pin"
         if is_own:
             who = f"the local branch {branch[1:]}"

@@ -6,12 +6,7 @@ from functools import partial
 import msgspec
 
 from coordinator import api
-from coordinator.app.evaluations import (
-    DependencyWalk,
-    all_packages,
-    port_of,
-    require_ports,
-)
+from coordinator.app.evaluations import DependencyWalk, all_packages, port_of, require_ports
 from coordinator.app.report import conclude
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic
@@ -38,9 +33,9 @@ async def dependencies(
     await walk.run(asked, lambda package: () if request.reverse else named_by(package, ordering))
     step: Callable[[Port], Iterable[Port]]
     if request.reverse:
-        described, faults = await all_packages(session, request.branch)
+        described, errors = await all_packages(session, request.branch)
         packages = Packages(described)
-        warnings = warnings + [msgspec.structs.replace(each, severity="warning") for each in faults]
+        warnings = warnings + [msgspec.structs.replace(each, severity="warning") for each in errors]
         starts = {port for port in packages.known if port in asked or Port(port.origin) in asked}
         step = packages.users(kinds).__getitem__
     else:
@@ -50,44 +45,33 @@ async def dependencies(
     order, cycles = build_order(listed | starts, partial(packages.needs, kinds=ordering))
     cycles = [cycle for cycle in cycles if (listed | starts).intersection(cycle)]
 
-    def ties(port: Port) -> list[str]:
+    def is_direct(port: Port, kind: str) -> bool:
         if request.reverse:
-            return [
-                kind
-                for kind in DEPENDENCY_KINDS
-                if starts.intersection(packages.needs(port, [kind]))
-            ]
-        return [
-            kind
-            for kind in DEPENDENCY_KINDS
-            if any(port in packages.needs(s, [kind]) for s in starts)
-        ]
+            return not starts.isdisjoint(packages.needs(port, [kind]))
+        return any(port in packages.needs(start, [kind]) for start in starts)
 
-    rows = [
-        api.Dependency(port.origin, port.flavor or None, _package(packages, port), ties(port))
-        for port in order
-        if port in listed
-    ]
+    def row(port: Port) -> api.Dependency:
+        package = packages.known[port].name if port in packages.known else None
+        direct = [kind for kind in DEPENDENCY_KINDS if is_direct(port, kind)]
+        return api.Dependency(port.origin, port.flavor or None, package, direct)
+
+    rows = [row(port) for port in order if port in listed]
     result = api.Dependencies(
         target=request.branch, ports=rows, cycles=[list(map(str, cycle)) for cycle in cycles]
     )
-    faults = [found for port in asked for found in walk.faults.get(port, ())]
-    faults += absences(walk, packages, listed, kinds)
-    return conclude(session, result, [*warnings, *faults, *map(cycle_warning, cycles)])
+    errors = [found for port in asked for found in walk.failures.get(port, ())]
+    errors += absences(walk, packages, listed, kinds)
+    return conclude(session, result, [*warnings, *errors, *map(cycle_warning, cycles)])
 
 
 def absences(
     walk: DependencyWalk, packages: Packages, ports: Iterable[Port], kinds: Iterable[str]
 ) -> list[Diagnostic]:
-    """Why each of these ports that could not be evaluated is missing."""
-    lacking = sorted(walk.faults.keys() & set(ports))
+    """Return diagnostics that say why some of these ports could not be evaluated."""
+    lacking = sorted(walk.failures.keys() & set(ports))
     users = packages.users(list(kinds)) if lacking else {}
     return [
         found
         for port in lacking
-        for found in walk.faults[port] or [missing_warning(port, sorted(map(str, users[port])))]
+        for found in walk.failures[port] or [missing_warning(port, sorted(map(str, users[port])))]
     ]
-
-
-def _package(packages: Packages, port: Port) -> str | None:
-    return packages.known[port].name if port in packages.known else None

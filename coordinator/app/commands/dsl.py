@@ -1,29 +1,82 @@
-"""The oracle of `dports dsl apply`: the port's directory must lie in a tree with a framework.
+"""`dsl`: loading one overlay file, and applying it to one port's directory.
 
-That tree stands in for upstream, and a copy of the overlay for the overlay root, in a build with a
-store of its own. So the verdict is the one that `dports check` would give.
+The store and the engine are slow to load, so they are imported only where they are needed.
 """
 
 import os
-import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from coordinator import api
-from coordinator.app.local import run_locally
-from coordinator.app.service import validate
+from coordinator.output import edit_journal
 from coordinator.runtime.progress import Progress
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
-from recipes.standalone import Parsed, copy_overlay
+from protocol.labels import parse_branch
+from protocol.objects import join
+from recipes.standalone import Parsed, Trial, copy_overlay, edit_root, home_of, load
 
 _VERDICTS = ("E_APPLY_ORACLE_", "W_APPLY_ORACLE_", "W_ORACLE_", "E_EVALUATION_")
 
+ShowProgress = Callable[[], AbstractContextManager[Progress]]
 
-def judge(
+
+def load_overlay(file: str, display: ShowProgress) -> Parsed:
+    """Parse an overlay file, once any edit of its overlay root has ended or been undone."""
+    if home := home_of(file):
+        _recover(home.root, display)
+    return load(file)
+
+
+def _recover(root: bytes, display: ShowProgress) -> None:
+    if edit_journal.is_present(root):
+        from coordinator.output.user_files import recover
+
+        with display() as progress:
+            recover(root, progress)
+
+
+def apply_ops(
+    file: str,
+    port: str,
+    branch: str,
+    profile: api.OracleProfile,
+    strict: bool,
+    dry_run: bool,
+    display: ShowProgress,
+) -> Trial:
+    """Try an overlay file on a port's directory, and write the changes unless something failed."""
+    from coordinator.output.user_files import make_edits
+
+    parsed = load_overlay(file, display)
+    root, inside = edit_root(os.fsencode(port))
+    _recover(root, display)
+    trial = Trial(file, parsed, port, branch := parse_branch(branch), strict)
+    if trial.ok and profile != "off":
+        trial.diagnostics += _run_oracle(file, parsed, port, branch, profile)
+    if trial.ok and trial.edits and not dry_run:
+        edits = [api.Edit(join(inside, path), old, new) for path, old, new in trial.changes()]
+        with display() as progress:
+            make_edits(root, edits, progress)
+    return trial
+
+
+def _run_oracle(
     file: str, parsed: Parsed, port: str, branch: str, profile: api.OracleProfile
 ) -> list[Diagnostic]:
-    """What bmake makes of the port with these ops. Nothing in the tree is written."""
+    """Return the oracle's diagnostics for the port with these ops. The tree is not written.
+
+    The port's directory must lie in a tree with a framework. That tree stands in for upstream, and
+    a copy of the overlay for the overlay root, in a build with a store of its own. So the verdict
+    is the one that `dports check` would give.
+    """
+    import tempfile
+
+    from coordinator.app.local import run_locally
+    from coordinator.app.service import validate
+
     home, overlay = Path(port).resolve(), parsed.overlay
     tree = home.parent.parent
     if not (tree / "Mk/bsd.port.mk").is_file():

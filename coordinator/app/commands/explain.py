@@ -1,4 +1,4 @@
-"""`explain`: a rehearsal of a build, and what its traces then say."""
+"""`explain`: a dry run of a build, and what its traces then say about one target."""
 
 import time
 from collections.abc import Iterator
@@ -40,11 +40,11 @@ async def explain(
     (deep,) = await session.resolve([label])
     warnings = [*warnings, *session.caveats.warnings()]
     ran = list(session.resolver.work.ran)
-    findings = gather(session, [label], [deep], prune_stale=False)
+    findings = gather(session, [label], [deep])
     causes = session.traces.causes.recent(label)
     runs = [run for run in session.traces.shallow.recent(label) if run.outcome == deep.outcome]
     needs = runs[0].needed if runs else []
-    idle = await _idle(session, label)
+    idle = await _idle_warnings(session, label)
     return api.Explanation(
         label=str(label),
         state="current" if label not in ran else "stale" if known else "new",
@@ -52,7 +52,7 @@ async def explain(
         failed=deep.outcome.failed,
         cacheable=UNCACHED not in deep.rows,
         absent=_absence(session, label, deep, findings),
-        cause=_describe(session, causes[0]) if causes and known else None,
+        cause=_describe_cause(session, causes[0]) if causes and known else None,
         would_run=sorted(map(str, ran)),
         reads=describe_reads(deep.rows),
         needs=list(map(str, needs)),
@@ -61,12 +61,12 @@ async def explain(
     )
 
 
-async def _idle(session: Session, label: Label) -> list[Diagnostic]:
-    """Why the port's overlay, or some of it, has no effect."""
+async def _idle_warnings(session: Session, label: Label) -> list[Diagnostic]:
+    """Return diagnostics that say why the port's overlay, or some of it, has no effect."""
     if not _is_port_or_plan(label):
         return []
     asked = [Label(label.path, keys.IDLE, branch=label.branch)]
-    findings = gather(session, asked, await session.resolver.resolve(asked), prune_stale=False)
+    findings = gather(session, asked, await session.resolver.resolve(asked))
     return [diagnostic for _, diagnostic in findings.diagnostics]
 
 
@@ -75,9 +75,9 @@ def _is_port_or_plan(label: Label) -> bool:
 
 
 def describe_reads(rows: Rows) -> list[api.InputRead]:
-    """Without the rows that the engine keeps for itself."""
+    """Describe the inputs in a trace, apart from the rows that the engine keeps for itself."""
     reads = (
-        api.InputRead(_KINDS[leaf.reads], _name(leaf), bool(rows[leaf]))
+        api.InputRead(_KINDS[leaf.reads], _input_name(leaf), bool(rows[leaf]))
         for leaf in sorted(rows, key=lambda leaf: (leaf.reads, leaf.name, leaf.branch))
         if leaf not in (SETTINGS, UNCACHED)
     )
@@ -91,7 +91,7 @@ def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> 
     return api.Absence(found.message, found.remedy)
 
 
-def _name(leaf: Input) -> str:
+def _input_name(leaf: Input) -> str:
     if leaf == SETTINGS:
         return "hooks or policy"
     if leaf.reads is Reads.RECIPE and leaf.name.startswith(BUILT_IN + b"-"):
@@ -99,7 +99,7 @@ def _name(leaf: Input) -> str:
     return show(leaf.name) + (leaf.branch and f" on {leaf.branch}")
 
 
-def _describe(session: Session, cause: Cause) -> api.RunCause:
+def _describe_cause(session: Session, cause: Cause) -> api.RunCause:
     changes = [change for row in cause.inputs for change in _changes(session, *row)]
     changes += [api.Changed("dependency", str(label), "changed") for label in cause.needs]
     when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(cause.time))
@@ -107,7 +107,7 @@ def _describe(session: Session, cause: Cause) -> api.RunCause:
 
 
 def _changes(session: Session, leaf: Input, old: bytes, new: bytes) -> Iterator[api.Changed]:
-    """File by file, where the fingerprints are those of directories that the store still has."""
+    """Yield how one input changed: file by file, if the store still has both of its directories."""
     before, after = fingerprinted_node(old), fingerprinted_node(new)
     if before or after:
         path = leaf.name if leaf.reads is Reads.SOURCE else globs.split(leaf.name)[0].rstrip(b"/")
@@ -115,7 +115,7 @@ def _changes(session: Session, leaf: Input, old: bytes, new: bytes) -> Iterator[
             for change in list(session.store.trees.diff(before, after, path)):
                 yield api.Changed("file", show(change.path), _verb(change.old, change.new))
             return
-    yield api.Changed(_KINDS[leaf.reads], _name(leaf), _verb(old, new))
+    yield api.Changed(_KINDS[leaf.reads], _input_name(leaf), _verb(old, new))
 
 
 def _verb(old: object, new: object) -> api.Verb:
@@ -123,6 +123,7 @@ def _verb(old: object, new: object) -> api.Verb:
 
 
 async def _steps(session: Session, label: Label, deep: Deep) -> list[api.Step]:
+    """Return the steps of a port's plan, each with its line of the overlay and its status."""
     if not _is_port_or_plan(label):
         return []
     (planned,) = await session.resolver.resolve([Label(label.path, keys.PLAN, branch=label.branch)])

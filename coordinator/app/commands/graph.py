@@ -1,4 +1,4 @@
-"""`graph`: a rehearsal of a build that visits every target."""
+"""`graph`: a dry run of a build that visits every target."""
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
@@ -17,7 +17,7 @@ async def graph(session: Session, request: api.Graph, _: list[Diagnostic]) -> ap
     session.resolver.strategy = walk
     (deep,) = await session.resolve([top])
     if deep.outcome.tree is None and not deep.notes:
-        raise explain_absence(session, top, gather(session, [top], [deep], False))
+        raise explain_absence(session, top, gather(session, [top], [deep]))
     targets: dict[Label, api.Target] = {}
     level, depth = {top}, 0
     while level and (request.depth is None or depth <= request.depth):

@@ -3,22 +3,18 @@
 from functools import partial
 
 from coordinator import api
-from coordinator.app.evaluations import (
-    all_packages,
-)
+from coordinator.app.evaluations import all_packages
 from coordinator.app.report import conclude
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Diagnostic
-from recipes.bmake import (
-    render_index,
-)
+from recipes.bmake import render_index
 
 
 async def index(
     session: Session, request: api.Index, warnings: list[Diagnostic]
 ) -> api.WithText[api.Indexed]:
-    packages, faults = await all_packages(session, request.branch)
+    packages, errors = await all_packages(session, request.branch)
     text, remarks = await in_thread(session.progress, partial(render_index, packages))
     result = api.Indexed(target=request.branch, packages=text.count(b"\n"))
-    return api.WithText(conclude(session, result, [*warnings, *faults, *remarks]), text)
+    return api.WithText(conclude(session, result, [*warnings, *errors, *remarks]), text)

@@ -3,9 +3,9 @@
 import time
 
 from coordinator import api
-from coordinator.app.evaluations import require_ports, said
-from coordinator.app.proposals import Draft, files_at, loaded
-from coordinator.app.report import gather
+from coordinator.app.evaluations import require_ports
+from coordinator.app.proposals import Draft, files_at, read_files
+from coordinator.app.report import diagnostics_of, gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
@@ -19,15 +19,15 @@ async def makesum(
 ) -> api.Proposed:
     origin, branch = request.origin, request.branch
     await require_ports(session, ports := [Label(origin, branch=branch)])
-    rows = gather(session, ports, await session.resolve(ports), False).ports
+    rows = gather(session, ports, await session.resolve(ports)).ports
     if not any(row.type == "dport" for row in rows):
         message = f"{show(origin)} is not a dport, so its distinfo is not the overlay's to write"
-        raise Problem(
-            Code.E_USAGE, message, "edit a copy of the port, and use `dports migrate suggest`"
-        )
+        remedy = "edit a copy of the port, and use `dports migrate suggest`"
+        raise Problem(Code.E_USAGE, message, remedy)
     labels = [Label(origin, keys.CHECKSUMS, branch=branch)]
     built, draft = await session.resolve(labels), Draft(session, branch)
-    for path, file in loaded(session, files_at(session, directory(built[0].outcome.tree))).items():
+    nodes = files_at(session, directory(built[0].outcome.tree))
+    for path, file in read_files(session, nodes).items():
         if not path.startswith(origin + b"/"):
             message = f"the distinfo of {show(origin)} is {show(path)}, in another port"
             raise Problem(Code.E_USAGE, message, "run makesum on that port")
@@ -36,4 +36,4 @@ async def makesum(
         if old is None or old.data.partition(b"\n")[2] != file.data:
             draft.rewrite(place, b"TIMESTAMP = %d\n" % time.time() + file.data)
             draft.result.origins.append(show(origin))
-    return draft.answer([*warnings, *said(session, labels, built)])
+    return draft.answer([*warnings, *diagnostics_of(session, labels, built)])

@@ -1,4 +1,4 @@
-"""`publish`: compose the whole tree, and deliver it."""
+"""`publish`: composing the whole tree, and writing it as a commit or an archive."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -19,7 +19,7 @@ async def publish(session: Session, request: api.Publish, warnings: list[Diagnos
     labels = [Label(b"", SUBTREE, branch=request.branch)]
     with ExitStack() as stack:
         branch = None
-        if request.git:  # first, so that a slip is known before the work
+        if request.git:  # opened first, so that a mistake is reported before the work
             branch = GitBranch(
                 session.store, request.git, request.git_branch, request.setup.git_settings
             )
@@ -45,7 +45,7 @@ def _deliver(
 ) -> api.Published:
     trees, progress, published = session.store.trees, session.progress, api.Published()
     if branch:
-        message = _message(session, report)
+        message = _commit_message(session, report)
         made = branch.publish(session.content, tree, message, layout().is_local, progress)
         published.commit, published.new_commit = made.commit, made.is_new
         report.work.files_removed = sum(change.new is None for change in made.changes)
@@ -58,9 +58,9 @@ def _deliver(
     return published
 
 
-def _message(session: Session, report: api.Report) -> str:
+def _commit_message(session: Session, report: api.Report) -> str:
     def source(commit: str | None, dirty: bool) -> str:
-        return (commit or "not in git") + " with uncommitted changes" * dirty
+        return (commit or "not in git") + (" with uncommitted changes" if dirty else "")
 
     lines = [
         f"Compose {report.target}",

@@ -3,12 +3,8 @@
 import msgspec
 
 from coordinator import api
-from coordinator.app.evaluations import (
-    require_ports,
-    said,
-    variables_of,
-)
-from coordinator.app.report import conclude
+from coordinator.app.evaluations import require_ports, variables_of
+from coordinator.app.report import conclude, diagnostics_of
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
@@ -31,4 +27,4 @@ async def values(first: Session, request: api.Show, warnings: list[Diagnostic]) 
             flavor=port.flavor or None,
             variables={name: found.values[name] for name in names} if found else {},
         )
-        return conclude(session, result, [*warnings, *said(session, labels, built)])
+        return conclude(session, result, [*warnings, *diagnostics_of(session, labels, built)])

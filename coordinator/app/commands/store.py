@@ -1,4 +1,7 @@
-"""`store gc` and `store fsck`. Each runs in a helper, since damaged pages can kill their reader."""
+"""`store`: measuring, collecting and checking a store.
+
+`gc` and `fsck` run in a helper process, since damaged pages of the database can crash their reader.
+"""
 
 import math
 import os
@@ -9,18 +12,19 @@ from pathlib import Path
 
 import msgspec
 
+from coordinator.output import saved
 from coordinator.output.tree_cache import is_unfinished
 from coordinator.runtime.helpers import HelperDied, in_helpers
 from coordinator.runtime.locks import lease
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.scan import Scanner
-from protocol.diagnostics import show
+from protocol.diagnostics import Diagnostic, show
 from protocol.objects import EMPTY_TREE
 from store import Damage, Store
 from store.database import Table
 from store.locks import Waiting
 from store.survey import Survey
-from store.upkeep import collect, measure
+from store.upkeep import Sizes, collect, measure
 
 _RESET = "the database could not be opened, and has been started afresh"
 _UNREADABLE = "the database's pages are corrupt"
@@ -31,6 +35,8 @@ class StoreBusy(Exception):
 
 
 class StoreReport(msgspec.Struct):
+    """What `gc` or `fsck` found. Sizes are in bytes. `store gc --json` prints this."""
+
     size_before: int
     size: int
     problems: list[str]
@@ -38,7 +44,7 @@ class StoreReport(msgspec.Struct):
 
 
 def fsck(path: Path, progress: Progress) -> StoreReport:
-    """Mends nothing, but for what opening the store does."""
+    """Look for damage. Nothing is repaired, beyond what opening the store does."""
     return _unless_it_crashes(partial(_inspect, path), progress) or StoreReport(0, 0, [_UNREADABLE])
 
 
@@ -49,9 +55,10 @@ def gc(
     repair: bool = False,
     patience: float = math.inf,
 ) -> StoreReport:
-    """Whatever is damaged in the database goes too; with `repair`, also from the tree cache.
+    """Remove what is unused, and then the least recently used until the store fits in `bound`.
 
-    Raises StoreBusy if others are still using the store after `patience` seconds.
+    Whatever is damaged in the database goes too; with `repair`, also what is damaged in the tree
+    cache. Raises `StoreBusy` if others are still using the store after `patience` seconds.
     """
     work = partial(_collect, path, math.inf if bound is None else bound, repair, patience)
     if found := _unless_it_crashes(work, progress):
@@ -64,6 +71,7 @@ def gc(
 def _unless_it_crashes(
     work: Callable[[Progress], StoreReport], progress: Progress
 ) -> StoreReport | None:
+    """Run `work` in a helper process, and return None if that crashes."""
     try:
         return in_helpers([work], progress)[0]
     except HelperDied as death:
@@ -76,9 +84,9 @@ def _inspect(path: Path, progress: Progress) -> StoreReport:
     with Store(path) as store, lease(store, progress):
         size = measure(store).total
         try:
-            problems = [_RESET] * store.database.was_unreadable
+            problems = [_RESET] if store.database.was_unreadable else []
             problems += Survey(store, math.inf, progress.advance).faults
-            problems += _spoilt(store, progress).values()
+            problems += _edited_folders(store, progress).values()
         except Damage:
             problems = [_UNREADABLE]
         store.database.discard_pending()
@@ -95,45 +103,52 @@ def _collect(
         with store.alone(_waiting(patience, progress)):
             before = measure(store).total
             try:
-                spoilt = _spoilt(store, progress) if repair else {}
+                edited = _edited_folders(store, progress) if repair else {}
                 store.database.discard_pending()
-                survey = collect(store, bound, progress.advance, spoilt)
-                problems = list(spoilt.values())
+                survey = collect(store, bound, progress.advance, edited)
+                problems = list(edited.values())
             except Damage:
                 store.database.replace_with(None)
                 survey, problems = collect(store, bound, progress.advance), [_UNREADABLE]
-            return StoreReport(
-                before, measure(store).total, survey.faults + problems, survey.trimmed
-            )
+            after = measure(store).total
+            return StoreReport(before, after, survey.faults + problems, survey.trimmed)
 
 
 def _waiting(patience: float, progress: Progress) -> Waiting:
     deadline = time.monotonic() + patience
-    tell = progress.waiting("waiting for other runs to finish with the store")
+    announce = progress.waiting("waiting for other runs to finish with the store")
 
     def wait() -> None:
         if time.monotonic() > deadline:
             raise StoreBusy
-        tell()
+        announce()
 
     return wait
 
 
-def _spoilt(store: Store, progress: Progress) -> dict[str, str]:
-    """The cached directories that do not hold the tree of their name."""
-    spoilt = {}
+def _edited_folders(store: Store, progress: Progress) -> dict[str, str]:
+    """Return a message for each directory of the tree cache that differs from its tree, by name."""
+    edited = {}
     for folder in store.tree_cache.iterdir():
         if not is_unfinished(store, folder.name):
             node = Scanner(store, os.fsencode(folder), progress, keep=False).node(b"")
-            if (node.id if node else EMPTY_TREE).hex() != folder.name and not is_unfinished(
-                store, folder.name
-            ):
-                spoilt[folder.name] = f"the cached directory {show(str(folder))} was edited"
-    return spoilt
+            differs = (node.id if node else EMPTY_TREE).hex() != folder.name
+            if differs and not is_unfinished(store, folder.name):  # a run may have begun on it
+                edited[folder.name] = f"the cached directory {show(str(folder))} was edited"
+    return edited
 
 
-def count_rows(store: Store) -> dict[str, int]:
-    """Count what a store holds, under the names that `store stats` gives it."""
+def clear_saved(path: Path, days: float, progress: Progress) -> saved.Cleared:
+    """Delete the hand edits that were saved from outputs at least `days` ago."""
+    with Store(path) as store:
+        return saved.clear(store, days, progress)
+
+
+def stats(path: Path, warn: Callable[[list[Diagnostic]], None]) -> tuple[Sizes, dict[str, int]]:
+    """Return a store's sizes, and counts of what it holds. Its warnings go to `warn`."""
     tables = {"targets": Table.DEEP, "trees": Table.TREES, "blobs": Table.BLOBS}
     tables["blobs_in_git"] = Table.REFERENCES
-    return {name: sum(1 for _ in store.database.rows(table)) for name, table in tables.items()}
+    with Store(path) as store:
+        warn(store.take_warnings())
+        sizes, rows = measure(store), store.database.rows
+        return sizes, {name: sum(1 for _ in rows(table)) for name, table in tables.items()}

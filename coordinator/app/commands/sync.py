@@ -17,6 +17,8 @@ from protocol.objects import Node
 
 
 async def compare(first: Session, request: api.Compare, _: list[Diagnostic]) -> api.Comparison:
+    """Compose a branch on two upstream commits, and return what the newer changes and breaks."""
+
     async def compose(commit: str) -> tuple[Side, Node | None]:
         with first.varied(upstream_rev=commit.encode()) as session:
             side = await compose_side(session, request.branch)
@@ -24,9 +26,9 @@ async def compare(first: Session, request: api.Compare, _: list[Diagnostic]) -> 
 
     new, upstream = await compose(request.new)
     old, earlier = await compose(request.old) if request.old else (Side(None, []), upstream)
-    ports = sorted(changed_ports(first.store.trees, earlier, upstream))
-    known = set(map(_fault, old.errors))
-    fresh = [found for found in new.errors if _fault(found) not in known]
+    ports = sorted(changed_ports(first, earlier, upstream))
+    known = set(map(_error_key, old.errors))
+    fresh = [found for found in new.errors if _error_key(found) not in known]
     return api.Comparison(
         tree=new.tree.id.hex() if new.tree else None,
         compared=request.old is not None,
@@ -40,8 +42,8 @@ async def compare(first: Session, request: api.Compare, _: list[Diagnostic]) -> 
     )
 
 
-def _fault(found: Diagnostic) -> object:
-    """Without its message, which may hold upstream's line numbers."""
+def _error_key(found: Diagnostic) -> object:
+    """Identify an error without its message, which may hold upstream's line numbers."""
     return found.origin, found.code, found.path, found.line
 
 
@@ -50,7 +52,7 @@ def _origins(errors: list[Diagnostic]) -> set[str]:
 
 
 class SyncResult(msgspec.Struct):
-    """`--json` prints this, with the fields of the comparison."""
+    """What `sync` did. `--json` prints this, with the fields of the comparison."""
 
     target: str
     old: str | None
@@ -62,6 +64,8 @@ class SyncResult(msgspec.Struct):
 
 
 class SyncOptions(NamedTuple):
+    """The flags of `sync`, and the URL of upstream."""
+
     url: bytes | None
     depth: int | None
     locked: bool

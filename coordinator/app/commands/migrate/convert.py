@@ -1,4 +1,4 @@
-"""`migrate convert`: each overlay is converted on the target, and proven on every pinned one."""
+"""`migrate convert`: each overlay is converted on one branch, and proven on every pinned one."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -9,9 +9,8 @@ from itertools import cycle
 import msgspec
 
 from coordinator import api
-from coordinator.app.evaluations import said
 from coordinator.app.proposals import Draft
-from coordinator.app.report import work_of
+from coordinator.app.report import diagnostics_of, work_of
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
 from coordinator.workspace.lockfile import read_pins
@@ -20,10 +19,7 @@ from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, directory, within
 from recipes import keys
-from recipes.bmake import (
-    reach,
-    relatives,
-)
+from recipes.bmake import reach, relatives
 from recipes.compose import is_plain
 from recipes.migrate import DOPS, PROPOSED, RESULT, STATUS, Conversion, to_config
 from store.traces import Deep, Input, Reads
@@ -40,30 +36,30 @@ async def convert(first: Session, request: api.Convert, warnings: list[Diagnosti
     others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.branch)]
     await _agree([own, *others], results)
     for origin, result in results.items():
-        _take(draft, origin, result)
-    answer = draft.answer([*warnings, *own.framework_faults])
+        _add_to_draft(draft, origin, result)
+    answer = draft.answer([*warnings, *own.framework_errors])
     draft.result.work = _total([work for prover in (own, *others) for work in prover.work])
     return answer
 
 
-def _pinned(setup: api.Setup, target: str) -> list[str]:
-    """Return the pinned targets, less the one that the request reads at its pin anyway."""
+def _pinned(setup: api.Setup, own: str) -> list[str]:
+    """Return the pinned branches, less `own` if the request reads that at its pin anyway."""
     if setup.workspace is None or setup.lock_policy == "off":
         return []
     pins = sorted(read_pins(setup.workspace.root))
-    return [branch for branch in pins if branch != target or setup.upstream_rev]
+    return [branch for branch in pins if branch != own or setup.upstream_rev]
 
 
 class _Prover:
-    """Converts overlays on one branch, at `revision` or else at its pin."""
+    """A converter of overlays on one branch, at `revision` or else at the branch's pin."""
 
     def __init__(self, first: Session, branch: str, revision: bytes | None) -> None:
         self.branch = branch
         self.work: list[api.Work] = []
-        self.framework_faults: list[Diagnostic] = []
+        self.framework_errors: list[Diagnostic] = []
         self._first = first
         self._revision = revision
-        self._users: Includers | None = None
+        self._users: _Includers | None = None
 
     async def convert(
         self, origins: list[bytes], proposed: Mapping[bytes, Conversion]
@@ -75,17 +71,18 @@ class _Prover:
         with self._session(config) as session:
             await session.read([Label(b"", SUBTREE, branch=self.branch)])
             built = await session.build([*labels, framework := Label(b"Mk", branch=self.branch)])
-            self.framework_faults = said(session, [framework], built[-1:])
+            self.framework_errors = diagnostics_of(session, [framework], built[-1:])
             self.work.append(work_of(session))
             pairs = zip(labels, built, strict=False)
             return {label.path: _result(session, label, deep) for label, deep in pairs}
 
     async def _slaves(self, origins: list[bytes]) -> dict[str, str]:
+        """Return config values that list the slaves of each of these origins."""
         if self._users is None:
             is_first = self._revision == self._first.setup.upstream_rev
             with nullcontext(self._first) if is_first else self._session({}) as session:
                 await session.read([Label(b"", SUBTREE, branch=self.branch)])
-                find = partial(Includers, session, source_makefiles(session, self.branch))
+                find = partial(_Includers, session, _source_makefiles(session, self.branch))
                 self._users = await in_thread(session.progress, find)
         slaves = {origin: self._users.of([origin]) - {origin} for origin in origins}
         return {
@@ -103,7 +100,7 @@ def _result(session: Session, label: Label, deep: Deep) -> Conversion:
     if node := session.store.trees.lookup(directory(deep.outcome.tree), RESULT):
         return msgspec.msgpack.decode(session.content.get(node.blob), type=Conversion)
     if deep.outcome.failed:
-        detail = "; ".join(found.message for found in said(session, [label], [deep]))
+        detail = "; ".join(found.message for found in diagnostics_of(session, [label], [deep]))
         return Conversion(cause="bmake cannot evaluate it", detail=detail)
     return Conversion()
 
@@ -142,7 +139,7 @@ def _total(works: list[api.Work]) -> api.Work:
     return total
 
 
-def _take(draft: Draft, origin: bytes, result: Conversion) -> None:
+def _add_to_draft(draft: Draft, origin: bytes, result: Conversion) -> None:
     home = b"ports/%b/" % origin
     if result.text:
         draft.files |= dict.fromkeys(home + path for path in result.replaced)
@@ -153,7 +150,7 @@ def _take(draft: Draft, origin: bytes, result: Conversion) -> None:
 
 
 def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:
-    """The origins whose overlays have no overlay.dops, and say more than PORT."""
+    """Return the origins whose overlays have no overlay.dops, and say more than PORT."""
     trees = session.store.trees
     homes = {
         category + b"/" + name: trees.entries(home)
@@ -164,36 +161,29 @@ def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:
         if not any(within(origin, label.path) for origin in homes):
             message = f"there is no overlay in ports/{show(label.path)}"
             raise Problem(Code.E_LABEL_UNKNOWN, message, "check the name")
-    homes = {
-        origin: entries
-        for origin, entries in homes.items()
-        if entries
-        and DOPS not in entries
-        and (not named or any(within(origin, n.path) for n in named))
-    }
-    lone = {
-        o: e[STATUS].blob for o, e in homes.items() if list(e) == [STATUS] and not e[STATUS].is_tree
-    }
+    if named:
+        homes = {o: e for o, e in homes.items() if any(within(o, label.path) for label in named)}
+    homes = {o: e for o, e in homes.items() if e and DOPS not in e}
+    statuses = {origin: e[STATUS] for origin, e in homes.items() if list(e) == [STATUS]}
+    lone = {origin: node.blob for origin, node in statuses.items() if not node.is_tree}
     texts = session.content.read(list(lone.values()))
     plain = {origin for origin, text in zip(lone, texts, strict=True) if is_plain(text)}
     return [origin for origin in homes if origin not in plain]
 
 
-def source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:
-    """By origin, without composing anything."""
+def _source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:
+    """Return each port's Makefile by origin, as the roots have it before composing."""
     found = {}
-    for pattern, skip in (
-        (b"upstream/*/*/Makefile", 1),
-        (b"overlay/ports/*/*/newport/Makefile", 2),
-    ):
-        for path, node in session.inputs(branch).glob(Input(Reads.GLOB, pattern)).items():
+    for top, tail in ((b"upstream/", b"/Makefile"), (b"overlay/ports/", b"/newport/Makefile")):
+        pattern = Input(Reads.GLOB, top + b"*/*" + tail)
+        for path, node in session.inputs(branch).glob(pattern).items():
             if node.kind.is_regular:
-                found[b"/".join(path.split(b"/")[skip : skip + 2])] = node
+                found[path.removeprefix(top).removesuffix(tail)] = node
     return found
 
 
-class Includers:
-    """Who names whom as a master or in an include, as far as the Makefiles' text tells."""
+class _Includers:
+    """An index of which ports name which as a master or in an include, by their Makefiles' text."""
 
     def __init__(self, session: Session, makefiles: dict[bytes, Node]) -> None:
         self._users: dict[bytes, list[bytes]] = defaultdict(list)
@@ -204,5 +194,5 @@ class Includers:
                     self._users[relative.origin].append(origin)
 
     def of(self, origins: Iterable[bytes]) -> set[bytes]:
-        """Directly, or through others."""
+        """Return the ports that include one of these, directly or through others."""
         return reach(origins, lambda origin: self._users.get(origin, ()))

@@ -1,6 +1,5 @@
 """`migrate prune` and `migrate branch`. Each composes what it proposes, to be sure of it."""
 
-import os
 from collections.abc import Iterator
 
 from coordinator import api
@@ -16,41 +15,41 @@ from recipes.policy import layout
 
 
 async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]) -> api.Proposed:
+    """Propose adding the branch to `removed_in` of each stale overlay."""
     before, draft = await compose_side(session, request.branch), Draft(session, request.branch)
-    homes = {show(home).removeprefix("ports/"): home for home, _ in _homes(session, draft)}
+    homes = {
+        show(home).removeprefix("ports/"): home for home, _ in _overlay_folders(session, draft)
+    }
     draft.result.origins = sorted(before.stale)
     for path in (homes[origin] + b"/" + TOML for origin in before.stale):
         old = draft.present(path)
         draft.rewrite(path, with_removed_in(old.data if old else b"", request.branch))
     if not draft.files:
         return draft.answer(warnings)
-    with draft.tried() as trial:
+    with draft.trial_session() as trial:
         after = await compose_side(trial, request.branch)
     left = sorted(after.stale | (after.failed - before.failed))
     remedy = "add the branch to `removed_in` by hand, above every [table]"
-    faults = [
-        diagnose(Code.E_MIGRATE, f"cannot edit the overlay.toml of {o}", remedy) for o in left
-    ]
-    return draft.answer([*warnings, *faults])
+    messages = (f"cannot edit the overlay.toml of {origin}" for origin in left)
+    errors = [diagnose(Code.E_MIGRATE, message, remedy) for message in messages]
+    return draft.answer([*warnings, *errors])
 
 
 async def branch(session: Session, request: api.Branch, warnings: list[Diagnostic]) -> api.Proposed:
+    """Propose copying all that is scoped to one quarter for a new one."""
     old, new = request.branch, request.new_branch
     before, draft = await compose_side(session, old), Draft(session, old)
-    apart = set()  # those that have been told something of the new quarter already
-    for home, node in _homes(session, draft):
+    apart = set()  # the overlays that already say something about the new quarter
+    for home, node in _overlay_folders(session, draft):
         if list(session.store.trees.entries(node)) == [STATUS]:
             continue
-        quarter, name = (
-            _quarter(session, files_at(session, node)),
-            show(home).removeprefix("ports/"),
-        )
+        quarter = _quarter(session, files_at(session, node))
+        name = show(home).removeprefix("ports/")
         if quarter.knows(new):
             apart.add(name)
             if quarter.knows(old):
-                draft.result.declined.append(
-                    api.LeftAlone(name, f"it has its own {new} already", "")
-                )
+                cause = f"it has its own {new} already"
+                draft.result.declined.append(api.LeftAlone(name, cause, ""))
         elif made := quarter.copy(old, new):
             draft.files |= {home + b"/" + path: file for path, file in made.items()}
             draft.result.origins.append(name)
@@ -58,30 +57,25 @@ async def branch(session: Session, request: api.Branch, warnings: list[Diagnosti
             apart.add(name)
     if not draft.files:
         return draft.answer(warnings)
-    upstream = session.roots.upstream(old).commit
-    with draft.tried(
-        upstream_rev=upstream and os.fsencode(upstream.id.hex()), lock_policy="off"
-    ) as trial:
+    upstream = session.roots.upstream(old)
+    revision = upstream.commit and upstream.commit.id.hex().encode()
+    with draft.trial_session(upstream_rev=revision, lock_policy="off") as trial:
         sides = [await compose_side(trial, each) for each in (old, new)]
-    if session.roots.upstream(old).snapshot.dirty:  # the trials had the commit alone
-        with session.varied(upstream_rev=trial.setup.upstream_rev) as clean:
+    if upstream.snapshot.dirty:  # the trials had the commit alone
+        with session.varied(upstream_rev=revision) as clean:
             before = await compose_side(clean, old)
-    faults = [
-        *_unlike(session, before, sides[0], old, set()),
-        *_unlike(session, before, sides[1], new, apart),
-    ]
-    return draft.answer([*warnings, *faults])
+    errors = [*_differences(session, before, sides[0], old, set())]
+    errors += _differences(session, before, sides[1], new, apart)
+    return draft.answer([*warnings, *errors])
 
 
-def _homes(session: Session, draft: Draft) -> Iterator[tuple[bytes, Node]]:
-    """The overlay directories, and the folders of special/."""
-    entries = session.store.trees.entries
-    for category, node in entries(draft.overlay.node(b"ports")).items():
-        yield from (
-            (b"ports/%b/%b" % (category, n), e) for n, e in entries(node).items() if e.is_tree
-        )
-    special = entries(draft.overlay.node(b"special"))
-    yield from ((b"special/" + name, node) for name, node in special.items() if node.is_tree)
+def _overlay_folders(session: Session, draft: Draft) -> Iterator[tuple[bytes, Node]]:
+    """Yield the path and node of each port's overlay, and of each folder of special/."""
+    for category, node in session.folders_in(draft.overlay.node(b"ports")).items():
+        for name, home in session.folders_in(node).items():
+            yield b"ports/%b/%b" % (category, name), home
+    for name, home in session.folders_in(draft.overlay.node(b"special")).items():
+        yield b"special/" + name, home
 
 
 def _quarter(session: Session, files: dict[bytes, Node]) -> Quarter:
@@ -90,19 +84,16 @@ def _quarter(session: Session, files: dict[bytes, Node]) -> Quarter:
     )
 
 
-def _unlike(
+def _differences(
     session: Session, old: Side, new: Side, on: str, apart: set[str]
 ) -> Iterator[Diagnostic]:
+    """Yield an error for each unit that differs between two trees, unless it is in `apart`."""
     has_special = any(name.startswith("special/") for name in apart)
     units = {origin_of(change.path) for change in session.store.trees.diff(old.tree, new.tree)}
     for unit in sorted(units):
         is_port = b"/" in unit and layout().is_category(unit.partition(b"/")[0])
-        if (
-            not unit.endswith(b"Makefile")
-            and show(unit) not in apart
-            and (is_port or not has_special)
-        ):
+        may_differ = show(unit) in apart or (has_special and not is_port)
+        if not (may_differ or unit.endswith(b"Makefile")):
             message = f"after the copy, {show(unit)} would come out otherwise on {on}"
-            yield diagnose(
-                Code.E_MIGRATE, message, "give it its ops and files by hand, and run again"
-            )
+            remedy = "give it its ops and files by hand, and run again"
+            yield diagnose(Code.E_MIGRATE, message, remedy)

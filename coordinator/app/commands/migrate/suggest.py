@@ -8,7 +8,7 @@ import msgspec
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
-from coordinator.app.proposals import Draft, files_at, loaded
+from coordinator.app.proposals import Draft, files_at, read_files
 from coordinator.app.report import gather
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
@@ -53,19 +53,18 @@ async def suggest(
     wanted = await in_thread(session.progress, partial(_edited_copy, session, request.folder, port))
     if not differing(port, wanted, request.respace):
         return draft.answer(warnings)
-    files = loaded(session, files_at(session, draft.overlay.node(home[:-1])))
+    files = read_files(session, files_at(session, draft.overlay.node(home[:-1])))
     head, installs = _read_overlay(session, label, files)
     is_scoped = request.scoped or Quarter(list(files), files.__getitem__).knows(label.branch)
     with session.varied(workspace=_without_rewrites(session.setup)) as raw:
-        unrewritten, _ = await _compose(raw, label)  # which is what ops work on
+        unrewritten, _ = await _compose(raw, label)  # ops see the port before the rewrite rules
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
         for scope in (label.branch,) if is_scoped else (ANY, label.branch):
-            made = Suggestion(
-                before, wanted, PresentOverlay(files, installs), request.respace, whole, scope
-            )
+            present = PresentOverlay(files, installs)
+            made = Suggestion(before, wanted, present, request.respace, whole, scope)
             draft.files = {home + path: file for path, file in made.files.items()}
             draft.rewrite(home + DOPS, made.appended_to(head))
-            with draft.tried() as trial:
+            with draft.trial_session() as trial:
                 result, _ = await _compose(trial, label)
                 if wrong := differing(result, wanted, request.respace):
                     break
@@ -82,37 +81,35 @@ async def suggest(
 async def _compose(session: Session, label: Label) -> tuple[Files, Findings]:
     await session.read([label])
     built = await session.resolve([label])
-    files = loaded(session, files_at(session, directory(built[0].outcome.tree)))
-    return files, gather(session, [label], built, prune_stale=False)
+    files = read_files(session, files_at(session, directory(built[0].outcome.tree)))
+    return files, gather(session, [label], built)
 
 
 async def _breaks_another(session: Session, trial: Session, label: Label) -> bool:
-    """Of the targets that the lock file pins."""
+    """Return whether the trial's overlay makes the port fail on another pinned branch."""
     workspace = session.setup.workspace
     for branch in sorted(read_pins(workspace.root).keys() - {label.branch}) if workspace else ():
         with suppress(Problem):  # the clone may lack it
             was, now = [(await _compose(each, label.on(branch)))[1] for each in (session, trial)]
             if now.has_errors and not was.has_errors:
-                session.progress.messages.append(
-                    f"scoped to {label.branch}: they would fail on {branch}"
-                )
+                message = f"scoped to {label.branch}: they would fail on {branch}"
+                session.progress.messages.append(message)
                 return True
     return False
 
 
 def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
+    """Read the user's edited copy of a port, without the backups that tools leave in it."""
     nodes = files_at(session, Scanner(session.store, folder, session.progress, keep=True).node(b""))
     if MAKEFILE not in nodes:
         message = f"{show(folder)} has no Makefile, so it is no copy of a port"
-        raise Problem(
-            Code.E_USAGE, message, "copy what `dports build ORIGIN` prints, and edit that"
-        )
-    for path in (path for path in nodes if _NESTED_COPY.fullmatch(path)):
-        message = f"{show(folder)} holds a second copy of the port, in {show(path[:8])}..."
+        remedy = "copy what `dports build ORIGIN` prints, and edit that"
+        raise Problem(Code.E_USAGE, message, remedy)
+    if nested := next(filter(_NESTED_COPY.fullmatch, nodes), None):
+        message = f"{show(folder)} holds a second copy of the port, in {show(nested[:8])}..."
         raise Problem(Code.E_USAGE, message, "remove that directory")
-    files = loaded(
-        session, {p: n for p, n in nodes.items() if p in port or not p.endswith(_LEFTOVERS)}
-    )
+    nodes = {p: node for p, node in nodes.items() if p in port or not p.endswith(_LEFTOVERS)}
+    files = read_files(session, nodes)
     for path in sorted(files.keys() & port.keys()):
         if line_end(files[path].data) == b"\r\n" != line_end(port[path].data):
             message = f"{quote(path)} in {show(folder)} was saved with CRLF line ends"
@@ -121,7 +118,7 @@ def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
 
 
 def _read_overlay(session: Session, label: Label, files: Files) -> tuple[bytes, dict[bytes, bytes]]:
-    """The text of overlay.dops to add to, and the file that is copied to each path of the port."""
+    """Return the text of overlay.dops to add to, and the source of each file that it copies."""
     texts = {path: files[path].data for path in TYPED_FILES if path in files}
     overlay, workspace = OverlayDirectory(label.path, list(files), texts), session.setup.workspace
     overlay.lower(label.branch, policy(workspace.policy if workspace else b"").flat_payload)
@@ -131,7 +128,10 @@ def _read_overlay(session: Session, label: Label, files: Files) -> tuple[bytes, 
 
 
 def _new_dops(label: Label, overlay: OverlayDirectory, files: Files) -> bytes:
-    """It must not put another kind of overlay, or its payload, out of use."""
+    """Return the start of a new overlay.dops, which installs the overlay's present payload.
+
+    Raise a `Problem` if that file would put another kind of overlay out of use.
+    """
     if overlay.facts.mode == "dops":
         message = "the overlay's ops are in overlay.toml, and these would be in overlay.dops"
         raise Problem(Code.E_MIGRATE, message, "write the overlay as overlay.dops first")
