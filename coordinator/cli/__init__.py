@@ -1,4 +1,4 @@
-"""The command line. This file loads nothing, so that even an instant Ctrl-C is a quiet one."""
+"""The command line. This file imports next to nothing, so that even an instant Ctrl-C is quiet."""
 
 import gc
 import os
@@ -26,7 +26,7 @@ def _enter(name: str, module: str) -> None:
         from coordinator.cli.program import run
 
         status = run(import_module(module).program, name)
-        gc.freeze()  # or the interpreter would go through it all on its way out
+        gc.freeze()  # or the interpreter would collect every object as it exits
         sys.exit(status)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

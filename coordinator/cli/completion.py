@@ -10,7 +10,10 @@ from protocol.diagnostics import FAULTS
 
 
 def complete_label(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
-    """From the roots' work trees. They may be on another branch, but they answer at once."""
+    """Return the categories or origins that begin with what was typed.
+
+    They come from the roots' work trees, which may be on another branch but are quick to list.
+    """
     try:
         settings = settings_of(dict(context.params), context)
         places = (settings["freebsd_root"], os.path.join(settings["delta_root"], b"ports"))

@@ -15,6 +15,11 @@ _QUIET_SECONDS = 0.4  # quick work shows no bar, and does not pay for loading on
 
 
 class Display:
+    """A thread that prints a request's messages, and a progress bar if stderr is a terminal.
+
+    `shown` has the diagnostics that were printed, so that none is printed twice.
+    """
+
     def __init__(self) -> None:
         self.progress = Progress()
         self.shown: set[Diagnostic] = set()
@@ -29,15 +34,15 @@ class Display:
         self.finish()
 
     def finish(self) -> None:
-        """Take the bar away, and print what is left. May be repeated."""
+        """Remove the bar, and print the remaining messages. It is safe to call again."""
         self._finished.set()
         self._thread.join()
-        print_lines(self._news(self.progress.drain()), sys.stderr)
+        print_lines(self._unshown_lines(self.progress.drain()), sys.stderr)
 
     def print_unshown(self, diagnostics: Iterable[Diagnostic]) -> None:
-        print_lines(self._news(diagnostics), sys.stderr)
+        print_lines(self._unshown_lines(diagnostics), sys.stderr)
 
-    def _news(self, messages: Iterable[str | Diagnostic]) -> list[str]:
+    def _unshown_lines(self, messages: Iterable[str | Diagnostic]) -> list[str]:
         fresh = [message for message in messages if message not in self.shown]
         self.shown.update(message for message in fresh if isinstance(message, Diagnostic))
         return [
@@ -50,7 +55,7 @@ class Display:
         while not self._finished.wait(_QUIET_SECONDS):
             if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
                 return self._show_bar()
-            print_lines(self._news(self.progress.drain()), sys.stderr)
+            print_lines(self._unshown_lines(self.progress.drain()), sys.stderr)
         return None
 
     def _show_bar(self) -> None:
@@ -68,7 +73,7 @@ class Display:
         with bars.Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
             task = bar.add_task("", total=None, count="")
             while not self._finished.wait(0.1):
-                if lines := self._news(progress.drain()):
+                if lines := self._unshown_lines(progress.drain()):
                     console.print(Text.from_ansi("\n".join(lines)), soft_wrap=True)
                 done, total = progress.done, progress.total
                 bar.tasks[0].total = total or None

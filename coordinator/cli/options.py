@@ -21,7 +21,7 @@ Command = Callable[..., Any]
 
 
 def _option(flag: str, *names: str, **details: Any) -> Callable[[F], F]:
-    """One that is also read from its DPORTS_ variable."""
+    """Return an option that is also read from its DPORTS_ environment variable."""
     variable = "DPORTS_" + flag[2:].upper().replace("-", "_")
     return click.option(flag, *names, envvar=variable, show_envvar=True, **details)
 
@@ -122,15 +122,22 @@ _OF_A_BUILD = (
 )
 
 
-def fetches(command: Command) -> Command:
-    """Goes above `builds`."""
-    for option in reversed(FETCHING):
-        command = option(command)
-    return command
+def combined(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Return one decorator that adds these options, in this order."""
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+fetches = combined(*FETCHING)  # it must stand above `builds`
 
 
 def with_settings(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    """Adds options to a command, which gets a `Settings` first, and then its other parameters."""
+    """Add options to a command, which gets a `Settings` first, and then its other parameters."""
 
     def decorate(command: Command) -> Command:
         @wraps(command)
@@ -138,10 +145,7 @@ def with_settings(*options: Callable[[Command], Command]) -> Callable[[Command],
             with refusals_as_json(given.get("as_json", False)):
                 return command(settings_of(given, click.get_current_context()), **given)
 
-        decorated: Command = wrapper
-        for option in reversed((*options, *_WORKSPACE)):
-            decorated = option(decorated)
-        return decorated
+        return combined(*options, *_WORKSPACE)(wrapper)
 
     return decorate
 
@@ -178,14 +182,19 @@ def _from_environment(name: str, value: str, source: str) -> Entry:
 def _setting(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key and equals) or os.fsencode(text).decode(errors="replace") != text:
-        raise Problem(
-            Code.E_USAGE, f"`{show(text)}` is not a setting", "write --config KEY=VALUE, in UTF-8"
-        )
+        remedy = "write --config KEY=VALUE, in UTF-8"
+        raise Problem(Code.E_USAGE, f"`{show(text)}` is not a setting", remedy)
     check_config(key, value)
     return key, value
 
 
+def not_an_origin(text: str, remedy: str) -> Problem:
+    return Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+
+
 class BuildOptions(NamedTuple):
+    """The options of a command that builds, and the parsing of arguments that depends on them."""
+
     settings: Settings
     setup: api.Setup
     branch: str | None
@@ -201,7 +210,7 @@ class BuildOptions(NamedTuple):
         return self.branch
 
     def label(self, text: str) -> Label:
-        """With its branch, which may come from --target or the workspace."""
+        """Parse a label. If it names no branch, it gets that of --target or the workspace."""
         label = parse_label(text)
         if not (branch := label.branch or self.branch):
             remedy = f"write {label}@main or the like, or add --target"
@@ -209,25 +218,26 @@ class BuildOptions(NamedTuple):
         return label.on(branch)
 
     def port(self, text: str) -> Label:
-        """An origin, with a flavor if it has one."""
+        """Parse an origin, which may have a flavor."""
         if (found := re.fullmatch(r"([^@,]+)@(?!main$)([a-z][^@]*)(@.*)?", text)) and "/" in text:
             remedy = f"write {found[1]},{found[2]}{found[3] or ''}: here, @ begins a branch"
-            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+            raise not_an_origin(text, remedy)
         label = self.label(text.removeprefix("ports/"))
         if label.path.count(b"/") != 1 or label.product:
             remedy = "write category/port, or category/port,flavor"
-            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+            raise not_an_origin(text, remedy)
         return label
 
     def subject(self, text: str) -> Label:
-        """A port or a category. A path that the shell completed in the overlay root will do."""
+        """Parse a port or a category. A path that the shell completed in the overlays will do."""
         label = self.label(text.removeprefix("ports/").removesuffix("/overlay.dops"))
         if label.flavor or label.product != ("" if b"/" in label.path else SUBTREE):
             remedy = "write category/port, which covers its flavors, or category/... for a category"
-            raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+            raise not_an_origin(text, remedy)
         return label
 
     def one_branch(self, labels: Sequence[Label]) -> str:
+        """Return the branch that all these labels share, or the default if there are no labels."""
         if len(branches := {label.branch for label in labels}) > 1:
             message = f"the arguments name {' and '.join(sorted(branches))}"
             raise Problem(Code.E_USAGE, message, "ask about one target at a time")
@@ -235,7 +245,7 @@ class BuildOptions(NamedTuple):
 
 
 def builds(command: Callable[..., int]) -> Command:
-    """Adds the options of every command that builds, which gets them as one `BuildOptions`."""
+    """Add the options of every command that builds, which gets them as one `BuildOptions`."""
 
     @wraps(command)
     def wrapper(

@@ -21,7 +21,7 @@ def submit(
     emit: Callable[[A], None],
     valid: "Valid[A] | None" = None,
 ) -> None:
-    """Have each answer passed to `emit`. Give `valid` if the request is validated already."""
+    """Pass each answer to a request to `emit`. Give `valid` if it is validated already."""
     store = shared.settings["store"]
     if shared.no_daemon or not client.ask(store, request, display.progress, emit):
         from coordinator.app.local import run_locally
@@ -34,14 +34,14 @@ def submit(
 def answer_to(
     shared: BuildOptions,
     request: api.Request[A],
-    tell: bool = True,
+    show_diagnostics: bool = True,
     valid: "Valid[A] | None" = None,
 ) -> A:
-    """Return the answer to a request. With `tell`, its diagnostics are printed first."""
+    """Return the answer to a request, having printed its diagnostics unless told not to."""
     answers: list[A] = []
     with Display() as display:
         submit(shared, request, display, answers.append, valid)
-    display.print_unshown(answers[-1].diagnostics if tell else ())
+    display.print_unshown(answers[-1].diagnostics if show_diagnostics else ())
     return answers[-1]
 
 

@@ -1,4 +1,4 @@
-"""A report, for a person."""
+"""Summing up a report as text."""
 
 import time
 from collections import Counter
@@ -14,20 +14,25 @@ _NAMED = 5
 def summarise(
     report: api.Report, seconds: float, stream: TextIO, delivery: list[str]
 ) -> Iterator[str]:
-    """`delivery` has the lines that say where the result went."""
+    """Yield the lines that sum up a report. `delivery` has those that say where the result went."""
     work, totals = report.work, report.summary
     upstream = (report.upstream.commit or "")[:10] or "a plain directory"
-    dirty = ", with uncommitted changes" if report.upstream.dirty else ", pinned" * bool(report.pin)
-    took = f"in {seconds:.{1 + (seconds < 1)}f} s{', by the daemon' * report.daemon}"
-    yield f"{_verdict(report, stream)}: {report.target} {took} (upstream {upstream}{dirty})"
+    if report.upstream.dirty:
+        upstream += ", with uncommitted changes"
+    elif report.pin:
+        upstream += ", pinned"
+    took = f"{seconds:.2f} s" if seconds < 1 else f"{seconds:.1f} s"
+    by = ", by the daemon" if report.daemon else ""
+    yield f"{_verdict(report, stream)}: {report.target} in {took}{by} (upstream {upstream})"
     yield f"  recomposed  {listed(work.recomposed, 'port')}"
     reused = count(work.deep_hits + work.shallow_hits, "target")
     yield f"  reused      {reused if work.recipes_run else 'everything'}"
-    for deed in ("evaluated", "fetched", "extracted"):
-        if origins := getattr(work, deed):
-            yield f"  {deed:<12}{listed(origins, 'port')}"
+    for action in ("evaluated", "fetched", "extracted"):
+        if origins := getattr(work, action):
+            yield f"  {action:<12}{listed(origins, 'port')}"
     if checked := report.verified:
-        share = f" ({checked.percent:g}%, --verify-seed {checked.seed})" * (checked.percent < 100)
+        sample = f" ({checked.percent:g}%, --verify-seed {checked.seed})"
+        share = sample if checked.percent < 100 else ""
         labels = [each.label for each in checked.different]
         verdict = f"different: {listed(labels, 'target')}" if labels else "all the same"
         yield f"  verified    {count(checked.recipes, 'recipe')}{share}; {verdict}"
@@ -43,7 +48,7 @@ def summarise(
 
 
 def for_scripts(report: api.Report) -> Iterator[str]:
-    """The last lines of a compose, in the form that callers of `dportsv3` look for."""
+    """Yield the last lines of a compose, in the form that callers of `dportsv3` look for."""
     totals = report.summary
     yield (
         f"summary: ports={totals.port_total} ops={totals.total_ops} applied={totals.applied_ops}"
@@ -57,7 +62,7 @@ def for_scripts(report: api.Report) -> Iterator[str]:
 
 
 def written(report: api.Report, held: bool) -> str:
-    """`held` says that --strict kept the output from being written."""
+    """Return the line about the output. `held` means that --strict kept it from being written."""
     files = f"{count(report.work.files_written, 'file')}, {report.work.files_removed:,} removed"
     if report.output_path is None:
         return "  written     nothing: there is no output directory"
@@ -67,7 +72,7 @@ def written(report: api.Report, held: bool) -> str:
 
 
 def one_line(answer: api.Round, stream: TextIO) -> str:
-    """One round of `--watch`."""
+    """Return the line for one round of `--watch`."""
     report, now = answer.report, time.strftime("%H:%M:%S")
     if report is None:
         return f"{now} {paint('FAILED', 'red', stream)}: nothing was composed"
@@ -76,7 +81,8 @@ def one_line(answer: api.Round, stream: TextIO) -> str:
     if report.output_path:
         verb = "would write" if report.dry_run else "wrote"
         parts += [f"{verb} {count(work.files_written, 'file')}, {work.files_removed:,} removed"]
-    parts += [count(errors, "error")] * bool(errors)
+    if errors:
+        parts.append(count(errors, "error"))
     return f"{now} {_verdict(report, stream)} in {answer.seconds:.2f} s: {'; '.join(parts)}"
 
 
@@ -85,6 +91,7 @@ def _verdict(report: api.Report, stream: TextIO) -> str:
 
 
 def listed(names: Sequence[str], noun: str, most: int = _NAMED) -> str:
+    """Return a count of the names, followed by the names if there are at most `most`."""
     if not names:
         return "nothing"
     return count(len(names), noun) + (f": {', '.join(names)}" if len(names) <= most else "")

@@ -1,4 +1,4 @@
-"""What is written where: results to stdout; diagnostics and progress to stderr."""
+"""Writing to the terminal. Results go to stdout; diagnostics and progress go to stderr."""
 
 import os
 import re
@@ -16,6 +16,7 @@ _CONTROL = re.compile(rb"(\x1b\[(?:[01]|3[123])m)|[\x00-\x08\x0b-\x1f\x7f]|\xc2[
 
 
 def exit_status(problem: Problem) -> int:
+    """Return the exit status for a refused request: 2 if a recipe is to blame, and otherwise 1."""
     return 2 if problem.diagnostic.code in (Code.E_RECIPE_CRASHED, Code.E_CYCLE) else 1
 
 
@@ -24,29 +25,37 @@ def _colours(stream: TextIO) -> bool:
 
 
 def paint(text: str, colour: str, stream: TextIO) -> str:
+    """Return the text in bold colour, if `stream` shows colours."""
     return click.style(text, fg=colour, bold=True) if _colours(stream) else text
 
 
 def write(stream: TextIO, text: str | bytes) -> None:
-    """As UTF-8, whatever the locale: a port's name must not be able to break a report."""
+    """Write text as UTF-8 whatever the locale, so that no port's name can break a report.
+
+    Control characters are escaped only on a terminal.
+    """
     data = text if isinstance(text, bytes) else text.encode(errors="surrogateescape")
     stream.flush()
-    stream.buffer.write(_harmless(data, stream) if stream.isatty() else data)
+    stream.buffer.write(_escape_controls(data, stream) if stream.isatty() else data)
     stream.buffer.flush()
 
 
 def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
-    """Control characters are escaped even in a pipe, since a log is shown on a terminal later."""
+    """Print lines, by default to stdout.
+
+    Control characters are escaped even in a pipe, since a log is shown on a terminal later.
+    """
     stream, text = stream or sys.stdout, "".join(f"{line}\n" for line in lines)
-    write(stream, _harmless(text.encode(errors="surrogateescape"), stream))
+    write(stream, _escape_controls(text.encode(errors="surrogateescape"), stream))
 
 
 def print_note(text: str) -> None:
+    """Print one line to stderr."""
     print_lines([text], sys.stderr)
 
 
-def _harmless(data: bytes, stream: TextIO) -> bytes:
-    """With escapes for the control characters, but for tabs, newlines and our own colours."""
+def _escape_controls(data: bytes, stream: TextIO) -> bytes:
+    """Escape the control characters, except for tabs, newlines and our own colours."""
 
     def escape(found: re.Match[bytes]) -> bytes:
         return found[0] if found[1] and _colours(stream) else show(found[0]).encode()
@@ -57,6 +66,14 @@ def _harmless(data: bytes, stream: TextIO) -> bytes:
 def print_json(value: object, one_line: bool = False) -> None:
     text = msgspec.json.encode(value)
     write(sys.stdout, (text if one_line else msgspec.json.format(text)) + b"\n")
+
+
+def print_result(as_json: bool, value: object, lines: Iterable[str]) -> None:
+    """Print a command's result: `value` if JSON was asked for, and otherwise `lines`."""
+    if as_json:
+        print_json(value)
+    else:
+        print_lines(lines)
 
 
 def diagnostic_lines(found: Diagnostic) -> list[str]:
@@ -70,12 +87,13 @@ def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
 
 
 def refusal(diagnostics: list[Diagnostic]) -> object:
+    """Return what `--json` prints for a request that was refused."""
     return {"ok": False, "diagnostics": diagnostics}
 
 
 @contextmanager
 def refusals_as_json(wanted: bool) -> Iterator[None]:
-    """So that a script that asked for JSON gets JSON from a request that was refused, too."""
+    """If `wanted`, print a refusal from the block as JSON too, and then raise it again."""
     try:
         yield
     except FAULTS as error:
@@ -85,10 +103,12 @@ def refusals_as_json(wanted: bool) -> Iterator[None]:
 
 
 def count(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 port" or "1,200 ports"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def in_units(size: float) -> str:
+    """Return a number of bytes in decimal units, such as "1.5 MB"."""
     for unit in ("B", "kB", "MB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"

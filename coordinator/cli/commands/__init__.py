@@ -1,1 +1,1 @@
-"""One module for each command, named after it. It parses the arguments and prints the result."""
+"""The commands. Each has a module of its name, which parses its arguments and prints its result."""

@@ -16,44 +16,41 @@ from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines
 from protocol.diagnostics import Code, Problem
 
-FORCE = click.option(
+_FORCE = click.option(
     "--force",
     multiple=True,
     metavar="LABEL",
     shell_complete=complete_label,
     help="Run this target's recipe, whatever its traces say. May be repeated.",
 )
-VERIFY = click.option(
+_VERIFY = click.option(
     "--verify", is_flag=True, help="Run recipes again whose traces hold, and name any that differ."
 )
-VERIFY_SAMPLE = click.option(
+_VERIFY_SAMPLE = click.option(
     "--verify-sample",
     type=click.FloatRange(0, 100, min_open=True),
     metavar="PERCENT",
     help="Verify only this share of them.",
 )
-VERIFY_SEED = click.option(
+_VERIFY_SEED = click.option(
     "--verify-seed", type=click.IntRange(0, 2**32), metavar="N", help="Repeat an earlier sample."
 )
+FORCE_AND_VERIFY = options.combined(_FORCE, _VERIFY, _VERIFY_SAMPLE, _VERIFY_SEED)
 
 
 def verify_of(given: dict[str, Any]) -> api.VerifySample | None:
+    """Take the --verify options out of `given`, and return the sample that they ask for."""
     wanted, percent, seed = map(given.pop, ("verify", "verify_sample", "verify_seed"))
-    if percent is None:
-        if seed is not None:
-            raise Problem(
-                Code.E_USAGE, "--verify-seed has no sample", "add --verify-sample PERCENT"
-            )
-        return api.VerifySample() if wanted else None
-    return api.VerifySample(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
+    if percent is not None:
+        return api.VerifySample(percent, int.from_bytes(os.urandom(3)) if seed is None else seed)
+    if seed is not None:
+        raise Problem(Code.E_USAGE, "--verify-seed has no sample", "add --verify-sample PERCENT")
+    return api.VerifySample() if wanted else None
 
 
 @click.command(short_help="Compose some targets, and print their directories.")
 @click.argument("labels", nargs=-1, required=True, shell_complete=complete_label)
-@FORCE
-@VERIFY
-@VERIFY_SAMPLE
-@VERIFY_SEED
+@FORCE_AND_VERIFY
 @options.fetches
 @builds
 def build(

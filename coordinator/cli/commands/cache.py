@@ -1,13 +1,12 @@
 """`dports cache`."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import click
 
 from coordinator.cli.display import shown_progress
 from coordinator.cli.options import JSON, REMOTE_TIMEOUT, STORE, with_settings
-from coordinator.cli.terminal import count, in_units, print_json, print_lines
+from coordinator.cli.terminal import count, in_units, print_result
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem
 
@@ -22,7 +21,7 @@ def cache() -> None:
     """
 
 
-def _command(verb: Literal["pull", "push"], text: str) -> Callable[..., None]:
+def _add_command(verb: Literal["pull", "push"], text: str) -> None:
     @cache.command(verb, help=text)
     @click.argument("url", required=False, envvar="DPORTS_REMOTE_CACHE")
     @with_settings(STORE, REMOTE_TIMEOUT, JSON)
@@ -33,15 +32,12 @@ def _command(verb: Literal["pull", "push"], text: str) -> Callable[..., None]:
         from coordinator.app.commands.cache import Remote
 
         remote = Remote(settings["store"], url, remote_timeout, shown_progress)
-        done = remote.move(verb)
-        if as_json:
-            moved = {"packs": done.packs, "bytes": done.bytes}
-            print_json({"ok": not done.fault, **moved, "diagnostics": remote.warnings})
-        else:
-            print_lines([f"{verb}ed {count(done.packs, 'pack')}, {in_units(done.bytes)}"])
-
-    return command
+        done = remote.transfer(verb)
+        moved = {"packs": done.packs, "bytes": done.bytes}
+        result = {"ok": not done.fault, **moved, "diagnostics": remote.warnings}
+        line = f"{verb}ed {count(done.packs, 'pack')}, {in_units(done.bytes)}"
+        print_result(as_json, result, [line])
 
 
-_command("pull", "Fetch what the store lacks.")
-_command("push", "Send what the remote lacks.")
+_add_command("pull", "Fetch what the store lacks.")
+_add_command("push", "Send what the remote lacks.")

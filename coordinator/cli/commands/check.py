@@ -65,7 +65,7 @@ def check(
             settings.section("lint"),
             settings["prune_stale_overlays"],
         )
-        report = answer_to(shared, request, tell=form != "github")
+        report = answer_to(shared, request, show_diagnostics=form != "github")
     if shared.as_json or form == "json":
         print_json(report)
     else:
@@ -84,7 +84,10 @@ def _by_code(diagnostics: list[Diagnostic]) -> Iterator[str]:
 
 
 def _annotation(found: Diagnostic, overlays: bytes) -> str:
-    """GitHub's paths start at its workspace, and it knows only the files that are in it."""
+    """Return a diagnostic as a GitHub Actions annotation.
+
+    GitHub's paths start at its workspace, and it knows only the files that are in it.
+    """
 
     def escaped(text: str, special: str = "") -> str:
         return "".join(f"%{ord(c):02X}" if c in f"%\r\n{special}" else c for c in text)
@@ -93,12 +96,8 @@ def _annotation(found: Diagnostic, overlays: bytes) -> str:
     if found.path and not found.path.startswith("upstream/"):
         path = os.path.join(show(overlays), found.path)
         top = os.path.realpath(os.environ.get("GITHUB_WORKSPACE") or show(overlays))
-        fields = {
-            "file": os.path.relpath(path, top),
-            "line": found.line,
-            "col": found.column,
-        } | fields
+        place = {"file": os.path.relpath(path, top), "line": found.line, "col": found.column}
+        fields = place | fields
     named = ",".join(f"{key}={escaped(str(value), ':,')}" for key, value in fields.items() if value)
-    return (
-        f"::{found.severity} {named}::{escaped(f'{found.message}{chr(10)}Remedy: {found.remedy}')}"
-    )
+    text = escaped(f"{found.message}\nRemedy: {found.remedy}")
+    return f"::{found.severity} {named}::{text}"

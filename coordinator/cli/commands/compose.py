@@ -10,22 +10,16 @@ import click
 
 from coordinator import api
 from coordinator.cli import options
-from coordinator.cli.commands.build import (
-    FORCE,
-    VERIFY,
-    VERIFY_SAMPLE,
-    VERIFY_SEED,
-    verify_of,
-)
+from coordinator.cli.commands.build import FORCE_AND_VERIFY, verify_of
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display, shown_progress
-from coordinator.cli.options import DIRECTORY, BuildOptions, builds
+from coordinator.cli.options import DIRECTORY, BuildOptions, builds, not_an_origin
 from coordinator.cli.submit import answer_to, status_of, submit
 from coordinator.cli.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
-from protocol.labels import Label, parse_label
+from protocol.labels import parse_label
 
 
 @click.command(
@@ -52,10 +46,7 @@ from protocol.labels import Label, parse_label
 @click.option("--replace-output", is_flag=True, help="Adopt an output that dports did not make.")
 @options.PRUNE_STALE
 @click.option("--watch", is_flag=True, help="Compose again on each change, until Ctrl-C.")
-@FORCE
-@VERIFY
-@VERIFY_SAMPLE
-@VERIFY_SEED
+@FORCE_AND_VERIFY
 @options.REMOTE_CACHE
 @options.READ_ONLY
 @options.REMOTE_TIMEOUT
@@ -79,19 +70,19 @@ def compose(
         message = f"compose takes only options, and got `{show(extra[0])}`"
         remedy = "name a port with --origin, a branch with --target, a directory with --output"
         raise Problem(Code.E_USAGE, message, remedy)
-    target, settings = shared.required_branch(), shared.settings
+    branch, settings = shared.required_branch(), shared.settings
     if output == "" or (output and no_output):
         message = "--output and --no-output were both given" if output else "--output is empty"
         raise Problem(Code.E_USAGE, message, "name a directory, or write no tree with --no-output")
     if flags["with_deps"] and not origins:
         raise Problem(Code.E_USAGE, "--with-deps has no port to start from", "add --origin")
-    where = absolute(output) if output else None if no_output else settings.output(target)
+    where = absolute(output) if output else None if no_output else settings.output(branch)
     output = output or (os.fsdecode(where) if where else None)
     request = api.Compose(
         shared.setup,
-        target,
+        branch,
         where,
-        list(dict.fromkeys(_origin(text, target) for text in origins)),
+        list(dict.fromkeys(_origin(text, branch) for text in origins)),
         strict=settings["strict"],
         prune_stale_overlays=settings["prune_stale_overlays"],
         force=list(map(shared.label, force)),
@@ -125,9 +116,9 @@ def compose(
 
 
 def _watch(shared: BuildOptions, request: api.WatchCompose, output: str | None) -> int:
-    """A diagnostic is printed when it appears, and not again while it stays."""
+    """Print a line for each round. A diagnostic is printed when it appears, not while it stays."""
 
-    def tell(answer: api.Round) -> None:
+    def print_round(answer: api.Round) -> None:
         display.finish()
         display.print_unshown(answer.diagnostics)
         display.shown = set(answer.diagnostics)
@@ -139,15 +130,13 @@ def _watch(shared: BuildOptions, request: api.WatchCompose, output: str | None) 
             print_lines([one_line(answer, sys.stdout)])
 
     with Display() as display:
-        submit(shared, request, display, tell)
+        submit(shared, request, display, print_round)
     return 0
 
 
-def _origin(text: str, target: str) -> bytes:
+def _origin(text: str, branch: str) -> bytes:
     label = parse_label(text)
-    if label.path.count(b"/") != 1 or label.on(label.branch or target) != Label(
-        label.path, branch=target
-    ):
-        remedy = "write --origin category/port, and the branch in --target"
-        raise Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
+    is_plain_port = label.path.count(b"/") == 1 and not (label.product or label.flavor)
+    if not is_plain_port or label.branch not in ("", branch):
+        raise not_an_origin(text, "write --origin category/port, and the branch in --target")
     return label.path

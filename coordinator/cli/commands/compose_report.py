@@ -11,38 +11,38 @@ import click
 import msgspec
 
 from coordinator.cli.options import JSON
-from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
+from coordinator.cli.terminal import print_result, refusals_as_json
 from protocol.diagnostics import Code, Problem, show
 from protocol.typed_files import without_marks
 
-_SAID = re.compile(r"(?s)(?P<code>[^:]*)(?:: (?P<origin>[^\s:]+)(?=: ))?(?P<message>.*)")
+_ENTRY = re.compile(r"(?s)(?P<code>[^:]*)(?:: (?P<origin>[^\s:]+)(?=: ))?(?P<message>.*)")
 _PATCH = re.compile(r"[^\s(`/]+\.diff")
 
 
-class _Stage(msgspec.Struct):
+class _SavedSection(msgspec.Struct):
     errors: list[str] = []
     warnings: list[str] = []
 
 
-class _PortRow(msgspec.Struct):
+class _SavedPort(msgspec.Struct):
     mode: str = ""
 
 
-class _Found(msgspec.Struct):
+class _SavedDiagnostic(msgspec.Struct):
     code: str
     message: str = ""
     path: str | None = None
 
 
-class _Saved(msgspec.Struct):
-    """As much as both programs' reports have, and our diagnostics."""
+class _SavedReport(msgspec.Struct):
+    """The fields that our reports share with those of `dportsv3`, and our own diagnostics."""
 
     ok: bool
     target: str = ""
     output_path: str | None = None
-    stages: list[_Stage] | None = None
-    ports: list[_PortRow] = []
-    diagnostics: list[_Found] = []
+    stages: list[_SavedSection] | None = None
+    ports: list[_SavedPort] = []
+    diagnostics: list[_SavedDiagnostic] = []
 
 
 @click.command("compose-report", short_help="Sum up a saved --json report of compose or check.")
@@ -53,18 +53,15 @@ def compose_report(file: str, top: int, as_json: bool) -> int:
     """Count the errors in FILE by code, origin and patch. FILE may be - for stdin."""
     with refusals_as_json(as_json):
         overview = _overview(_load(file), top)
-    if as_json:
-        print_json(overview)
-    else:
-        print_lines(map(show, _text(overview)))
+    print_result(as_json, overview, map(show, _text(overview)))
     return 0
 
 
-def _load(file: str) -> _Saved:
+def _load(file: str) -> _SavedReport:
     with click.open_file(file, "rb") if file != "-" else sys.stdin.buffer as stream:
         data = stream.read()
     try:
-        saved = msgspec.json.decode(without_marks(data), type=_Saved)
+        saved = msgspec.json.decode(without_marks(data), type=_SavedReport)
         if saved.ok and saved.stages is None:
             raise ValueError("it has no `stages`")
         return saved
@@ -73,10 +70,11 @@ def _load(file: str) -> _Saved:
         raise Problem(Code.E_USAGE, f"{show(file)} is not a report: {error}", remedy) from None
 
 
-def _overview(saved: _Saved, top: int) -> dict[str, Any]:
-    stages = saved.stages or [_Stage([found.code for found in saved.diagnostics])]  # a refusal
-    errors = [found for stage in stages for found in map(_SAID.match, stage.errors) if found]
-    warnings = [found for stage in stages for found in map(_SAID.match, stage.warnings) if found]
+def _overview(saved: _SavedReport, top: int) -> dict[str, Any]:
+    # A refusal has diagnostics, but no sections.
+    sections = saved.stages or [_SavedSection([found.code for found in saved.diagnostics])]
+    errors = [found for each in sections for found in map(_ENTRY.match, each.errors) if found]
+    warnings = [found for each in sections for found in map(_ENTRY.match, each.warnings) if found]
     stale = sorted(
         {f["origin"] for f in errors + warnings if "STALE_OVERLAY" in f["code"] and f["origin"]}
     )
@@ -94,12 +92,12 @@ def _overview(saved: _Saved, top: int) -> dict[str, Any]:
         "top_failed_patches": ranked("patch", _failed_patches(saved, errors)),
         "stale": {"count": len(stale), "origins": stale[:top]},
         "mode_counts": dict(sorted(Counter(port.mode for port in saved.ports).items())),
-        "hints": ["record stale overlays with `dports migrate prune`"] * bool(stale),
+        "hints": ["record stale overlays with `dports migrate prune`"] if stale else [],
     }
 
 
-def _failed_patches(saved: _Saved, errors: list[re.Match[str]]) -> list[str]:
-    """A name for each error that is about a patch. Only our own reports have diagnostics."""
+def _failed_patches(saved: _SavedReport, errors: list[re.Match[str]]) -> list[str]:
+    """Return the patch's name for each error about one. Only our own reports have diagnostics."""
     if not saved.diagnostics:
         return [name for found in errors for name in _PATCH.findall(found["message"])[:1]]
     names: list[str] = []

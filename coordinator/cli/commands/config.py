@@ -34,7 +34,7 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
         entries["output"] = effective
     if output := settings.output(settings["default_target"]):
         entries["output"] = entries["output"]._replace(value=output)
-    if key or as_json:  # they are too long for the table
+    if key or as_json:  # the policy's defaults are too long for the table
         entries |= {
             f"policy.{name}": entries.get(f"policy.{name}", Entry(value, "default"))
             for name, value in defaults().items()
@@ -50,7 +50,8 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
     if as_json:
         print_json({"workspace": path, "settings": {n: e._asdict() for n, e in entries.items()}})
     elif key is not None:
-        print_lines([_text(entries[key].value)] * (entries[key].value is not None))
+        value = entries[key].value
+        print_lines([] if value is None else [_text(value)])
     else:
         rows = [(show(name), _text(value), source) for name, (value, source) in entries.items()]
         left = max(len(name) for name, _, _ in rows)
@@ -63,6 +64,7 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
 
 
 def _plain(name: str, value: Any) -> Any:
+    """Return a setting's value in a form that can be printed, without any secrets in URLs."""
     if value and name in ("upstream_url", "remote_cache"):
         return without_secrets(os.fsencode(value))
     if name == "mirrors":

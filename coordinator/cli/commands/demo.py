@@ -1,4 +1,4 @@
-"""`dports demo`: a small world, really composed."""
+"""`dports demo`, which writes a small example and runs the real program on it."""
 
 import os
 import re
@@ -30,7 +30,7 @@ def demo(directory: str) -> int:
         raise Problem(Code.E_USAGE, f"{show(directory)} is not empty", remedy)
     if not shutil.which("git"):
         raise Problem(Code.E_TOOL_MISSING, "there is no `git` on PATH", "install git")
-    write_example(home)
+    _write_example(home)
     print_lines(
         [f"Wrote an upstream repository, its overlays and a workspace file to {show(directory)}."]
     )
@@ -45,8 +45,11 @@ def demo(directory: str) -> int:
     return status
 
 
-def write_example(home: Path) -> None:
-    """demo.txt is a list of `-- path --` sections. Each `-- commit BRANCH --` ends a commit."""
+def _write_example(home: Path) -> None:
+    """Write the files of demo.txt below `home`, and commit upstream's.
+
+    That file is a list of `-- path --` sections. Each `-- commit BRANCH --` ends a commit.
+    """
     text = Path(__file__).with_suffix(".txt").read_text(encoding="utf-8")
     parts = re.split(r"(?m)^-- (.+) --\n", text)
     upstream = home / "freebsd"
@@ -67,7 +70,7 @@ def write_example(home: Path) -> None:
 
 
 def _git(repository: Path, *arguments: str) -> None:
-    """None of the user's hooks or settings, and a fixed date: the example is always the same."""
+    """Run git with a fixed date and none of the user's settings, so the example never varies."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("GIT_")}
     environment |= {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
     for role in ("AUTHOR", "COMMITTER"):
@@ -75,9 +78,8 @@ def _git(repository: Path, *arguments: str) -> None:
         environment |= {f"GIT_{role}_{key}": value for key, value in identity.items()}
     done = subprocess.run(["git", *arguments], cwd=repository, env=environment, capture_output=True)
     if done.returncode:
-        raise Problem(
-            Code.E_GIT, f"`git {arguments[0]}` failed: {show(done.stderr.strip())}", "check git"
-        )
+        message = f"`git {arguments[0]}` failed: {show(done.stderr.strip())}"
+        raise Problem(Code.E_GIT, message, "check git")
 
 
 def _compose(home: Path, heading: str) -> int:
@@ -89,12 +91,13 @@ def _compose(home: Path, heading: str) -> int:
 
 def _next_steps(home: Path) -> list[str]:
     program = os.path.abspath(sys.argv[0])
-    installed = os.path.basename(program) == "dports" and shutil.which("dports") != program
-    overriding = sorted(key for key in os.environ if key.startswith("DPORTS_"))
-    commands = [
-        *[f'export PATH={shlex.quote(os.path.dirname(program))}:"$PATH"'] * installed,
-        f"cd {shlex.quote(str(home))}",
-        *[f"unset {' '.join(overriding)}"] * bool(overriding),
+    commands = []
+    if os.path.basename(program) == "dports" and shutil.which("dports") != program:
+        commands.append(f'export PATH={shlex.quote(os.path.dirname(program))}:"$PATH"')
+    commands.append(f"cd {shlex.quote(str(home))}")
+    if overriding := sorted(key for key in os.environ if key.startswith("DPORTS_")):
+        commands.append(f"unset {' '.join(overriding)}")
+    commands += [
         'cat "$(dports build security/dsniff)/Makefile"',
         "dports diff security/dsniff",
         "dports check",

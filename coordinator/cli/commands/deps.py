@@ -8,11 +8,13 @@ from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.terminal import print_json, print_lines
+from coordinator.cli.terminal import print_result
 from recipes.keys import DEPENDENCY_KINDS
 
 
 def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[..., int]:
+    """Return the command `deps` or, with `reverse`, `rdeps`."""
+
     @click.command(name, short_help=summary, help=text)
     @click.argument(
         "origins", metavar="ORIGIN...", nargs=-1, required=True, shell_complete=complete_label
@@ -30,13 +32,11 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
         shared: BuildOptions, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
     ) -> int:
         ports = list(map(shared.port, origins))
-        target = shared.one_branch(ports)
-        request = api.Deps(shared.setup, target, ports, list(kinds), recursive, reverse)
+        branch = shared.one_branch(ports)
+        request = api.Deps(shared.setup, branch, ports, list(kinds), recursive, reverse)
         found = answer_to(shared, request)
-        if shared.as_json:
-            print_json(found)
-        else:
-            print_lines(",".join(filter(None, (row.origin, row.flavor))) for row in found.ports)
+        lines = (",".join(filter(None, (row.origin, row.flavor))) for row in found.ports)
+        print_result(shared.as_json, found, lines)
         return status_of(found)
 
     return command

@@ -11,7 +11,7 @@ from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.markdown import code, fenced
 from coordinator.cli.options import BuildOptions, builds
-from coordinator.cli.submit import answer_to
+from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines, print_note, write
 from protocol.diagnostics import Code, Problem
 from protocol.labels import parse_branch
@@ -81,17 +81,15 @@ def diff(
         write(sys.stdout, fenced(answer.text, "diff") if forms["markdown"] else answer.text)
     else:
         print_lines(_markdown(found) if forms["markdown"] else _text(found))
-    return 0 if found.ok else 2
+    return status_of(found)
 
 
 def _sections(found: api.Difference) -> dict[str, list[tuple[str, str]]]:
-    """The most urgent first. Each row is a name, and what is to be said of it."""
-    first_error = {each.origin: each for each in reversed(found.errors)}
+    """Return the rows of each kind, the most urgent kind first. A row is a name and a remark."""
+    first_error = {each.origin: str(each).partition("\n")[0] for each in reversed(found.errors)}
     sections = {
-        "broken": [
-            (origin, str(first_error[origin]).partition("\n")[0]) for origin in found.broken
-        ],
-        "stale": [(each.origin, _fate(each)) for each in found.stale],
+        "broken": [(origin, first_error[origin]) for origin in found.broken],
+        "stale": [(each.origin, _why_stale(each)) for each in found.stale],
     }
     for kind in ("mended", "added", "removed", "changed", "affected"):
         sections[kind] = [(origin, "") for origin in getattr(found, kind) or ()]
@@ -99,7 +97,7 @@ def _sections(found: api.Difference) -> dict[str, list[tuple[str, str]]]:
     return {kind: rows for kind, rows in sections.items() if rows}
 
 
-def _fate(stale: api.Stale) -> str:
+def _why_stale(stale: api.Stale) -> str:
     if stale.moved_to:
         return f"moved to {stale.moved_to}"
     return f"removed: {stale.reason}" if stale.reason else "not upstream, and not in MOVED"
@@ -112,21 +110,18 @@ def _tally(found: api.Difference) -> str:
 
 def _text(found: api.Difference) -> Iterator[str]:
     for kind, rows in _sections(found).items():
-        yield from (
-            f"{kind.split()[-1].removesuffix('s'):<9}{name}{note and f'  ({note})'}"
-            for name, note in rows
-        )
+        heading = "file" if kind == "other files" else kind
+        yield from (f"{heading:<9}{name}{note and f'  ({note})'}" for name, note in rows)
     yield f"{found.old} -> {found.new}: {_tally(found)}"
 
 
 def _markdown(found: api.Difference) -> Iterator[str]:
     yield f"### {code(found.old)} → {code(found.new)}\n\n{_tally(found).capitalize()}."
     for kind, rows in _sections(found).items():
-        state = " open" * (kind == "broken")
+        state = " open" if kind == "broken" else ""
         yield f"\n<details{state}><summary>{kind.capitalize()} ({len(rows):,})</summary>\n"
         for name, note in rows[:_MOST_IN_MARKDOWN]:
             yield f"- {code(name)}" + (note and f": {code(note[:200])}")
-        yield from [f"- and {len(rows) - _MOST_IN_MARKDOWN:,} more"] * (
-            len(rows) > _MOST_IN_MARKDOWN
-        )
+        if len(rows) > _MOST_IN_MARKDOWN:
+            yield f"- and {len(rows) - _MOST_IN_MARKDOWN:,} more"
         yield "\n</details>"

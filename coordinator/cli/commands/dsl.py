@@ -1,6 +1,5 @@
 """`dports dsl`: one overlay file, with no store and no tree."""
 
-import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -8,20 +7,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from coordinator import api
-from coordinator.cli.display import Display
+from coordinator.cli.display import shown_progress
 from coordinator.cli.options import DIRECTORY, JSON, ORACLE_PROFILE
 from coordinator.cli.terminal import (
     count,
     print_diagnostics,
     print_json,
     print_lines,
+    print_note,
     refusals_as_json,
     write,
 )
-from coordinator.output import edit_journal
 from protocol.diagnostics import Code, Diagnostic, Problem
 from protocol.labels import parse_branch
-from protocol.objects import join
 
 if TYPE_CHECKING:
     from recipes.standalone import Parsed
@@ -35,23 +33,14 @@ def dsl() -> None:
 
 
 def _load(file: str, as_json: bool) -> "Parsed":
-    from recipes.standalone import home_of, load
+    from coordinator.app.commands.dsl import load_overlay
 
     with refusals_as_json(as_json):
-        if home := home_of(file):
-            _recover(home.root)
-        return load(file)
-
-
-def _recover(root: bytes) -> None:
-    if edit_journal.is_present(root):
-        from coordinator.output.user_files import recover  # it loads the store, which is slow
-
-        with Display() as display:
-            recover(root, display.progress)
+        return load_overlay(file, shown_progress)
 
 
 def _verdict(diagnostics: list[Diagnostic], as_json: bool, **more: object) -> int:
+    """Print the diagnostics, and with `as_json` a result that has `more`. Return the status."""
     ok = not any(found.is_error for found in diagnostics)
     print_diagnostics(diagnostics)
     if as_json:
@@ -113,30 +102,16 @@ def apply(
     file: str, port_root: str, target: str, oracle_profile: api.OracleProfile, **flags: bool
 ) -> int:
     """Apply FILE's ops to a port's directory: all of them, or none if one fails."""
-    from coordinator.output.user_files import make_edits
-    from recipes.standalone import Trial, edit_root
+    from coordinator.app.commands.dsl import apply_ops
 
-    as_json, dry_run = flags["as_json"], flags["dry_run"]
-    parsed = _load(file, as_json)
+    as_json, strict, dry_run = flags["as_json"], flags["strict"], flags["dry_run"]
     with refusals_as_json(as_json):
-        root, inside = edit_root(os.fsencode(port_root))
-        _recover(root)
-        trial = Trial(file, parsed, port_root, branch := parse_branch(target), flags["strict"])
-        if trial.ok and oracle_profile != "off":
-            from coordinator.app.commands.dsl import judge
-
-            trial.diagnostics += judge(file, parsed, port_root, branch, oracle_profile)
-        if trial.ok and trial.edits and not dry_run:
-            with Display() as display:
-                edits = [
-                    api.Edit(join(inside, path), old, new) for path, old, new in trial.changes()
-                ]
-                make_edits(root, edits, display.progress)
+        trial = apply_ops(file, port_root, target, oracle_profile, strict, dry_run, shown_progress)
     diffs, totals = trial.diffs() if flags["diff"] else [], trial.totals()
     status = _verdict(
         trial.diagnostics,
         as_json,
-        context={"port_root": trial.port_name, "target": branch, "dry_run": dry_run},
+        context={"port_root": trial.port_name, "target": parse_branch(target), "dry_run": dry_run},
         summary=totals,
         report={**totals, "report_version": api.REPORT_VERSION},
         op_results=trial.results,
@@ -144,9 +119,7 @@ def apply(
     )
     if not as_json:
         write(sys.stdout, b"".join(diff.text for diff in diffs))
-        tally = ", ".join(
-            f"{totals[f'{what}_ops']} {what}" for what in ("applied", "skipped", "failed")
-        )
+        tally = "{applied_ops} applied, {skipped_ops} skipped, {failed_ops} failed".format(**totals)
         files = count(len(trial.edits), "file") + (" would change" if dry_run else " changed")
-        print_lines([f"ops: {tally}; {files if trial.ok else 'nothing was written'}"], sys.stderr)
+        print_note(f"ops: {tally}; {files if trial.ok else 'nothing was written'}")
     return status

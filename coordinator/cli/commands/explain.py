@@ -8,7 +8,7 @@ from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
-from coordinator.cli.terminal import print_json, print_lines
+from coordinator.cli.terminal import print_result
 
 _MOST_LINES = 20
 _STATES = {
@@ -29,18 +29,15 @@ def explain(shared: BuildOptions, label: str) -> int:
     Recipes are run to find out, but are not recorded, so the next build still runs them.
     """
     found = answer_to(shared, api.Explain(shared.setup, shared.label(label)))
-    if shared.as_json:
-        print_json(found)
-    else:
-        print_lines(_tell(found))
+    print_result(shared.as_json, found, _text(found))
     return 0
 
 
-def _tell(found: api.Explanation) -> Iterator[str]:
+def _text(found: api.Explanation) -> Iterator[str]:
     if found.absent:
         yield from (found.absent.message, f"    remedy: {found.absent.remedy}")
     else:
-        yield f"{found.label} {_STATES[found.state]}{', and fails' * found.failed}"
+        yield f"{found.label} {_STATES[found.state]}{', and fails' if found.failed else ''}"
         yield from _why(found)
     yield from _section("reads", list(map(name_of, found.reads)))
     yield from _section("needs", found.needs, 8)
@@ -55,7 +52,7 @@ def _why(found: api.Explanation) -> Iterator[str]:
     if not found.cacheable:
         yield "\nis looked at on every build: a recipe at or below it has no_cache, or fails"
     if cause := found.cause:
-        reasons = ["it was forced"] * cause.forced
+        reasons = ["it was forced"] if cause.forced else []
         reasons += [f"{_NOUNS.get(each.kind, '')}{each.name} {each.how}" for each in cause.changes]
         was = f"was last recomposed at {cause.time}, for {cause.target}, because"
         title = "because" if found.state == "stale" else was

@@ -9,7 +9,7 @@ from coordinator.cli.commands.explain import name_of
 from coordinator.cli.completion import complete_label
 from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
-from coordinator.cli.terminal import print_json, print_lines, refusals_as_json
+from coordinator.cli.terminal import print_result, refusals_as_json
 
 
 @click.command(short_help="Print a target's inputs, and those of the targets below it.")
@@ -25,16 +25,14 @@ def graph(shared: BuildOptions, label: str, form: str, depth: int | None) -> int
     """
     with refusals_as_json(form == "json" and not shared.as_json):
         found = answer_to(shared, api.Graph(shared.setup, shared.label(label), depth))
-    if shared.as_json or form == "json":
-        print_json(found)
-    else:
-        print_lines(_dot(found) if form == "dot" else _text(found))
+    lines = _dot(found) if form == "dot" else _text(found)
+    print_result(shared.as_json or form == "json", found, lines)
     return 0
 
 
 def _text(found: api.TargetGraph) -> Iterator[str]:
     for target in found.targets:
-        yield target.label + " (fails)" * target.failed
+        yield target.label + (" (fails)" if target.failed else "")
         yield from (f"  reads {name_of(read)}" for read in target.reads)
         yield from (f"  needs {needed}" for needed in target.needs)
 
@@ -43,11 +41,10 @@ def _dot(found: api.TargetGraph) -> Iterator[str]:
     yield "digraph dports {\n  rankdir=LR;\n  node [shape=plaintext];"
     for target in found.targets:
         name = _quoted(target.label)
-        yield f"  {name} [shape=box{', color=red' * target.failed}];"
+        yield f"  {name} [shape=box{', color=red' if target.failed else ''}];"
         yield from (f"  {name} -> {_quoted(needed)};" for needed in target.needs)
-        yield from (
-            f"  {name} -> {_quoted(name_of(read))} [style=dashed];" for read in target.reads
-        )
+        for read in target.reads:
+            yield f"  {name} -> {_quoted(name_of(read))} [style=dashed];"
     yield "}"
 
 

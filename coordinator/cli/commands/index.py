@@ -8,9 +8,8 @@ import click
 from coordinator import api
 from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.terminal import count, print_json, print_lines, write
-from protocol import diagnostics
-from protocol.diagnostics import Code, Problem
+from coordinator.cli.terminal import count, print_json, print_note, write
+from protocol.diagnostics import Code, Problem, show
 
 
 @click.command(short_help="Write the tree's INDEX file.")
@@ -25,37 +24,35 @@ def index(shared: BuildOptions, output: str | None) -> int:
 
     A port that cannot be evaluated is reported and left out, and the exit status is 2.
     """
-    target = shared.required_branch()
-    path = _index_path(
-        os.fsencode(output) if output else shared.settings.output(target), not output
-    )
-    answer = answer_to(shared, api.Index(shared.setup, target))
+    branch = shared.required_branch()
+    place = os.fsencode(output) if output else shared.settings.output(branch)
+    path = _index_path(place, is_tree=not output)
+    answer = answer_to(shared, api.Index(shared.setup, branch))
     result = answer.result
     if not (result.packages or result.ok):  # an empty INDEX is of less use than an old one
         path = None
     if path:
         from coordinator.output.user_files import replace_file  # it loads the store, which is slow
 
-        result.path = diagnostics.show(path)
+        result.path = show(path)
         result.work.files_written = int(replace_file(path, answer.text))
     if shared.as_json:
         print_json(result)
         return status_of(result)
     if not path:
         write(sys.stdout, answer.text)
-    where = f" in {result.path}" * bool(path)
+    where = f" in {result.path}" if path else ""
     evaluated = count(len(result.work.evaluated), "port")
-    print_lines(
-        [f"indexed {count(result.packages, 'package')}{where}; evaluated {evaluated}"], sys.stderr
-    )
+    print_note(f"indexed {count(result.packages, 'package')}{where}; evaluated {evaluated}")
     return status_of(result)
 
 
 def _index_path(place: bytes | None, is_tree: bool) -> bytes | None:
-    if place in (None, b"-") or not place:
+    """Return the file to write, or None for stdout. `is_tree` says that `place` is the output."""
+    if not place or place == b"-":
         return None
     path = os.path.join(place, b"INDEX") if is_tree or os.path.isdir(place) else place
     if not os.path.isdir(folder := os.path.dirname(path) or b"."):
         remedy = "compose the tree first, or give --output" if is_tree else "check --output"
-        raise Problem(Code.E_IO, f"there is no directory {diagnostics.show(folder)}", remedy)
+        raise Problem(Code.E_IO, f"there is no directory {show(folder)}", remedy)
     return path

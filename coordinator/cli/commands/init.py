@@ -77,7 +77,8 @@ def init(
     lines += [
         f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in values.items() if text
     ]
-    lines += ['# output = "../dports-{target}"'] * ("output" not in given)
+    if "output" not in given:
+        lines.append('# output = "../dports-{target}"')
     try:
         data = ("\n".join(lines) + "\n" + _EXAMPLES).encode()
     except UnicodeEncodeError:
@@ -86,7 +87,7 @@ def init(
     _create(path, data)
     step = "`dports compose` composes" if present else "`dports sync` clones upstream and pins"
     print_lines([f"wrote {show(path)}", f"next: {step} {values['default_target']}"])
-    print_lines(_doubts(home, given.get("delta_root", home)), sys.stderr)
+    print_lines(_hints(home, given.get("delta_root", home)), sys.stderr)
     return 0
 
 
@@ -114,10 +115,9 @@ def _exists(path: bytes) -> Problem:
     return Problem(Code.E_USAGE, f"{show(path)} exists", "edit it; `dports config` shows it")
 
 
-def _doubts(home: bytes, overlays: bytes) -> Iterator[str]:
-    if outer := next(
-        (each for each in upward(os.path.dirname(home)) if os.path.lexists(each)), None
-    ):
+def _hints(home: bytes, overlays: bytes) -> Iterator[str]:
+    """Yield notes on what may be amiss with a workspace at `home`."""
+    if outer := next(filter(os.path.lexists, upward(os.path.dirname(home))), None):
         yield f"note: it takes the place of {show(outer)} in this directory and below"
     try:
         check_overlay_root(overlays)
@@ -126,12 +126,13 @@ def _doubts(home: bytes, overlays: bytes) -> Iterator[str]:
 
 
 def _relative(path: bytes, home: bytes) -> str:
-    """Where it lies near, so that the file serves other clones too."""
+    """Return the path from `home` if it is near, so that the file serves other clones too."""
     near = os.path.relpath(path, home)
     return os.fsdecode(path if near.startswith(b"../../") else near)
 
 
 def _checked_out(root: bytes) -> str | None:
+    """Return the branch that upstream has checked out, if it is main or a quarter."""
     if not is_repository(root):
         return None
     refs = Repository(root, os.environb).branches()

@@ -18,6 +18,5 @@ from coordinator.cli.submit import status_of
 def makesum(shared: BuildOptions, origin: str, dry_run: bool) -> int:
     """Fetch ORIGIN's distfiles, and write their sizes and checksums to newport/distinfo."""
     port = shared.port(origin)
-    return status_of(
-        propose(shared, api.Makesum(shared.setup, port.branch, port.path), not dry_run, "summed")
-    )
+    request = api.Makesum(shared.setup, port.branch, port.path)
+    return status_of(propose(shared, request, not dry_run, "summed"))

@@ -23,8 +23,12 @@ _WRITE = click.option(
 
 
 def propose(
-    shared: BuildOptions, request: api.Request[api.Proposed], writes: bool, deed: str
+    shared: BuildOptions, request: api.Request[api.Proposed], writes: bool, verb: str
 ) -> api.Proposal:
+    """Get a proposal, make its edits if `writes`, and print it.
+
+    `verb` says what was done to the overlays, such as "converted".
+    """
     root = shared.setup.delta_root
     if writes and is_bare(root):
         message = f"{show(root)} is a bare repository, and has no files to edit"
@@ -47,7 +51,7 @@ def propose(
     if answer.edits:
         files = count(len(answer.edits), "file")
         outcome = f"wrote {files}" if writes else f"would write {files}; add --write to do so"
-        lines.append(f"{count(len(result.origins), 'overlay')} {deed}: {outcome}")
+        lines.append(f"{count(len(result.origins), 'overlay')} {verb}: {outcome}")
     elif result.ok:
         lines.append("nothing to write")
     if len(result.declined) > 1:
@@ -73,9 +77,8 @@ def convert(shared: BuildOptions, origins: tuple[str, ...], writes: bool) -> int
     flavor and slave, and the other files are equal. The exit status is 2 if a named port is left.
     """
     labels = list(map(shared.subject, origins))
-    result = propose(
-        shared, api.Convert(shared.setup, shared.one_branch(labels), labels), writes, "converted"
-    )
+    request = api.Convert(shared.setup, shared.one_branch(labels), labels)
+    result = propose(shared, request, writes, "converted")
     named = {show(label.path) for label in labels}
     return 2 if any(each.origin in named for each in result.declined) else status_of(result)
 
@@ -111,9 +114,8 @@ def prune(shared: BuildOptions, writes: bool) -> int:
 
     Nothing is deleted, since other branches may still use it.
     """
-    return status_of(
-        propose(shared, api.Prune(shared.setup, shared.required_branch()), writes, "pruned")
-    )
+    request = api.Prune(shared.setup, shared.required_branch())
+    return status_of(propose(shared, request, writes, "pruned"))
 
 
 @migrate.command(short_help="Give a new quarter its own copy of what is scoped.")
@@ -128,7 +130,6 @@ def branch(shared: BuildOptions, old: str, new: str, writes: bool) -> int:
     """
     request = api.Branch(shared.setup, parse_branch(old), parse_branch(new))
     if request.branch == request.new_branch:
-        raise Problem(
-            Code.E_USAGE, f"both targets are {request.branch}", "name the new quarter second"
-        )
+        message = f"both targets are {request.branch}"
+        raise Problem(Code.E_USAGE, message, "name the new quarter second")
     return status_of(propose(shared, request, writes, "branched"))

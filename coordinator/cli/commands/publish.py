@@ -10,7 +10,7 @@ from coordinator import api
 from coordinator.cli.options import PRUNE_STALE, BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import summarise
-from coordinator.cli.terminal import print_json, print_lines
+from coordinator.cli.terminal import print_result
 from coordinator.runtime.urls import is_url
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
@@ -36,30 +36,28 @@ def publish(
 
     If nothing differs from the branch's tip, there is no commit.
     """
-    started, target = time.monotonic(), shared.required_branch()
+    started, upstream_branch = time.monotonic(), shared.required_branch()
     if not (git or archive) or (branch and not git):
         remedy = "add --git REPO --branch B, or --archive FILE.tar.gz"
         raise Problem(Code.E_USAGE, "there is nowhere to publish to", remedy)
     if archive and not archive.endswith(_SUFFIXES):
         message = f"`{show(archive)}` is not an archive's name"
         raise Problem(Code.E_USAGE, message, f"end it in {' or '.join(_SUFFIXES)}")
-    name = branch or target[1:]
+    name = branch or upstream_branch[1:]
     request = api.Publish(
         shared.setup,
-        target,
+        upstream_branch,
         git=(os.fsencode(git) if is_url(os.fsencode(git)) else absolute(git)) if git else None,
         git_branch=os.fsencode(name),
         archive=absolute(archive) if archive else None,
         allow_failures=allow_failures,
         prune_stale_overlays=shared.settings["prune_stale_overlays"],
     )
-    # Here, where the user's keys and agents are.
+    # The daemon is not asked, since it lacks the user's keys and agents.
     report = answer_to(shared._replace(no_daemon=True), request)
-    if shared.as_json:
-        print_json(report)
-    else:
-        lines = list(_outcome(report, name if git else None, archive))
-        print_lines(summarise(report, time.monotonic() - started, sys.stdout, lines))
+    lines = _outcome(report, name if git else None, archive)
+    summary = summarise(report, time.monotonic() - started, sys.stdout, lines)
+    print_result(shared.as_json, report, summary)
     return 0 if report.published else 2
 
 
@@ -70,4 +68,6 @@ def _outcome(report: api.Report, branch: str | None, archive: str | None) -> lis
     if branch and done.commit:
         how = "a new commit" if done.new_commit else "nothing new; its tip is"
         lines.append(f"  published   to {show(branch)}: {how} {done.commit[:10]}")
-    return lines + [f"  published   {show(archive or '')}, SHA-256 {done.sha256}"] * bool(archive)
+    if archive:
+        lines.append(f"  published   {show(archive)}, SHA-256 {done.sha256}")
+    return lines

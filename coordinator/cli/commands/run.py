@@ -9,7 +9,7 @@ import click
 
 from coordinator.cli import options
 from coordinator.cli.options import with_settings
-from coordinator.cli.terminal import print_lines
+from coordinator.cli.terminal import print_lines, print_note
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 
@@ -25,25 +25,23 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
 
     It gets DPORTS_TARGET, DPORTS_PROFILE and DPORTS_OUTPUT, and its exit status is ours.
     """
-    file, scripts = (
-        settings.required_file("scripts belong to a workspace"),
-        settings.section("scripts"),
-    )
+    file = settings.required_file("scripts belong to a workspace")
+    scripts = settings.section("scripts")
     if name is None:
         width = max(map(len, scripts), default=0)
-        print_lines(["the workspace has no [scripts]"] * (not scripts), sys.stderr)
+        if not scripts:
+            print_note("the workspace has no [scripts]")
         print_lines(f"{show(each):<{width}}  {show(text)}" for each, text in scripts.items())
         return 0
     if name not in scripts:
         close = did_you_mean(os.fsencode(name), map(str.encode, scripts))
         message = f"the workspace has no script {quote(os.fsencode(name))}"
         raise Problem(Code.E_USAGE, message, f"{close}add it to [scripts]; `dports run` lists them")
-    script = scripts[name]
-    target = settings["default_target"]
-    output = settings.output(target)
+    script, branch = scripts[name], settings["default_target"]
+    output = settings.output(branch)
     _check_script(name, script, arguments, output)
     values = {
-        "TARGET": target,
+        "TARGET": branch,
         "PROFILE": settings["default_profile"],
         "OUTPUT": output,
         # So that a `dports` inside the script is set up as this one was.
@@ -55,18 +53,18 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
         beside = os.path.dirname(os.path.abspath(sys.argv[0]))
         os.environ["PATH"] = os.pathsep.join([beside, *os.get_exec_path()])
     os.chdir(file.root)
-    for ignored in (signal.SIGPIPE, signal.SIGXFSZ):  # by Python, and a shell would inherit that
+    for ignored in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores them, and sh would too
         signal.signal(ignored, signal.SIG_DFL)
     return os.execv("/bin/sh", ["sh", "-c", script, name, *arguments])
 
 
 def _check_script(name: str, script: str, arguments: tuple[str, ...], output: bytes | None) -> None:
+    """Refuse to run a script that would drop its arguments, or use an empty $DPORTS_OUTPUT."""
     expanded = re.sub(r"""("(?:\\.|[^"\\])*")|'[^']*'""", lambda found: found[1] or "", script)
     if arguments and not re.search(r"\$\{?[@*#1-9]", expanded):
         message = f"the script `{show(name)}` takes no arguments"
         raise Problem(Code.E_USAGE, message, 'write "$@" in it, where they are to go')
     if output is None and re.search(r"\$(DPORTS_OUTPUT\b|\{DPORTS_OUTPUT\})", script):
         message = f"the script `{show(name)}` uses $DPORTS_OUTPUT, which would be empty"
-        raise Problem(
-            Code.E_USAGE, message, "give it a target, for which the workspace has an output"
-        )
+        remedy = "give it a target, for which the workspace has an output"
+        raise Problem(Code.E_USAGE, message, remedy)

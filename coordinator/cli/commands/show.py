@@ -28,9 +28,10 @@ def show(shared: BuildOptions, origin: str, names: tuple[str, ...], usual: bool)
     port = shared.port(origin)
     if usual and names:
         raise Problem(Code.E_USAGE, "--all and a variable were both given", "choose one")
-    for name in (name for name in names if not re.fullmatch(r"[\w.+-]+(:[ -#%-z]+)?", name, re.A)):
-        remedy = "write its name, such as PKGNAME, with no $ or braces"
-        raise Problem(Code.E_USAGE, f"`{diagnostics.show(name)}` is not a variable", remedy)
+    for name in names:
+        if not re.fullmatch(r"[\w.+-]+(:[ -#%-z]+)?", name, re.A):
+            remedy = "write its name, such as PKGNAME, with no $ or braces"
+            raise Problem(Code.E_USAGE, f"`{diagnostics.show(name)}` is not a variable", remedy)
     found = answer_to(shared, api.Show(shared.setup, port.branch, port, list(names)))
     if shared.as_json:
         print_json(found)

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 import msgspec
 
-from coordinator.cli.display import Display
+from coordinator.cli.display import shown_progress
 from coordinator.cli.options import JSON, MAX_SIZE, STORE, with_settings
-from coordinator.cli.terminal import count, in_units, print_diagnostics, print_json, print_lines
+from coordinator.cli.terminal import count, in_units, print_diagnostics, print_result
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
 
@@ -32,21 +32,16 @@ def _existing(settings: Settings) -> Path:
 @with_settings(STORE, JSON)
 def stats(settings: Settings, as_json: bool) -> None:
     """Print the store's size and what it holds."""
-    from coordinator.app.commands.store import count_rows
-    from store import Store
+    from coordinator.app.commands import store as upkeep
     from store.home import FORMAT
-    from store.upkeep import measure
 
-    with Store(path := _existing(settings)) as opened:
-        print_diagnostics(opened.take_warnings())
-        sizes, counts = measure(opened), count_rows(opened)
-    if as_json:
-        print_json({"store": show(str(path)), "format": FORMAT, "bytes": sizes, "counts": counts})
-        return
+    sizes, counts = upkeep.stats(path := _existing(settings), print_diagnostics)
     rows = {name: in_units(size) for name, size in msgspec.structs.asdict(sizes).items()}
     rows |= {name: f"{number:,}" for name, number in counts.items()}
-    print_lines([f"{show(str(path))}, format {FORMAT}"])
-    print_lines(f"  {name.replace('_', ' '):<14}{text:>10}" for name, text in rows.items())
+    lines = [f"{show(str(path))}, format {FORMAT}"]
+    lines += [f"  {name.replace('_', ' '):<14}{text:>10}" for name, text in rows.items()]
+    result = {"store": show(str(path)), "format": FORMAT, "bytes": sizes, "counts": counts}
+    print_result(as_json, result, lines)
 
 
 @store.command()
@@ -55,16 +50,12 @@ def gc(settings: Settings, as_json: bool) -> None:
     """Remove what no trace needs, and then the least recently used until it fits in SIZE."""
     from coordinator.app.commands import store as upkeep
 
-    with Display() as display:
-        display.progress.begin("collecting")
-        done = upkeep.gc(_existing(settings), settings["max_size"], display.progress)
-    if as_json:
-        print_json(done)
-    else:
-        trimmed = ", less its least recently used builds" * done.trimmed
-        print_lines(
-            [f"the store had {in_units(done.size_before)}, and has {in_units(done.size)}{trimmed}"]
-        )
+    with shown_progress() as progress:
+        progress.begin("collecting")
+        done = upkeep.gc(_existing(settings), settings["max_size"], progress)
+    trimmed = ", less its least recently used builds" if done.trimmed else ""
+    line = f"the store had {in_units(done.size_before)}, and has {in_units(done.size)}{trimmed}"
+    print_result(as_json, done, [line])
 
 
 @store.command("clear-saved")
@@ -74,16 +65,12 @@ def gc(settings: Settings, as_json: bool) -> None:
 @with_settings(STORE, JSON)
 def clear_saved(settings: Settings, older_than: float, as_json: bool) -> None:
     """Delete the hand edits that were saved from outputs. They cannot be built again."""
-    from coordinator.output.saved import clear
-    from store import Store
+    from coordinator.app.commands import store as upkeep
 
-    with Store(_existing(settings)) as opened, Display() as display:
-        done = clear(opened, older_than, display.progress)
-    if as_json:
-        print_json(done)
-    else:
-        folders = count(done.removed, "saved folder")
-        print_lines([f"removed {folders} ({in_units(done.freed)}), and kept {done.kept:,}"])
+    with shown_progress() as progress:
+        done = upkeep.clear_saved(_existing(settings), older_than, progress)
+    removed = f"{count(done.removed, 'saved folder')} ({in_units(done.freed)})"
+    print_result(as_json, done, [f"removed {removed}, and kept {done.kept:,}"])
 
 
 @store.command()
@@ -96,20 +83,16 @@ def fsck(settings: Settings, repair: bool, as_json: bool) -> int:
     from coordinator.app.commands import store as upkeep
 
     path = _existing(settings)
-    with Display() as display:
-        display.progress.begin("checking")
-        progress = display.progress
+    with shown_progress() as progress:
+        progress.begin("checking")
         found = upkeep.gc(path, None, progress, True) if repair else upkeep.fsck(path, progress)
     ok, problems = repair or not found.problems, count(len(found.problems), "problem")
-    if as_json:
-        print_json({"ok": ok, "problems": found.problems})
-    elif found.problems:
-        verdict = (
-            f"repaired {problems}"
-            if repair
-            else f"{problems}: `dports store fsck --repair` mends all"
-        )
-        print_lines([*found.problems[:_MOST_LINES], verdict])
+    if not found.problems:
+        verdict = "the store is sound"
+    elif repair:
+        verdict = f"repaired {problems}"
     else:
-        print_lines(["the store is sound"])
+        verdict = f"{problems}: `dports store fsck --repair` mends all"
+    lines = [*found.problems[:_MOST_LINES], verdict]
+    print_result(as_json, {"ok": ok, "problems": found.problems}, lines)
     return 0 if ok else 2

@@ -12,11 +12,9 @@ from coordinator.app.commands.sync import SyncOptions, SyncResult, move_pin
 from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.summary import listed
-from coordinator.cli.terminal import count, paint, print_json, print_lines
+from coordinator.cli.terminal import count, paint, print_result
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-
-_UNREAD = "  with no pin, compose reads the local branch, which is elsewhere: add --switch"
 
 
 @click.command(short_help="Fetch upstream, move the pin, and say what that changes and breaks.")
@@ -41,17 +39,14 @@ def sync(
     if settings.is_flag("default_target") and branch != shared.branch:
         raise Problem(Code.E_USAGE, f"both {branch} and {shared.branch} were given", "choose one")
     options = SyncOptions(settings["upstream_url"], depth, settings.locked, switch, dry_run)
-    done, found, is_unread = move_pin(
-        shared.setup, home, branch, options, partial(answer_to, shared)
-    )
-    if shared.as_json:
-        print_json({"ok": True, **msgspec.structs.asdict(done), **msgspec.structs.asdict(found)})
-    else:
-        print_lines([*_tell(done, found), *([_UNREAD] if is_unread else [])])
+    ask = partial(answer_to, shared)
+    done, found, is_unread = move_pin(shared.setup, home, branch, options, ask)
+    result = {"ok": True, **msgspec.structs.asdict(done), **msgspec.structs.asdict(found)}
+    print_result(shared.as_json, result, _text(done, found, is_unread))
     return 0
 
 
-def _tell(done: SyncResult, found: api.Comparison) -> Iterator[str]:
+def _text(done: SyncResult, found: api.Comparison, is_unread: bool) -> Iterator[str]:
     moved = done.old is not None and done.old != done.new
     where = f"from {done.old[:10]} to" if done.old and moved else "at"
     yield f"{paint('ok', 'green', sys.stdout)}: {done.target} {where} {done.new[:10]}"
@@ -70,3 +65,5 @@ def _tell(done: SyncResult, found: api.Comparison) -> Iterator[str]:
     if done.switched:
         yield f"  switched    to {show(done.target[1:])}"
     yield f"  dports.lock {'pins it' if done.pinned else 'was left as it is'}"
+    if is_unread:
+        yield "  with no pin, compose reads the local branch, which is elsewhere: add --switch"
