@@ -12,7 +12,8 @@ OLDEST = .venv/oldest
 OLDEST_TESTS = tests/coordinator/cli/test_cli.py tests/coordinator/engine/test_engine.py \
 	tests/coordinator/user_recipes/test_hooks.py tests/coordinator/workspace/test_workspace.py \
 	tests/program/test_faults.py tests/program/test_upgrade.py tests/protocol \
-	tests/store/test_locking.py tests/store/test_store.py tests/store/test_upkeep.py
+	tests/recipes/overlay tests/store/test_locking.py tests/store/test_store.py \
+	tests/store/test_upkeep.py
 
 MEASURED = .venv/coverage
 # For a part of the suite: make coverage COVERAGE_TESTS=tests/store/test_store.py

@@ -139,7 +139,7 @@ class Code(StrEnum):
     W_STORE_REPAIRED = auto()
 
 
-def is_advice(code: Code) -> bool:
+def has_level(code: Code) -> bool:
     """Return whether `code` is a warning whose level a workspace may set."""
     return code.startswith(("W_LINT_", "W_ORACLE_", "W_PATCH_"))
 
@@ -201,7 +201,7 @@ class Problem(Exception):
         return Problem.of, (self.diagnostic,)
 
 
-FAULTS = (Problem, OSError, RecursionError)  # the user can fix these; they are not our bugs
+USER_ERRORS = (Problem, OSError, RecursionError)  # the user can fix these; they are not our bugs
 
 
 def as_problem(error: Problem | OSError | RecursionError) -> Problem:

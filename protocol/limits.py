@@ -1,5 +1,7 @@
 """Limits on size and time. Each is far above real use; docs/store.md lists them."""
 
+import msgspec
+
 from protocol.diagnostics import Code, Problem
 
 OVERLAY_BYTES = 1 << 20
@@ -24,3 +26,13 @@ def too_large(what: str, size: int, limit: int = FILE_BYTES) -> Problem:
 def too_deep(what: str) -> Problem:
     message = f"{what} is nested deeper than the limit of {DEPTH} directories"
     return Problem(Code.E_LIMIT, message, "flatten it, or keep it out of the tree")
+
+
+class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How recipes should work. It may decide whether there is a result, but never which."""
+
+    evaluation_seconds: float = EVALUATION_SECONDS
+    fetch_seconds: float = FETCH_SECONDS
+    distdir: bytes | None = None
+    mirrors: tuple[str, ...] = ()
+    offline: bool = False

@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import msgspec
 
-from protocol.advice import Advice
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
+from protocol.limits import Advice
 from protocol.objects import Kind, Node, TreeId
 
 VERSION = 1
@@ -136,7 +136,7 @@ class Keep(Message, tag="keep"):
 class Tally(Message, tag="tally"):
     """A notice that counts one piece of costly work, for the report."""
 
-    deed: str
+    activity: str
 
 
 class Log(Message, tag="log"):

@@ -1,6 +1,8 @@
 """The names that the coordinator and the built-in recipes agree on."""
 
 # Config keys, by which a request tells recipes what it wants.
+RESERVED = "dports."  # only the program may set these keys
+MAKE_PREFIX = "make."  # `make.NAME` sets the variable NAME in every evaluation
 MAKE = "dports.make"  # the digest of bmake, if there is one
 MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON object
 ORACLE_ON = "dports.oracle"

@@ -86,10 +86,10 @@ class Makefile:
 
     def __init__(self, data: bytes, earlier: "Makefile | None" = None) -> None:
         self._data = data
-        self.fault: tuple[int, str] | None = None  # the first unbalanced line, and what is wrong
+        self.imbalance: tuple[int, str] | None = None  # the first such line, and what is wrong
         self.lines: list[Line] = []
         number, offset = 1, 0
-        if earlier and earlier.lines and not earlier.fault:
+        if earlier and earlier.lines and not earlier.imbalance:
             shared = common_start(data, earlier._data)
             changed = bisect_right(earlier.lines, shared, key=attrgetter("offset")) - 1
             first = earlier.lines[kept := earlier._hoist(changed)]
@@ -185,7 +185,7 @@ class Makefile:
             self._unbalanced(self.lines[blocks[-1][0]], "is never closed")
 
     def _unbalanced(self, line: Line, reason: str) -> None:
-        self.fault = self.fault or (line.number, f"`.{line.name.decode()}` {reason}")
+        self.imbalance = self.imbalance or (line.number, f"`.{line.name.decode()}` {reason}")
 
 
 @lru_cache(maxsize=1 << 13)  # each op parses its file again, and ports share many lines

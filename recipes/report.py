@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import msgspec
 from msgspec.structs import replace
 
-from protocol.diagnostics import Code, Diagnostic, is_advice, quote, show
+from protocol.diagnostics import Code, Diagnostic, has_level, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import is_inside, join, within
@@ -27,7 +27,7 @@ from recipes.targets import kind_of
 Section: TypeAlias = Literal[
     "apply_special", "preflight_validate", "apply_semantic_ops", "apply_compat_ops", "finalize_tree"
 ]
-STAGES: tuple[Section, ...] = get_args(Section)
+SECTIONS: tuple[Section, ...] = get_args(Section)
 _NO_LOCK, _NAMED_LOCKS = Code.E_COMPOSE_LOCK_SOURCE_MISSING, 20
 _FORCE_ADD = "add it with `git add -f`"
 
@@ -250,7 +250,7 @@ def _locate(home: bytes, plan: PlanFacts, step: int, diagnostic: Diagnostic) -> 
     site = plan.sites[step]
     message = diagnostic.message.removeprefix(f"{show(site.file)}: ")
     path = show(join(home, site.file or plan.file))
-    line = site.position.line or (1 if is_advice(diagnostic.code) else None)
+    line = site.position.line or (1 if has_level(diagnostic.code) else None)
     return replace(diagnostic, message=message).at(path, line, site.position.column)
 
 

@@ -30,7 +30,7 @@ CRASHES = "crashes"  # a process that crashes writes here, so that the next chec
 
 _FIRST_MAP_SIZE = 1 << 30
 _LOCK_FILE_SIZE = 8192
-_PATIENCE_SECONDS = 10  # how long to wait for a writer that takes no turns
+_WRITE_LOCK_SECONDS = 10  # how long to wait for a writer that takes no turns
 _BATCH_BYTES = 32 << 20
 _ENTRY_OVERHEAD = 150  # what Python spends on holding one pending entry
 LONGEST_KEY = 255  # LMDB's own limit is 511
@@ -143,7 +143,7 @@ def _can_write(env: lmdb.Environment) -> bool:
 
     thread = threading.Thread(target=probe, daemon=True)
     thread.start()
-    thread.join(_PATIENCE_SECONDS)
+    thread.join(_WRITE_LOCK_SECONDS)
     return not thread.is_alive()
 
 

@@ -91,7 +91,7 @@ class Survey:
     def __init__(self, store: Store, budget: float, advance: Callable[[int], None]) -> None:
         self.kept: dict[Table, set[bytes]] = defaultdict(set)
         self.size = 0  # the most bytes that the kept rows and files will take
-        self.faults: list[str] = []
+        self.problems: list[str] = []
         self._budget = budget
         self.trimmed = False  # whether the budget ended the walk
         self._store = store
@@ -108,7 +108,7 @@ class Survey:
             self._walk()
         except _Full:
             self.trimmed = True
-        if self.faults or self.trimmed:  # then a pull may have something to give again
+        if self.problems or self.trimmed:  # then a pull may have something to give again
             self.kept.pop(Table.PULLED, None)
 
     def has_tree(self, tree: bytes) -> bool:
@@ -174,7 +174,7 @@ class Survey:
             table, key = rows[0]
             is_lost = tree not in self._rows[Table.TREES] and tree != EMPTY_TREE
             if is_lost and table is not Table.PUBLISHED:
-                self.faults.append(f"{table.name.lower()} names a lost tree: {_name(table, key)}")
+                self.problems.append(f"{table.name.lower()} names a lost tree: {_name(table, key)}")
 
     def _keep_target(self, label: Label, outcome: Outcome) -> bool:
         key = record_key(label)
@@ -193,7 +193,7 @@ class Survey:
             tree = deep.outcome.tree
             if not ((tree is None or self._keep_tree(tree)) and self._keep_notes(deep.notes)):
                 target = _name(Table.DEEP, key)
-                self.faults.append(f"a trace of {target} names content that is lost")
+                self.problems.append(f"a trace of {target} names content that is lost")
                 return
             self._choose(Table.DEEP, key, age, body)
             for source in filter(None, map(fingerprinted_node, deep.rows.values())):
@@ -281,7 +281,7 @@ class Survey:
         return None
 
     def _report_damaged(self, table: Table, key: bytes) -> None:
-        self.faults.append(f"a damaged row in {table.name.lower()}: {_name(table, key)}")
+        self.problems.append(f"a damaged row in {table.name.lower()}: {_name(table, key)}")
 
 
 def _name(table: Table, key: bytes) -> str:

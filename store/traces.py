@@ -190,7 +190,7 @@ class Notebook:
             self._unstored[name] = body
         return name
 
-    def page(self, name: NotesId) -> Notes:
+    def read(self, name: NotesId) -> Notes:
         """Return the list of notes that has this id, or raise MissingContent."""
         body = self._unstored.get(name) or self._database.get(Table.NOTES, name)
         if body is None or digest(b"notes", body) != name:

@@ -10,9 +10,9 @@ import msgspec
 
 from coordinator.api import answers
 from coordinator.api.answers import OracleProfile
-from protocol.advice import Advice
 from protocol.diagnostics import show
 from protocol.labels import Label
+from protocol.limits import Advice
 from protocol.objects import Node
 
 LockPolicy = Literal["strict", "auto", "off"]

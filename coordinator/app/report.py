@@ -15,8 +15,8 @@ from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes import keys
-from recipes.compose import Component, components, told_once
-from recipes.report import STAGES, Findings, Unit, units_of
+from recipes.compose import Component, components, merge_blocked
+from recipes.report import SECTIONS, Findings, Unit, units_of
 from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
 
@@ -83,7 +83,7 @@ def _load(session: Session, name: NotesId, prune_stale: bool) -> ParsedNotes:
     """
     parsed = session.parsed_notes.get((name, prune_stale))
     if parsed is None:
-        units, below = parsed = _parse(session.traces.notebook.page(name), prune_stale)
+        units, below = parsed = _parse(session.traces.notebook.read(name), prune_stale)
         session.parsed_notes.put((name, prune_stale), parsed, len(units) + len(below) // 8 + 1)
     return parsed
 
@@ -118,12 +118,12 @@ def make_report(
             skipped_ops=sum(row.skipped_ops for row in rows),
             fallback_patch_count=sum(row.fallback_patch_count for row in rows),
         ),
-        stages=[api.ReportSection(name, metadata=_metadata(name, findings)) for name in STAGES],
+        stages=[api.ReportSection(name, metadata=_metadata(name, findings)) for name in SECTIONS],
         ports=rows,
         failed=_names(findings.failed),
         pin=api.Pinned(*upstream.pin) if upstream.pin else None,
     )
-    instead = told_once(found for _, found in findings.diagnostics)
+    instead = merge_blocked(found for _, found in findings.diagnostics)
     for section, found in findings.diagnostics:
         if shown := instead.get(found, found) if instead else found:  # hashing them all is slow
             report.add(shown, section)
@@ -167,7 +167,7 @@ def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> 
 
 def deduplicated(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
     """Drop repeated diagnostics, and keep one for all the ports that an overlay blocks."""
-    instead = told_once(diagnostics)
+    instead = merge_blocked(diagnostics)
     return list(filter(None, (instead.get(each, each) for each in dict.fromkeys(diagnostics))))
 
 

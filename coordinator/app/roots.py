@@ -18,9 +18,9 @@ from coordinator.snapshots.scan import Scanner
 from coordinator.snapshots.snapshot import (
     CommitSnapshot,
     EditedSnapshot,
+    NarrowSnapshot,
     PlainSnapshot,
     Snapshot,
-    SparingSnapshot,
     Subfolder,
 )
 from protocol.diagnostics import Code, Problem, quote, show
@@ -143,7 +143,7 @@ class Roots:
 
     def close(self) -> None:
         self._progress.on_abandon.remove(self._interrupt)
-        self.content.rest()
+        self.content.release()
 
     def _interrupt(self) -> None:
         for repository in self.repositories.values():
@@ -239,7 +239,7 @@ class Roots:
             return folder in others or os.access(folder + marker.NAME, os.F_OK)
 
         scanner = Scanner(self._store, root, self._progress, keep=True, is_input=True, hides=hides)
-        return SparingSnapshot(self._store, scanner)
+        return NarrowSnapshot(self._store, scanner)
 
     def _open_lock(self, overlay: Snapshot) -> Snapshot:
         """Open the lock root. A `locked/` in the overlays' repository is read as they are."""

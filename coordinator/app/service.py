@@ -19,7 +19,7 @@ from coordinator.output.user_files import recover
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread
 from coordinator.runtime.urls import is_url
-from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, diagnose
+from protocol.diagnostics import USER_ERRORS, Code, Diagnostic, Problem, as_problem, diagnose
 from recipes import keys
 from recipes.targets import find_make, kind_of, no_make
 from store import Damage
@@ -151,7 +151,7 @@ async def _prime(engine: Engine, request: api.Compose, watches: list["Watch"]) -
         while watch.starting:
             await anyio.sleep(_POLL_SECONDS)
     if any(not watch.why_not for watch in watches):
-        with suppress(*FAULTS):
+        with suppress(*USER_ERRORS):
             async with engine.leased(progress := Progress()):
                 with closing(Session(engine, request.setup, progress)) as session:
                     await commands.compose.read_ahead(session, request)
@@ -170,7 +170,7 @@ async def _follow(
             valid = first if last is None else validate(request, bytes(engine.store.path))
             report = await _answer(engine, valid, progress)
             diagnostics = report.diagnostics
-        except FAULTS as error:
+        except USER_ERRORS as error:
             if last is None:
                 raise
             progress.abandoned = False

@@ -19,13 +19,13 @@ from coordinator.engine.runner import Runner
 from coordinator.output.directory import OutputDirectory
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread, map_each
-from protocol.config import MAKE_PREFIX
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile, Outcome
 from protocol.objects import Node, Tree
 from recipes import keys
 from recipes.compose import BRANCH_KEY, DATE_KEY
+from recipes.keys import MAKE_PREFIX
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
 from store import Traces
@@ -132,7 +132,7 @@ class Session:
 
     async def _launch(self, command: Command, record: Record, given: Outcome | None) -> Outcome:
         """Run a user's recipe."""
-        from coordinator.user_recipes.run import Run, RunContext
+        from coordinator.user_recipes.run import RecipeRun, RunContext
 
         context = RunContext(
             self.store,
@@ -143,7 +143,7 @@ class Session:
             self._read,
             _remedy_if_emptied,
         )
-        return await Run(context, command, record, given).outcome()
+        return await RecipeRun(context, command, record, given).outcome()
 
     async def build(self, labels: Sequence[Label]) -> list[Deep]:
         """Resolve the targets that a request names, and record their use for `store gc`.

@@ -58,7 +58,7 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
     for label in request.force:
         require_recipe(session, label)
         if (recipe := session.catalog.recipe_of(label)).command:
-            session.catalog.discredit([recipe.row])  # which also reaches its runs as a hook
+            session.catalog.invalidate([recipe.row])  # which also reaches its runs as a hook
         else:
             built_in.append(label)
     for label, deep in zip(built_in, await _force(session, built_in), strict=True):

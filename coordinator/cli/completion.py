@@ -6,7 +6,7 @@ from contextlib import suppress
 import click
 
 from coordinator.cli.options import settings_of
-from protocol.diagnostics import FAULTS
+from protocol.diagnostics import USER_ERRORS
 
 
 def complete_label(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
@@ -17,7 +17,7 @@ def complete_label(context: click.Context, _: click.Parameter, typed: str) -> li
     try:
         settings = settings_of(dict(context.params), context)
         places = (settings["freebsd_root"], os.path.join(settings["delta_root"], b"ports"))
-    except FAULTS:
+    except USER_ERRORS:
         return []
     roots = list(map(os.fsdecode, filter(None, places)))
     slashes = "//" if typed.startswith("/") else ""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import click
 
 from coordinator.cli.terminal import exit_status, print_diagnostics
-from protocol.diagnostics import FAULTS, as_problem
+from protocol.diagnostics import USER_ERRORS, as_problem
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 
@@ -19,7 +19,7 @@ def run(group: click.Group, name: str, arguments: Sequence[str] | None = None) -
         return 1
     except click.Abort:
         raise KeyboardInterrupt from None
-    except FAULTS as error:
+    except USER_ERRORS as error:
         problem = as_problem(error)
         print_diagnostics([problem.diagnostic])
         return exit_status(problem)

@@ -10,7 +10,7 @@ from typing import TextIO
 import click
 import msgspec
 
-from protocol.diagnostics import FAULTS, Code, Diagnostic, Problem, as_problem, show
+from protocol.diagnostics import USER_ERRORS, Code, Diagnostic, Problem, as_problem, show
 
 _CONTROL = re.compile(rb"(\x1b\[(?:[01]|3[123])m)|[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
 
@@ -96,7 +96,7 @@ def refusals_as_json(wanted: bool) -> Iterator[None]:
     """If `wanted`, print a refusal from the block as JSON too, and then raise it again."""
     try:
         yield
-    except FAULTS as error:
+    except USER_ERRORS as error:
         if wanted and not isinstance(error, BrokenPipeError):
             print_json(refusal([as_problem(error).diagnostic]))
         raise

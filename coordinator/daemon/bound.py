@@ -10,7 +10,7 @@ import anyio
 from coordinator.app.commands.store import StoreBusy, gc
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread
-from protocol.diagnostics import FAULTS, as_problem
+from protocol.diagnostics import USER_ERRORS, as_problem
 from store import Store
 from store.upkeep import disk_size, measure
 
@@ -45,6 +45,6 @@ async def keep_bound(store: Store, bound: int, results: Callable[[], int]) -> No
             except StoreBusy:
                 checked, pause = -1, min(2 * pause, _LONGEST_PAUSE)
                 log.info("put off collecting the store, which is in use")
-            except FAULTS as error:
+            except USER_ERRORS as error:
                 log.warning("cannot keep the store's bound: %s", as_problem(error).diagnostic)
         await anyio.sleep(pause)

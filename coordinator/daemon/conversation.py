@@ -18,7 +18,7 @@ from coordinator.daemon import wire
 from coordinator.runtime.channel import send_all
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import task_group
-from protocol.diagnostics import FAULTS, as_problem
+from protocol.diagnostics import USER_ERRORS, as_problem
 from protocol.framing import frame
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Conversation:
             await service.serve(engine, valid, self._progress, self._emit)
         except (ConnectionError, TimeoutError):
             raise
-        except FAULTS as error:
+        except USER_ERRORS as error:
             problem = as_problem(error).diagnostic
             log.info("%s: %s", self._name, problem)
             return wire.Done(problem)

@@ -21,11 +21,11 @@ from coordinator.app.engine import Engine, open_engine
 from coordinator.daemon import wire
 from coordinator.daemon.bound import keep_bound
 from coordinator.daemon.conversation import Conversation
-from coordinator.daemon.post import Endpoint, is_owner, open_endpoint
+from coordinator.daemon.endpoint import Endpoint, is_owner, open_endpoint
 from coordinator.runtime.channel import receive_all
 from coordinator.runtime.processes import end_waits_on_signals, ending_signals, give_back_memory
 from coordinator.runtime.tasks import task_group
-from protocol.diagnostics import FAULTS, Problem, show
+from protocol.diagnostics import USER_ERRORS, Problem, show
 from protocol.framing import Deframer, frame
 from store import Store
 
@@ -135,7 +135,9 @@ class _Server:
                 collected_at = self._requests
                 gc.collect()
                 give_back_memory()
-            with suppress(*FAULTS):  # after a compaction, the old file takes room while it is open
+            with suppress(
+                *USER_ERRORS
+            ):  # after a compaction, the old file takes room while it is open
                 if (database := self._engine.store.database).path.exists():
                     database.follow()
             roots = {(root.role, root.path): root for root in self._roots()}

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import msgspec
 
 from coordinator.api import Command
-from protocol.advice import Advice
 from protocol.labels import Label
+from protocol.limits import Advice
 from protocol.objects import digest
 from store.generations import Generations
 from store.traces import Input, Reads
@@ -84,7 +84,7 @@ class Catalog:
             known = self._ids[name] = self._identify(name)
         return known
 
-    def discredit(self, rows: Iterable[Input]) -> None:
+    def invalidate(self, rows: Iterable[Input]) -> None:
         """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
 
         A request that has already used the recipe's id goes on with the old one.

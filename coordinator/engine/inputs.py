@@ -8,7 +8,7 @@ from operator import attrgetter
 import msgspec
 
 from coordinator.engine.catalog import SETTINGS, Catalog
-from coordinator.snapshots.snapshot import Snapshot, SparingSnapshot
+from coordinator.snapshots.snapshot import NarrowSnapshot, Snapshot
 from protocol import globs
 from protocol.messages import Outcome
 from protocol.objects import Kind, Node, digest, directory, join
@@ -132,7 +132,7 @@ class Inputs:
     ) -> tuple[list[bytes], list[Node]]:
         """Return the entries of `parent` whose names are `prefix` and then a match of `wild`."""
         root, _, inside = parent.partition(b"/")
-        if isinstance(snapshot := self.roots.get(root), SparingSnapshot):
+        if isinstance(snapshot := self.roots.get(root), NarrowSnapshot):
             names = list(filter(_matcher(prefix, wild), snapshot.names(inside)))
             if names_only:
                 return names, []

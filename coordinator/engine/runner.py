@@ -106,7 +106,7 @@ class Runner:
             elif isinstance(query, m.Used):
                 record.used(query.label, query.paths)
             elif isinstance(query, m.Tally):
-                self.tallies[query.deed].append(record.label)
+                self.tallies[query.activity].append(record.label)
             else:
                 replies.append((job, self._reply(query, record, unread)))
         contents = self._content.read([blob for _, blob in unread])

@@ -128,5 +128,5 @@ def _compare(
         return None
     if cached.outcome != run.outcome:
         work.misled = True
-        catalog.discredit(run.rows)
+        catalog.invalidate(run.rows)
     return cached.outcome

@@ -49,7 +49,7 @@ def write_folders(
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
         min(shares, key=lambda share: sum(map(sizes.__getitem__, share)))[name] = folders[name]
     store.database.commit()
-    content.rest()
+    content.release()
     give_back_memory()
     write = partial(_write_in_helper, store.path, content.repositories, root)
     calls = [partial(write, share) for share in shares if share]
@@ -64,7 +64,7 @@ def _write_in_helper(
         try:
             return _write_here(store, content, root, folders, progress)
         finally:
-            content.rest()
+            content.release()
 
 
 def _write_here(

@@ -130,7 +130,7 @@ class OutputDirectory:
 
         return watch.read([b""], read)[0]
 
-    def sync(
+    def write(
         self,
         wanted: Mapping[bytes, Node | None],
         kept: Collection[bytes],

@@ -27,7 +27,7 @@ class Content:
             self._room -= len(data) + 150
             self._held[blob] = data
 
-    def rest(self) -> None:
+    def release(self) -> None:
         """Free the blobs that are held, and end the git processes that were reading objects."""
         self._held, self._room = {}, _HELD_BYTES
         for repository in self.repositories.values():

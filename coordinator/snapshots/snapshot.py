@@ -88,7 +88,7 @@ class PlainSnapshot(Snapshot):
         return watch.read(paths, self._scanner.nodes) if watch else self._scanner.nodes(paths)
 
 
-class SparingSnapshot(PlainSnapshot):
+class NarrowSnapshot(PlainSnapshot):
     """A directory that may hold anything, so a glob reads its matches and not their neighbours."""
 
     def __init__(self, store: Store, scanner: Scanner) -> None:

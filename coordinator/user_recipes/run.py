@@ -59,7 +59,7 @@ class _Failure(Exception):
         self.what, self.remedy = what, remedy
 
 
-class Run:
+class RecipeRun:
     """One run of a user's recipe, whose inputs are recorded in `record`.
 
     For a hook, `record` is that of the target that called it, and `given` is that target's result
@@ -175,7 +175,7 @@ class Run:
         """Resolve other targets. Meanwhile the run's clock stops, and it gives up its slot."""
         left, self._timeout.deadline = self._timeout.deadline - anyio.current_time(), math.inf
         try:
-            async with self._context.slots.lent(self):
+            async with self._context.slots.released(self):
                 branch = self._record.label.branch
                 await self._context.read_ahead(
                     [label.on(label.branch or branch) for label in labels]

@@ -34,7 +34,7 @@ class Slots:
             self._release(run)
 
     @asynccontextmanager
-    async def lent(self, run: object) -> AsyncIterator[None]:
+    async def released(self, run: object) -> AsyncIterator[None]:
         """Give up the run's slot for the length of the block, and then wait for one again."""
         self._release(run)
         try:

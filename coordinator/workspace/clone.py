@@ -94,7 +94,7 @@ class Clone:
         return self.find(b"FETCH_HEAD")
 
     def _is_ancestor(self, earlier: str, later: str) -> bool:
-        return not self._repository.lead(earlier, later)
+        return not self._repository.commits_ahead(earlier, later)
 
     def was_rewritten(self, old: str, new: str) -> bool:
         """Tell whether neither commit descends from the other. A shallow clone cannot tell."""

@@ -10,9 +10,9 @@ from coordinator import api
 from coordinator.workspace import recipe_tables
 from coordinator.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
 from coordinator.workspace.toml import TomlTable
-from protocol.config import MAKE_PREFIX
-from protocol.diagnostics import Code, did_you_mean, is_advice, quote, show
+from protocol.diagnostics import Code, did_you_mean, has_level, quote, show
 from protocol.labels import parse_branch
+from recipes.keys import MAKE_PREFIX
 
 FORMAT = 1
 DEEPEST_INCLUDE = 32
@@ -153,7 +153,7 @@ def _leaves(table: TomlTable) -> Iterator[tuple[str, TomlTable, str]]:
 
 
 def _level(table: TomlTable, key: str) -> api.Level:
-    if key != "all" and key not in (codes := [code.value for code in Code if is_advice(code)]):
+    if key != "all" and key not in (codes := [code.value for code in Code if has_level(code)]):
         table.refuse_stray(key)
         close = did_you_mean(key.encode(), map(str.encode, codes))
         remedy = f"{close}write `all`, or a code that begins W_LINT_, W_ORACLE_ or W_PATCH_"

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from coordinator import api
 from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, section
-from protocol.advice import Advice
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
+from protocol.limits import Advice
 
 if TYPE_CHECKING:
     from coordinator.workspace.file import WorkspaceFile

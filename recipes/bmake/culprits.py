@@ -52,7 +52,7 @@ async def broken_framework_file(client: Client, found: Evaluation) -> Diagnostic
     text = await client.read(ours)
     before = await client.read(theirs) if theirs and not theirs.is_tree else b""
     line = b"".join(text.split(b"\n")[int(place[2]) - 1 :][:1])
-    is_ours = line not in before.split(b"\n") or Makefile(text).fault
+    is_ours = line not in before.split(b"\n") or Makefile(text).imbalance
     return _blame_special(found.error) if is_ours else None
 
 

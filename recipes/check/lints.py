@@ -3,7 +3,7 @@
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 
-from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, quote, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, has_level, quote, show
 from recipes.check.replay import Replay
 from recipes.check.undoing import find_undone
 from recipes.compose.port import MAKEFILE
@@ -75,7 +75,7 @@ class _Step:
 def _of_patch(step: _Step) -> Warnings:
     """Yield the advice that applying a patch gave."""
     diagnostics = (remark.diagnostic for remark in step.remarks)
-    return (found for found in diagnostics if found and is_advice(found.code))
+    return (found for found in diagnostics if found and has_level(found.code))
 
 
 def _pattern(step: _Step) -> Warnings:

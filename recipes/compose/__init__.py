@@ -6,7 +6,7 @@ MOVED, and a few names from the layers below, which the coordinator may not impo
 """
 
 from recipes.compose.arguments import Arguments, encode_arguments
-from recipes.compose.blocked import told_once
+from recipes.compose.blocked import merge_blocked
 from recipes.compose.composed_tree import origin_of, ports_among
 from recipes.compose.facts import Component
 from recipes.compose.framework import components, compose_component

@@ -23,7 +23,7 @@ def blocked_by(culprit: bytes, code: Code) -> Diagnostic:
     return diagnose(code, f"the overlay of {show(culprit)} fails", remedy).at(home)
 
 
-def told_once(diagnostics: Iterable[Diagnostic]) -> dict[Diagnostic, Diagnostic | None]:
+def merge_blocked(diagnostics: Iterable[Diagnostic]) -> dict[Diagnostic, Diagnostic | None]:
     """Map each diagnostic of a blocked port to its replacement, or to None to drop it.
 
     The first one of each culprit is replaced by one that names the ports that it blocks.

@@ -7,7 +7,7 @@ from protocol.diagnostics import Diagnostic, show
 from recipes.ops import Folder, Remark
 from recipes.ops.fetching import open_folder
 from recipes.overlay import ir
-from recipes.overlay.scopes import Lane, current_branch
+from recipes.overlay.scopes import ScopedFolder, current_branch
 from recipes.overlay.spelling import DIFFS
 
 SPECIAL, TREETOP, REPLACEMENTS = b"special/", b"treetop", b"replacements"
@@ -39,8 +39,8 @@ async def read_special(client: Client, name: bytes) -> Special:
     """Read `special/NAME`. Its steps apply the diffs, and then copy the replacements."""
     home = SPECIAL + name
     files = await open_folder(client, show(home), await client.source(b"overlay/" + home))
-    folders = Lane(DIFFS, files.entries), Lane(REPLACEMENTS, files.entries)
-    errors = [error for each in folders for error in each.faults(home, allows_any=False)]
+    folders = ScopedFolder(DIFFS, files.entries), ScopedFolder(REPLACEMENTS, files.entries)
+    errors = [error for each in folders for error in each.errors(home, allows_any=False)]
     branch = await current_branch(client) if any(each.scoped for each in folders) else ""
     diffs, replacements = (each.scoped.get(branch, each.flat) for each in folders)
     steps: tuple[ir.PatchApply | ir.FileMaterialize, ...] = (

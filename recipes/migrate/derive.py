@@ -114,7 +114,7 @@ def _text_ops(
 
 def _applied(op: ir.Op, path: bytes, data: bytes) -> bytes | None:
     """Return what an op makes of a file, or None if it is invalid or does not apply cleanly."""
-    if any(ir.faults(op)) or b"\0" in data:
+    if any(ir.invalid_fields(op)) or b"\0" in data:
         return None
     port = Folder("the port", {}, lambda node: b"")
     port.place(path, NewFile(Kind.FILE, data))

@@ -46,8 +46,8 @@ class Translator:
     def statements(self, text: bytes) -> Iterator[bytes]:
         """Yield the statements and comments for a fragment's text."""
         fragment, index = Makefile(text.removesuffix(b"\n") + b"\n"), 0
-        if fragment.fault:
-            raise Untranslatable(f"line {fragment.fault[0]}: {fragment.fault[1]}")
+        if fragment.imbalance:
+            raise Untranslatable(f"line {fragment.imbalance[0]}: {fragment.imbalance[1]}")
         while index < len(fragment.lines):
             line, stop = fragment.lines[index], index + 1
             if line.form is Form.RULE:

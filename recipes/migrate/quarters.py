@@ -1,9 +1,9 @@
 """Editing an overlay for a change of quarter, with its wording and comments left as they are."""
 
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 
+import tomlkit
 from msgspec.structs import replace
 
 from protocol.messages import NewFile
@@ -14,8 +14,6 @@ from recipes.overlay.dsl.lexer import Lexer
 from recipes.overlay.manifest import ops_to_toml, read_manifest
 from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, PAYLOAD, TOML
 
-_REMOVED_IN = re.compile(rb"""(?m)^[ \t]*["']?removed_in["']?[ \t]*=[ \t]*\[((?:[^\]#]|#.*)*)\]""")
-_ITEM = re.compile(rb"""#.*|(\n[ \t]*)?("[^"]*"|'[^']*')""")
 _SCOPED_FOLDERS = (PAYLOAD, DIFFS, b"replacements")
 
 
@@ -23,15 +21,9 @@ def with_removed_in(toml: bytes, branch: str) -> bytes:
     """Return the text of an `overlay.toml`, with a branch added to its `removed_in`."""
 
     def change(text: bytes) -> bytes:
-        name = b'"%b"' % branch.encode()
-        found = _REMOVED_IN.search(text)
-        if found is None or re.search(rb"(?m)^[ \t]*\[", text[: found.start()]):
-            return b"removed_in = [%b]\n" % name + text
-        items = [item for item in _ITEM.finditer(text, *found.span(1)) if item[2]]
-        if not items:
-            return text[: found.start(1)] + name + text[found.start(1) :]
-        end, spacing = items[-1].end(), items[-1][1] or b" "
-        return text[:end] + b"," + spacing + name + text[end:]
+        document = tomlkit.parse(text.decode(errors="surrogateescape"))
+        document.setdefault("removed_in", []).append(branch)
+        return document.as_string().encode(errors="surrogateescape")
 
     return edited_text(toml, change)
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, is_advice, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, has_level, show
 from recipes.ops import blocks, rules, text, variables
 from recipes.ops.editor import Editor
 from recipes.ops.folder import Folder
@@ -63,7 +63,7 @@ def apply_steps(
         port.step = step
         try:
             for warning in _apply(step, port, overlay):
-                if lints or not is_advice(warning.code):
+                if lints or not has_level(warning.code):
                     remarks.append(Remark(index, "applied", _about(step, warning)))
         except Missing as missing:
             remarks.append(_remark_on_missing(index, step, missing))

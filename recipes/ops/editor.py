@@ -15,8 +15,8 @@ class Editor(Makefile):
         self.unchanged = data
         self._text = Text(data)
         super().__init__(self._text.data, earlier)
-        if self.fault:
-            number, reason = self.fault
+        if self.imbalance:
+            number, reason = self.imbalance
             raise Problem(
                 Code.E_APPLY_PARSE_FAILED,
                 f"line {number}: {reason}",

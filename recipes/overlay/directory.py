@@ -18,7 +18,7 @@ from protocol.typed_files import plain_text
 from recipes.overlay import dsl, ir
 from recipes.overlay.dsl.printer import statement_of
 from recipes.overlay.manifest import Manifest, read_manifest
-from recipes.overlay.scopes import Lane
+from recipes.overlay.scopes import ScopedFolder
 from recipes.overlay.spelling import (
     DIFFS,
     DOPS,
@@ -66,8 +66,8 @@ class OverlayDirectory:
         self._home = b"ports/" + origin
         self._paths = paths
         self._texts = texts
-        self._payload = Lane(PAYLOAD, paths)
-        self._diffs = Lane(DIFFS, paths)
+        self._payload = ScopedFolder(PAYLOAD, paths)
+        self._diffs = ScopedFolder(DIFFS, paths)
         self._names = {path.partition(b"/")[0]: b"/" in path for path in sorted(paths)}
         self._fragments = [
             name for name in self._names if name == FRAGMENT or name.startswith(FRAGMENT + b".@")
@@ -231,7 +231,7 @@ class OverlayDirectory:
 
     def _check_names(self) -> None:
         for folder in (self._payload, self._diffs):
-            self.diagnostics += folder.faults(self._home)
+            self.diagnostics += folder.errors(self._home)
         for file in TYPED_FILES:
             if file not in self._texts and (file in self._names or file in self._paths):
                 message = f"{quote(file)} is a symlink or a directory, and is not read"

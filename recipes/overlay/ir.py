@@ -1,7 +1,7 @@
 """What an overlay means: the one typed form that is ever executed.
 
 Text is bytes, because an overlay may carry any encoding into a port. An op is checked once,
-where it is read (`faults`), and trusted after that.
+where it is read (`invalid_fields`), and trusted after that.
 """
 
 import posixpath
@@ -234,7 +234,7 @@ _SOME_TEXT: _Shape = (len, "some text to look for")
 _ONE_LINE: _Shape = (lambda text: b"\n" not in text, "one line")
 
 
-def faults(op: Op) -> Iterator[tuple[str, str]]:
+def invalid_fields(op: Op) -> Iterator[tuple[str, str]]:
     """Yield each field whose value could never work, and why."""
     shapes = {}
     match op:

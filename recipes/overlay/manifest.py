@@ -1,6 +1,5 @@
 """`overlay.toml`: an overlay's settings, and the TOML form of the IR."""
 
-import json
 import re
 from collections.abc import Iterable
 from typing import Any, get_args
@@ -33,34 +32,21 @@ class Manifest(msgspec.Struct):
 def to_toml(overlay: ir.Overlay) -> str:
     """Return an overlay as the text of an `overlay.toml`."""
     data = ir_data.overlay_to_data(overlay)
-    return _tables(
-        ("", {key: data[key] for key in ("port", "maintainer") if data[key]}),
-        ("[overlay]\n", {key: data[key] for key in ("type", "reason") if data[key]}),
-        *(("[[ops]]\n", op) for op in data["ops"]),
-    )
+    table = {key: data[key] for key in ("port", "maintainer") if data[key]}
+    table["overlay"] = {key: data[key] for key in ("type", "reason") if data[key]}
+    return _dumps(table | ({"ops": data["ops"]} if data["ops"] else {}))
 
 
 def ops_to_toml(ops: Iterable[ir.Op]) -> str:
     """Return ops as `[[ops]]` tables without ids, so that they are numbered where they land."""
     tables = (ir_data.step_to_data(op) for op in ops)
-    return _tables(*(("[[ops]]\n", {k: v for k, v in op.items() if k != "id"}) for op in tables))
+    return _dumps({"ops": [{k: v for k, v in op.items() if k != "id"} for op in tables]})
 
 
-def _tables(*tables: tuple[str, dict[str, Any]]) -> str:
-    return "\n".join(
-        header + "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
-        for header, table in tables
-        if table
-    )
+def _dumps(table: dict[str, Any]) -> str:
+    import tomlkit  # it is slow to load, and composing writes no TOML
 
-
-def _toml(value: object) -> str:
-    if isinstance(value, list):
-        return "[\n" + "".join(f"    {_toml(item)},\n" for item in value) + "]"
-    if isinstance(value, dict):
-        return f"{{ base64 = {_toml(value['base64'])} }}"
-    # A JSON string or integer is a TOML one, but that TOML also escapes DEL.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return tomlkit.dumps(table)
 
 
 def read_manifest(data: bytes) -> Manifest:
@@ -149,7 +135,7 @@ class _ManifestReader:
             reason = show(str(error)).replace("`bytes`", "`str`")
             self._report(Code.E_SEM_INVALID_VALUE, f"a bad op: {reason}", hint + remedy, line)
             return None
-        for _, message in ir.faults(op):
+        for _, message in ir.invalid_fields(op):
             self._report(Code.E_SEM_INVALID_VALUE, message, remedy, line)
         if bad_scope := selector_error(op.target):
             self._report(Code.E_SEM_INVALID_TARGET_SCOPE, *bad_scope, line)

@@ -22,7 +22,7 @@ async def current_branch(client: Client) -> str:
     return await client.config_get(BRANCH_KEY) or ""
 
 
-class Lane:
+class ScopedFolder:
     """The files below one folder, by scope.
 
     Each mapping is from a file's path inside its scope to its full path.
@@ -52,7 +52,7 @@ class Lane:
         """Return the files of one scope."""
         return self.scoped.get(scope, {})
 
-    def faults(self, home: bytes, allows_any: bool = True) -> Iterator[Diagnostic]:
+    def errors(self, home: bytes, allows_any: bool = True) -> Iterator[Diagnostic]:
         """Yield an error for each scope that is misnamed, and each folder that is not a directory.
 
         `home` is where the paths start, from the overlay root.

@@ -28,7 +28,7 @@ class Transfer(msgspec.Struct):
 
     packs: int = 0
     bytes: int = 0
-    fault: str | None = None  # why it stopped short
+    error: str | None = None  # why it stopped short
     reachable: bool = True
 
 
@@ -53,7 +53,7 @@ def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer
                 store.database.put(Table.PULLED, name.encode(), _DAMAGED)
                 unusable.append(name)
         if unusable:
-            done.fault = (
+            done.error = (
                 f"the push {unusable[0][:20]} is damaged or incomplete; the next push replaces it"
             )
     return done
@@ -91,7 +91,7 @@ def _transferring(store: Store) -> Iterator[Transfer]:
     try:
         yield done
     except Unavailable as reason:
-        done.fault, done.reachable = str(reason), False
+        done.error, done.reachable = str(reason), False
     store.database.commit()
 
 

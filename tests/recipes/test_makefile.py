@@ -73,7 +73,7 @@ def test_an_earlier_version_changes_nothing_but_the_cost():
         new = old[:at] + b"".join(noise) + old[at + chance.choice([0, 1, 9, 999]) :]
         earlier = Makefile(old)
         model, fresh = Makefile(new, earlier), Makefile(new)
-        assert (model.lines, model.fault) == (fresh.lines, fresh.fault)
+        assert (model.lines, model.imbalance) == (fresh.lines, fresh.imbalance)
         assert earlier.lines == Makefile(old).lines
         reused += any(a is b for a, b in zip(model.lines, earlier.lines, strict=False))
     assert reused > 500

@@ -132,7 +132,7 @@ def test_writers_that_are_killed_at_random_lose_no_commit(tmp_path):
 
 @pytest.mark.parametrize("killed", [False, True], ids=["stuck", "killed"])
 def test_a_writer_of_the_first_release_cannot_hang_us(tmp_path, monkeypatch, killed):
-    monkeypatch.setattr(database, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(database, "_WRITE_LOCK_SECONDS", 0.5)
     with Store(tmp_path) as store:
         before = store.blobs.put(b"before")
         store.database.commit()

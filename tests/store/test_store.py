@@ -91,8 +91,8 @@ def test_long_notes_are_kept_by_reference(tmp_path):
     with Store(tmp_path) as store:
         bound = store.traces.notebook.bind([*store.traces.notebook.bind(notes[:20]), *notes[20:]])
         assert len(bound) == 1
-        first, *rest = store.traces.notebook.page(bound[0])
-        assert [*store.traces.notebook.page(first), *rest] == notes
+        first, *rest = store.traces.notebook.read(bound[0])
+        assert [*store.traces.notebook.read(first), *rest] == notes
 
 
 def test_edit_and_diff_agree_with_a_dictionary(tmp_path):

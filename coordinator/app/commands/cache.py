@@ -38,7 +38,7 @@ class Remote:
         was_empty = not self._store.exists() or not any(self._store.iterdir())
         pulled = self.transfer("pull")
         self._reachable = pulled.reachable
-        self._in_step = was_empty and not pulled.fault
+        self._in_step = was_empty and not pulled.error
 
     @contextmanager
     def around(self, may_push: bool) -> Iterator[None]:
@@ -81,9 +81,9 @@ class Remote:
             try:
                 done = work(store, self._place, progress.advance)
             except Damage as damage:
-                done = remote.Transfer(fault=f"the store here was damaged: {damage.what}")
-        if done.fault:
-            message = f"could not {verb} the remote cache {self._place.name}: {done.fault}"
+                done = remote.Transfer(error=f"the store here was damaged: {damage.what}")
+        if done.error:
+            message = f"could not {verb} the remote cache {self._place.name}: {done.error}"
             remedy = "results are right without it, but slower to get"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         return done

@@ -11,7 +11,7 @@ from coordinator.app.commands.check_since import ports_to_check
 from coordinator.app.report import gather, make_report
 from coordinator.app.session import Session
 from coordinator.engine.inputs import Inputs
-from protocol.diagnostics import Code, Diagnostic, diagnose, is_advice, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, has_level, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import within
 from recipes import keys
@@ -80,7 +80,7 @@ def _at_level(found: Diagnostic, levels: Mapping[str, api.Level]) -> Diagnostic 
     origin = found.origin or ""
     scopes = (f"{origin}.", f"{origin.partition('/')[0]}.", "")
     names = [scope + code for scope in scopes for code in (found.code, "all")]
-    for name in names if is_advice(found.code) else ():
+    for name in names if has_level(found.code) else ():
         if level := levels.get(name):
             return None if level == "off" else replace(found, severity=level)
     return found

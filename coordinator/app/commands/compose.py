@@ -141,7 +141,7 @@ def _deliver(
     else:
         goal = destination.whole_tree(session, request.branch, nodes[b""], findings.failed, output)
     kept = goal.kept if b"" in goal.wanted else []
-    return output.sync(goal.wanted, kept, session.content, request.dry_run), goal.kept
+    return output.write(goal.wanted, kept, session.content, request.dry_run), goal.kept
 
 
 def _check_absence(

@@ -40,8 +40,8 @@ def _warn_if_behind(session: Session, report: api.Report, pin: Pin) -> None:
         tip, is_own = repository.commit(ref), bool(remotes) and ref not in remotes
         if tip is None or tip.id.hex() == pin.commit:
             continue
-        ahead = repository.lead(tip.id.hex(), pin.commit)
-        if not ahead or (is_own and repository.lead(pin.commit, tip.id.hex())):
+        ahead = repository.commits_ahead(tip.id.hex(), pin.commit)
+        if not ahead or (is_own and repository.commits_ahead(pin.commit, tip.id.hex())):
             continue
         far = "" if repository.is_shallow else f" {ahead:,} commit{'s' if ahead > 1 else ''}"
         who, remedy = branch, f"run `dports sync {branch}` to move the pin"

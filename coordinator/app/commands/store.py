@@ -85,7 +85,7 @@ def _inspect(path: Path, progress: Progress) -> StoreReport:
         size = measure(store).total
         try:
             problems = [_RESET] if store.database.was_unreadable else []
-            problems += Survey(store, math.inf, progress.advance).faults
+            problems += Survey(store, math.inf, progress.advance).problems
             problems += _edited_folders(store, progress).values()
         except Damage:
             problems = [_UNREADABLE]
@@ -111,7 +111,7 @@ def _collect(
                 store.database.replace_with(None)
                 survey, problems = collect(store, bound, progress.advance), [_UNREADABLE]
             after = measure(store).total
-            return StoreReport(before, after, survey.faults + problems, survey.trimmed)
+            return StoreReport(before, after, survey.problems + problems, survey.trimmed)
 
 
 def _waiting(patience: float, progress: Progress) -> Waiting:

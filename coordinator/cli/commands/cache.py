@@ -34,7 +34,7 @@ def _add_command(verb: Literal["pull", "push"], text: str) -> None:
         remote = Remote(settings["store"], url, remote_timeout, shown_progress)
         done = remote.transfer(verb)
         moved = {"packs": done.packs, "bytes": done.bytes}
-        result = {"ok": not done.fault, **moved, "diagnostics": remote.warnings}
+        result = {"ok": not done.error, **moved, "diagnostics": remote.warnings}
         line = f"{verb}ed {count(done.packs, 'pack')}, {in_units(done.bytes)}"
         print_result(as_json, result, [line])
 

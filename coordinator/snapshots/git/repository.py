@@ -232,7 +232,7 @@ class Repository:
         rows = self.run("for-each-ref", "--format=%(HEAD)%(refname)", "refs/heads", "refs/remotes")
         return {row[1:]: row.startswith(b"*") for row in rows.splitlines()}
 
-    def lead(self, tip: str, base: str) -> int:
+    def commits_ahead(self, tip: str, base: str) -> int:
         """Count the commits that `tip` has and `base` lacks, as far as a shallow clone can tell."""
         return int(self.run("rev-list", "--count", tip, f"^{base}", "--"))
 

@@ -103,7 +103,7 @@ class _Compiler:
         kind = str(statement.op.__struct_config__.tag)
         for branch in self._scope:
             op = statement.op(id=ir.op_id(len(self.ops) + 1, kind), target=branch, **values)
-            for name, message in ir.faults(op):
+            for name, message in ir.invalid_fields(op):
                 raise _bad_value(fields[name], message, _usage(statement))
             self.ops.append(op)
             self.positions.append(ir.Position(tokens[0].line, tokens[0].column))

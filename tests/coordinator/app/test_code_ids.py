@@ -18,7 +18,6 @@ CANNOT_CHANGE_A_RESULT = {
     "coordinator/runtime/progress.py": "is only displayed",
     "coordinator/runtime/urls.py": "hides passwords in messages",
     "protocol/__init__.py": "is empty",
-    "protocol/advice.py": "may decide whether there is a result, but never which",
     "protocol/diagnostics.py": "words failures, which are not reused",
     "recipes": "is in the id of the built-in recipes, which alone use it",
     "store/__init__.py": "only gathers names",

@@ -122,7 +122,7 @@ async def test_slots_bound_those_that_run_and_those_that_are_alive():
         async with slots.held(run):
             alive.add(run)
             await work(run, 1)
-            async with slots.lent(run):
+            async with slots.released(run):
                 if run == 0:
                     async with slots.held("shared"):
                         await work("shared", 2000)

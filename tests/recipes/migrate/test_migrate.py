@@ -230,9 +230,12 @@ def test_prune(world):
         "a": (None, 'removed_in = ["@2025Q2"]\n'),
         "b": (
             'removed_in = [\r\n  "@main",\r\n  # "x"\r\n]\r\n',
-            'removed_in = [\r\n  "@main",\r\n  "@2025Q2",\r\n  # "x"\r\n]\r\n',
+            'removed_in = [\r\n  "@main",\r\n  # "x"\r\n  "@2025Q2"\r\n]\r\n',
         ),
-        "c": ('[overlay]\ntype = "port"\n', 'removed_in = ["@2025Q2"]\n[overlay]\ntype = "port"\n'),
+        "c": (
+            '[overlay]\ntype = "port"\n',
+            'removed_in = ["@2025Q2"]\n\n[overlay]\ntype = "port"\n',
+        ),
         "d": ("removed_in = []\n", 'removed_in = ["@2025Q2"]\n'),
     }
     for name, (old, _) in tomls.items():
