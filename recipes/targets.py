@@ -1,18 +1,20 @@
 """The kinds of target that the built-in recipes make. `KINDS` describes each of them, once."""
 
+import os
 from collections.abc import Callable
 from enum import Flag, auto
 from typing import NamedTuple
 
+import protocol
 import recipes
 from protocol.client import Client, Recipe, Run
 from protocol.diagnostics import Code, diagnose
+from protocol.identity import source_digest
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Output
 from recipes import keys
 from recipes.compose import MOVED, OVERLAYS, UPDATING, UPSTREAM, sweep
 from recipes.host import find_make, make_digest, no_make
-from recipes.identity import code_digest
 from recipes.policy import layout
 
 __all__ = ["code_digest", "find_make", "kind_of", "make_digest", "no_make", "run"]
@@ -131,3 +133,8 @@ async def _unknown(_: Client, label: Label) -> Output:
     remedy = "check the label, or give it a [recipe] in the workspace"
     error = diagnose(Code.E_LABEL_INVALID, f"no recipe makes {label}", remedy)
     return Output(failed=True, diagnostics=[error])
+
+
+def code_digest() -> bytes:
+    """Return the workers' part of the recipes' id: a digest of `protocol/` and `recipes/`."""
+    return source_digest(map(os.path.dirname, (protocol.__file__, __file__)))

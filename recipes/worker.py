@@ -7,8 +7,7 @@ import sys
 from contextlib import suppress
 
 from protocol.serving import serve
-from recipes.identity import code_digest
-from recipes.targets import run
+from recipes.targets import code_digest, run
 
 
 def main() -> None:

@@ -12,8 +12,8 @@ from coordinator.runtime.progress import Progress
 from coordinator.snapshots.checkout_snapshot import CheckoutSnapshot
 from coordinator.snapshots.content import Content
 from coordinator.snapshots.git.importer import Importer
+from coordinator.snapshots.git.refs import branch_refs, find_commit
 from coordinator.snapshots.git.repository import Commit, Repository, is_repository
-from coordinator.snapshots.git.revisions import branch_refs, find_commit
 from coordinator.snapshots.scan import Scanner
 from coordinator.snapshots.snapshot import (
     CommitSnapshot,

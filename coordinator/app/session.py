@@ -24,7 +24,6 @@ from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile, Outcome
 from protocol.objects import Node, Tree
 from recipes import keys
-from recipes.compose import BRANCH_KEY, DATE_KEY
 from recipes.keys import MAKE_PREFIX
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
@@ -83,7 +82,7 @@ class Session:
         if branch not in self._inputs:
             roots = self.roots.on(branch)
             date = self.roots.upstream(branch).date
-            config = ({DATE_KEY: date} if date else {}) | self._config | {BRANCH_KEY: branch}
+            config = ({keys.DATE: date} if date else {}) | self._config | {keys.BRANCH: branch}
             self._inputs[branch] = Inputs(self.store.trees, roots, config, self.catalog)
         return self._inputs[branch]
 

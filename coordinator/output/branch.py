@@ -11,8 +11,8 @@ from coordinator.output.mirror import Mirror, run_for_destination
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.urls import is_url
 from coordinator.snapshots.content import Content
+from coordinator.snapshots.git.refs import work_trees_using
 from coordinator.snapshots.git.repository import Commit, Repository, is_repository
-from coordinator.snapshots.git.work_trees import work_trees_using
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.objects import Kind, TreeId, directory
 from store import MissingContent, Store, Table

@@ -4,9 +4,8 @@ import os
 import subprocess
 import sys
 
+from coordinator.snapshots.git.refs import branch_refs, find_commit, work_trees_using
 from coordinator.snapshots.git.repository import Repository, git_message, is_repository
-from coordinator.snapshots.git.revisions import branch_refs, find_commit
-from coordinator.snapshots.git.work_trees import work_trees_using
 from protocol.diagnostics import Code, Problem, quote, show
 
 _OUR_REMOTE = b"dports"  # for the refs of a URL that is no remote of the clone's

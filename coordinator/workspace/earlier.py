@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 from msgspec.structs import replace
 
 from coordinator import api
+from coordinator.snapshots.git.refs import find_commit
 from coordinator.snapshots.git.repository import Repository, is_repository
-from coordinator.snapshots.git.revisions import find_commit
 from coordinator.workspace.lockfile import read_pins, write_pin
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Problem, show

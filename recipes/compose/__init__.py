@@ -1,7 +1,7 @@
 """The recipes that compose the tree: plans, ports, categories, the framework and the logs.
 
 What is imported here is the package's face to the coordinator and to `recipes/targets.py`. Besides
-the recipes, it has their arguments, the names of paths and config keys, readers of plans and of
+the recipes, it has their arguments, the names of paths, readers of plans and of
 MOVED, and a few names from the layers below, which the coordinator may not import itself.
 """
 
@@ -11,7 +11,6 @@ from recipes.compose.composed_tree import origin_of, ports_among
 from recipes.compose.facts import Component
 from recipes.compose.framework import components, compose_component
 from recipes.compose.history import (
-    DATE_KEY,
     MOVED,
     UPDATING,
     compose_log,
@@ -32,6 +31,5 @@ from recipes.compose.tree import (
     top_files,
 )
 from recipes.overlay.ir import overlay_files
-from recipes.overlay.scopes import BRANCH_KEY
 from recipes.overlay.spelling import NEWPORT
 from recipes.patch.write import file_diff

@@ -5,10 +5,10 @@ import re
 from protocol.client import Client
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
+from recipes import keys
 from recipes.compose.arguments import arguments_of
 
 MOVED, UPDATING = b"MOVED", b"UPDATING"
-DATE_KEY = "date"
 
 _HEADING = re.compile(rb"^([0-9]{8}):", re.MULTILINE)
 _ENTRY_YEAR = re.compile(rb"[^|]*\|[^|]*\|\s*([0-9]{4})")
@@ -26,7 +26,7 @@ async def compose_log(client: Client, label: Label) -> Output:
         lines = re.findall(rb"[^\n]*\n?", data)
         data = b"".join(line for line in lines if _is_kept(line, policy.moved_after_year))
     else:
-        data = _recent(data, await client.config_get(DATE_KEY), policy.updating_span)
+        data = _recent(data, await client.config_get(keys.DATE), policy.updating_span)
     return Output([], {label.path: NewFile(node.kind, data)})
 
 

@@ -9,9 +9,8 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
 from protocol.labels import is_branch, spell_branch
 from protocol.objects import within
+from recipes import keys
 from recipes.overlay.ir import ANY
-
-BRANCH_KEY = "target"
 
 
 async def current_branch(client: Client) -> str:
@@ -19,7 +18,7 @@ async def current_branch(client: Client) -> str:
 
     Ask only if something is scoped, since a recipe that asks is not shared between branches.
     """
-    return await client.config_get(BRANCH_KEY) or ""
+    return await client.config_get(keys.BRANCH) or ""
 
 
 class ScopedFolder:

@@ -26,7 +26,7 @@ for _name in ("protocol", "store", "recipes", "coordinator"):
 for _name in ("anyio._backends._asyncio", "anyio._core._signals", "concurrent.futures.thread"):
     import_module(_name)
 import_module("ctypes")
-import_module("recipes.identity").code_digest()
+import_module("recipes.targets").code_digest()
 import_module("coordinator.app.identity").launcher_digest()
 import_module("coordinator.daemon.wire").identity()
 import_module("recipes.policy").layout()

@@ -3,7 +3,7 @@
 from coordinator import api
 from coordinator.app.roots import UPSTREAM
 from coordinator.app.session import Session
-from coordinator.snapshots.git.revisions import branch_refs
+from coordinator.snapshots.git.refs import branch_refs
 from coordinator.workspace.lockfile import NAME, Pin, write_pin
 from protocol.diagnostics import Code, as_problem, diagnose, show
 

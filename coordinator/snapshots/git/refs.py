@@ -1,6 +1,8 @@
-"""Finding the one commit that a user's revision stands for."""
+"""A repository's names for commits: users' revisions, branches, and the work trees on them."""
 
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
 
 from coordinator.snapshots.git.repository import Commit, Repository
 from protocol.diagnostics import Code, Problem, quote, show
@@ -42,3 +44,24 @@ def branch_refs(refs: Collection[bytes], branch: str) -> list[bytes]:
     remote = [ref for ref in refs if ref.split(b"/", 3)[1::2] == [b"remotes", name]]
     wanted = dict.fromkeys((b"refs/heads/" + name, b"refs/remotes/origin/" + name, *remote))
     return [ref for ref in wanted if ref in refs]
+
+
+def work_trees_using(repository: Repository, ref: bytes) -> list[bytes]:
+    """Return the directory of each work tree that is on this branch, or is rebasing it."""
+    records = repository.run("worktree", "list", "--porcelain").split(b"\n\n")
+    checked_out = [
+        lines[0].removeprefix(b"worktree ")
+        for lines in map(bytes.splitlines, records)
+        if b"branch " + ref in lines
+    ]
+    return [*checked_out, *_rebasing(repository, ref)]
+
+
+def _rebasing(repository: Repository, ref: bytes) -> Iterator[bytes]:
+    """Yield the work trees that are rebasing the branch, which git lists as detached."""
+    found = repository.run("rev-parse", "--git-common-dir").removesuffix(b"\n")
+    common = Path(os.fsdecode(os.path.join(repository.root, found)))
+    for state in (common, *common.glob("worktrees/*")):
+        if any(file.read_bytes().strip() == ref for file in state.glob("rebase-*/head-name")):
+            dot_git = (state / "gitdir").read_bytes().strip() if state != common else b""
+            yield os.path.dirname(os.path.normpath(os.path.join(bytes(state), dot_git)))
