@@ -30,27 +30,6 @@ if TYPE_CHECKING:
 A = TypeVar("A", bound=api.Answer)
 Emit: TypeAlias = Callable[[A], Awaitable[None]]
 
-# Each handler is behind a lambda, so that its module is loaded only when it is wanted.
-_HANDLERS = dict(
-    [
-        api.Compose.answered_by(lambda: commands.compose.compose),
-        api.Build.answered_by(lambda: commands.build.build),
-        api.Publish.answered_by(lambda: commands.publish.publish),
-        api.Explain.answered_by(lambda: commands.explain.explain),
-        api.Graph.answered_by(lambda: commands.graph.graph),
-        api.Compare.answered_by(lambda: commands.sync.compare),
-        api.Check.answered_by(lambda: commands.check.check),
-        api.Show.answered_by(lambda: commands.show.values),
-        api.Deps.answered_by(lambda: commands.deps.dependencies),
-        api.Index.answered_by(lambda: commands.index.index),
-        api.Diff.answered_by(lambda: commands.diff.diff),
-        api.Convert.answered_by(lambda: commands.migrate.convert.convert),
-        api.Suggest.answered_by(lambda: commands.migrate.suggest.suggest),
-        api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
-        api.Branch.answered_by(lambda: commands.migrate.quarters.branch),
-        api.Makesum.answered_by(lambda: commands.makesum.makesum),
-    ]
-)
 _POLL_SECONDS = 0.03  # between checks of the watches
 
 
@@ -132,7 +111,7 @@ async def _attempt(
     keeps_traces = not isinstance(request, api.Explain | api.Graph)
     with closing(Session(engine, request.setup, progress, keeps_traces)) as session:
         try:
-            answer = cast(A, await _HANDLERS[type(request)]()(session, request, warnings))
+            answer = cast(A, await commands.HANDLERS[type(request)]()(session, request, warnings))
         except Problem:
             # There will be no report, and an input that git left out may well be the cause.
             if not (isinstance(request, api.Compose) and request.is_round):

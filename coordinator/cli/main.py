@@ -1,13 +1,16 @@
 """The `dports` program. A command is loaded only when wanted, since loading is slow."""
 
+import os
+from functools import cache
 from importlib import import_module
 
 import click
 
 from coordinator import VERSION
+from coordinator.cli import commands
 from coordinator.cli.program import SETTINGS
 
-# The commands, under the headings that --help gives them. Each is in the module of its name.
+# A command is the module of its name in `commands/`. In --help, those not listed here come last.
 _GROUPS = {
     "Start here": ["demo", "compose", "check", "help"],
     "Look into the tree": ["build", "diff", "show", "deps", "rdeps", "explain", "graph"],
@@ -15,28 +18,33 @@ _GROUPS = {
     "Deliver": ["publish", "index", "compose-report", "cache"],
     "Set up": ["init", "config", "run", "store", "completion"],
 }
-_NAMES = [name for group in _GROUPS.values() for name in group]
+
+
+@cache
+def _groups() -> dict[str, list[str]]:
+    files = (name for name in os.listdir(commands.__path__[0]) if name[0].isalpha())
+    names = {name[:-3].replace("_", "-") for name in files if name.endswith(".py")}
+    return _GROUPS | {"More": sorted(names.difference(*_GROUPS.values()))}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_NAMES)
+        return [name for group in _groups().values() for name in group]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for name in [cmd_name] if cmd_name in _NAMES else _NAMES:  # all, for a suggestion
+        names = self.list_commands(ctx)
+        for name in [cmd_name] if cmd_name in names else names:  # all, for a suggestion
             attribute = name.replace("-", "_")
-            module = import_module(f"coordinator.cli.commands.{attribute}")
-            self.add_command(getattr(module, attribute))
+            self.add_command(getattr(import_module(f"{commands.__name__}.{attribute}"), attribute))
         return self.commands.get(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        width = max(map(len, _NAMES))
-        for heading, names in _GROUPS.items():
-            commands = filter(None, (self.get_command(ctx, name) for name in names))
-            with formatter.section(heading):
-                formatter.write_dl(
-                    [(f"{c.name:<{width}}", c.get_short_help_str(80)) for c in commands]
-                )
+        width = max(map(len, self.list_commands(ctx)))
+        for heading, names in _groups().items():
+            found = filter(None, (self.get_command(ctx, name) for name in names))
+            if rows := [(f"{c.name:<{width}}", c.get_short_help_str(80)) for c in found]:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
 
 
 @click.group(cls=_Commands, context_settings=SETTINGS)

@@ -5,6 +5,8 @@ A module is loaded when `commands.NAME` is first used, so that no command waits 
 
 from typing import TYPE_CHECKING
 
+from coordinator import api
+from coordinator.app import commands
 from protocol.lazy import submodules_on_demand
 
 if TYPE_CHECKING:
@@ -12,3 +14,25 @@ if TYPE_CHECKING:
     from . import makesum, migrate, publish, show, sync
 else:
     __getattr__ = submodules_on_demand(__name__)
+
+# Each handler is behind a lambda, so that its module is loaded only when it is wanted.
+HANDLERS = dict(
+    [
+        api.Compose.answered_by(lambda: commands.compose.compose),
+        api.Build.answered_by(lambda: commands.build.build),
+        api.Publish.answered_by(lambda: commands.publish.publish),
+        api.Explain.answered_by(lambda: commands.explain.explain),
+        api.Graph.answered_by(lambda: commands.graph.graph),
+        api.Compare.answered_by(lambda: commands.sync.compare),
+        api.Check.answered_by(lambda: commands.check.check),
+        api.Show.answered_by(lambda: commands.show.values),
+        api.Deps.answered_by(lambda: commands.deps.dependencies),
+        api.Index.answered_by(lambda: commands.index.index),
+        api.Diff.answered_by(lambda: commands.diff.diff),
+        api.Convert.answered_by(lambda: commands.migrate.convert.convert),
+        api.Suggest.answered_by(lambda: commands.migrate.suggest.suggest),
+        api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
+        api.Branch.answered_by(lambda: commands.migrate.quarters.branch),
+        api.Makesum.answered_by(lambda: commands.makesum.makesum),
+    ]
+)
