@@ -1,8 +1,5 @@
 """The names that the coordinator and the built-in recipes agree on."""
 
-# Config keys, by which a request tells recipes what it wants.
-RESERVED = "dports."  # only the program may set these keys
-MAKE_PREFIX = "make."  # `make.NAME` sets the variable NAME in every evaluation
 BRANCH, DATE = "target", "date"  # the date is that of upstream's commit
 MAKE = "dports.make"  # the digest of bmake, if there is one
 MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON object

@@ -21,6 +21,11 @@ HookTime = Literal["before", "instead_of", "after"]
 HOOK_TIMES: tuple[HookTime, ...] = get_args(HookTime)
 RECIPE_TIMEOUT = 600
 
+# The prefixes of the keys of `Setup.config` that have a special meaning.
+# Config keys, by which a request tells recipes what it wants.
+RESERVED = "dports."  # only the program may set these keys
+MAKE_PREFIX = "make."  # `make.NAME` sets the variable NAME in every evaluation
+
 
 class Command(msgspec.Struct, frozen=True):
     """A user's recipe, and the place that defines it."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from coordinator.api import Command, Setup
+from coordinator.api import MAKE_PREFIX, Command, Setup
 from coordinator.app.catalog import catalog_of
 from coordinator.app.engine import Engine
 from coordinator.app.input_caveats import InputCaveats
@@ -24,7 +24,6 @@ from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile, Outcome
 from protocol.objects import Node, Tree
 from recipes import keys
-from recipes.keys import MAKE_PREFIX
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
 from store import Traces

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import msgspec
 
 from coordinator import api
+from coordinator.api import MAKE_PREFIX
 from coordinator.workspace import recipe_tables
 from coordinator.workspace.keys import KEYS, TEXT, Entry, Layer, absolute, check_config, section
 from coordinator.workspace.toml import TomlTable
 from protocol.diagnostics import Code, did_you_mean, has_level, quote, show
 from protocol.labels import parse_branch
-from recipes.keys import MAKE_PREFIX
 
 FORMAT = 1
 DEEPEST_INCLUDE = 32

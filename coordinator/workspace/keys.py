@@ -11,11 +11,11 @@ from typing import Annotated, Any, NamedTuple, get_args
 import msgspec
 
 from coordinator import api
+from coordinator.api import MAKE_PREFIX, RESERVED
 from coordinator.runtime.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
 from protocol.limits import EVALUATION_SECONDS, FETCH_SECONDS
-from recipes.keys import MAKE_PREFIX, RESERVED
 
 TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
 _MAKE_ASSIGNMENT = r"make\.[\w.-]+=.*(?<!\\)"  # one line, which no backslash continues
