@@ -88,7 +88,10 @@ class Client:
         return (await _ask(m.Need(labels, quiet), m.Outcomes)).outcomes
 
     async def peek(self, label: Label) -> Node | None:
-        """Return a target's output without depending on it. Name the parts read with `used`."""
+        """Return a target's output without depending on it. Name the parts read with `used`.
+
+        Its diagnostics are not reported, so a recipe that fails because of it must give its own.
+        """
         if label not in self._peeked:
             (self._peeked[label],) = (await _ask(m.Peek([label]), m.Outcomes)).outcomes
         return directory(self._peeked[label].tree)

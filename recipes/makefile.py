@@ -150,7 +150,7 @@ class Makefile:
             index += 1
         return end
 
-    def branch_of(self, index: int) -> Line | None:
+    def arm_of(self, index: int) -> Line | None:
         """Return the nearest `.if`, `.elif`, `.else` or `.for` that a line is under, if any."""
         above = self.lines[self._hoist(index) : index]
         return next((line for line in reversed(above) if line.closer > index), None)

@@ -158,7 +158,7 @@ class Database:
 
     def __init__(self, path: Path, map_size: int = _FIRST_MAP_SIZE) -> None:
         self.path = path
-        self.generation = 0  # goes up when the file is replaced, and all that was read may be gone
+        self.epoch = 0  # goes up when the file is replaced, and all that was read may be gone
         self.was_unreadable = False
         self._lock_file = path.with_name(path.name + "-lock")
         self._turns_file = path.with_name(path.name + "-turns")
@@ -421,7 +421,7 @@ class Database:
         self._close()
         if not keep_pending:
             self._pending, self._pending_bytes = {}, 0
-        self.generation += 1
+        self.epoch += 1
         try:
             self._open()
         except BaseException:

@@ -258,7 +258,7 @@ class Prune(BranchRequest[answers.Proposed], frozen=True):
     """Propose `removed_in` for each stale overlay."""
 
 
-class Branch(BranchRequest[answers.Proposed], frozen=True):
+class NewQuarter(BranchRequest[answers.Proposed], frozen=True):
     """Propose a copy, for `new_branch`, of all that is scoped to `branch`."""
 
     new_branch: str
@@ -273,5 +273,5 @@ class Makesum(BranchRequest[answers.Proposed], frozen=True):
 AnyRequest: TypeAlias = (
     (Compose | WatchCompose | Build | Explain | Graph | Compare | Publish)
     | (Check | Show | Deps | Index | Diff)
-    | (Convert | Suggest | Prune | Branch | Makesum)
+    | (Convert | Suggest | Prune | NewQuarter | Makesum)
 )

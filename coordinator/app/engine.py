@@ -57,7 +57,7 @@ class Engine:
         self.background = background  # work that no request waits for
         self.parsed_notes: Recent[tuple[NotesId, bool], ParsedNotes] = Recent(_CACHED_UNITS)
         self.watches: Watches | None = None
-        self._generation = store.database.generation
+        self._epoch = store.database.epoch
         self._read_locks: WeakValueDictionary[bytes, anyio.Semaphore] = WeakValueDictionary()
         self._workspaces: WeakValueDictionary[object, WorkspaceState] = WeakValueDictionary()
 
@@ -81,8 +81,8 @@ class Engine:
         """Hold a lease on the store for one request. Between leases it may be compacted."""
         with ExitStack() as stack:
             await in_thread(progress, lambda: stack.enter_context(lease(self.store, progress)))
-            if self._generation != (generation := self.store.database.generation):
-                self._generation = generation
+            if self._epoch != (epoch := self.store.database.epoch):
+                self._epoch = epoch
                 self._forget_memory()
             yield
 

@@ -54,7 +54,7 @@ DELTA_ROOT = _root("--delta-root", "The overlay root, which holds ports/ and spe
 LOCK_ROOT = _root("--lock-root", "Where `lock` ports come from. Default: locked/ in the overlays.")
 STORE = _root("--store", "Where content and traces are kept. Default: dports/ in the XDG cache.")
 JOBS = click.option(
-    "--jobs", "-j", type=click.IntRange(1), metavar="N", help="Most workers, and users' recipes."
+    "--jobs", "-j", type=click.IntRange(1), metavar="N", help="At most N workers and N recipes."
 )
 STRICT = _switch("strict", "Leave the output alone if anything failed.")
 PRUNE_STALE = _switch("prune-stale-overlays", "A stale overlay is only a warning.")

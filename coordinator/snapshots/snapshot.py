@@ -89,7 +89,7 @@ class PlainSnapshot(Snapshot):
 
 
 class NarrowSnapshot(PlainSnapshot):
-    """A directory that may hold anything, so a glob reads its matches and not their neighbours."""
+    """The workspace's directory. It may be huge, so a glob hashes only what it matches."""
 
     def __init__(self, store: Store, scanner: Scanner) -> None:
         super().__init__(store, scanner)

@@ -59,7 +59,7 @@ def _reason(claim: Claim, origin: bytes, found: Evaluation) -> tuple[str, str]:
     makefile = Makefile(found.files[own].data if own in found.files else b"")
     lines = _assignments(makefile, name)
     ours = [line for line in lines if claim.value in fold(line.value)]
-    if ours and (opener := makefile.branch_of(makefile.lines.index(ours[-1]))):
+    if ours and (opener := makefile.arm_of(makefile.lines.index(ours[-1]))):
         reason = f"It stands inside {quote(fold(opener.text))}, on line {opener.number}"
         return reason, "use `mk eval`, which sets it outside every block"
     later = [line for line in lines if ours and line.number > ours[-1].number]

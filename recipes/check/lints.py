@@ -116,7 +116,7 @@ def _conditional_set(step: _Step) -> Warnings:
     """Warn of an `mk set` whose assignment is inside a conditional."""
     if isinstance(op := step.op, ir.VarSet):
         for index in step.before.find(Form.ASSIGNMENT, op.name):
-            if branch := step.before.branch_of(index):
+            if branch := step.before.arm_of(index):
                 opener = quote(fold(branch.text))
                 message = (
                     f"the one assignment to {show(op.name)} is inside {opener}, and stays there"

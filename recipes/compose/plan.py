@@ -78,7 +78,7 @@ async def plan_origin(client: Client, label: Label) -> Output:
 
 
 async def read_overlay(client: Client, origin: bytes, files: dict[bytes, Node]) -> OverlayDirectory:
-    """Parse an overlay directory from its files. It has no steps until it is lowered."""
+    """Parse an overlay directory from its files. Its `lower` then gives it a branch's steps."""
     typed = {path: files[path] for path in TYPED_FILES if path in files}
     texts = {path: await client.read(node) for path, node in typed.items() if node.kind.is_regular}
     return OverlayDirectory(origin, list(files), texts)

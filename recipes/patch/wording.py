@@ -1,4 +1,4 @@
-"""Verdicts and faults as sentences. Nothing decides anything by reading these."""
+"""Messages for a patch's verdicts and faults. They are for people: no code parses them."""
 
 import codecs
 

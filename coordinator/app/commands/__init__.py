@@ -32,7 +32,7 @@ HANDLERS = dict(
         api.Convert.answered_by(lambda: commands.migrate.convert.convert),
         api.Suggest.answered_by(lambda: commands.migrate.suggest.suggest),
         api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
-        api.Branch.answered_by(lambda: commands.migrate.quarters.branch),
+        api.NewQuarter.answered_by(lambda: commands.migrate.quarters.branch),
         api.Makesum.answered_by(lambda: commands.makesum.makesum),
     ]
 )

@@ -24,7 +24,7 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     subjects = await _subjects(session, request)
     labels = [_with_product(label, keys.CHECK) for label in subjects]
     is_whole = any(not label.path for label in subjects)
-    shared = _shared() if is_whole else [Label(b"Mk")]
+    shared = _top_level_targets() if is_whole else [Label(b"Mk")]
     labels += [label.on(branch) for label in shared]
     await session.read(labels)
     findings = gather(session, labels, await session.build(labels), request.prune_stale_overlays)
@@ -41,7 +41,7 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
     return make_report(session, branch, None, findings, [], warnings)
 
 
-def _shared() -> list[Label]:
+def _top_level_targets() -> list[Label]:
     """Return the targets at the top of the tree. Those that `special/` changes have lints too."""
     accounts, *logs = top_files()
     return [*(Label(path, keys.CHECK) for path in (*layout().framework, accounts.path)), *logs]

@@ -13,6 +13,7 @@ from recipes.bmake import USUAL
 
 
 async def values(first: Session, request: api.Show, warnings: list[Diagnostic]) -> api.Values:
+    """Evaluate in a second session, whose config tells the recipe which variables are wanted."""
     port, names = request.port, request.names or list(USUAL)
     product = keys.EVAL if set(names) <= set(USUAL) else keys.VALUES
     labels = [Label(port.path, product, port.flavor, port.branch), Label(b"Mk", branch=port.branch)]

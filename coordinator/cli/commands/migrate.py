@@ -128,7 +128,7 @@ def branch(shared: BuildOptions, old: str, new: str, writes: bool) -> int:
 
     From @FROM's upstream, both must then compose the tree that @FROM does now.
     """
-    request = api.Branch(shared.setup, parse_branch(old), parse_branch(new))
+    request = api.NewQuarter(shared.setup, parse_branch(old), parse_branch(new))
     if request.branch == request.new_branch:
         message = f"both targets are {request.branch}"
         raise Problem(Code.E_USAGE, message, "name the new quarter second")

@@ -5,33 +5,34 @@ from typing import NamedTuple
 
 from recipes.overlay import ir
 
-_M = " [on-missing <on_missing>]"
-_C = ' [contains "<contains>"]'
+_MISSING = " [on-missing <on_missing>]"
+_CONTAINS = ' [contains "<contains>"]'
 _BODY = " <<'TAG'"
 
 # A bare word stands for itself, <field> is a word or a string, and "<field>" is a string.
 OPS: dict[str, type[ir.Op]] = {
-    'mk set <name> "<value>"' + _M: ir.VarSet,
+    'mk set <name> "<value>"' + _MISSING: ir.VarSet,
     'mk eval <name> "<value>"': ir.VarEval,
     'mk shell <name> "<value>"': ir.VarShell,
-    "mk unset <name>" + _M: ir.VarUnset,
-    "mk add <name> <value>" + _M: ir.TokenAdd,
-    "mk remove <name> <value>" + _M: ir.TokenRemove,
+    "mk unset <name>" + _MISSING: ir.VarUnset,
+    "mk add <name> <value>" + _MISSING: ir.TokenAdd,
+    "mk remove <name> <value>" + _MISSING: ir.TokenRemove,
     "mk bump <name> [by <by>]": ir.Bump,
-    'mk disable-if condition "<condition>"' + _C + _M: ir.BlockDisable,
-    'mk replace-if from "<from>" to "<to>"' + _C + _M: ir.ReplaceCondition,
-    'mk block set condition "<condition>"' + _C + _BODY: ir.BlockSet,
+    'mk disable-if condition "<condition>"' + _CONTAINS + _MISSING: ir.BlockDisable,
+    'mk replace-if from "<from>" to "<to>"' + _CONTAINS + _MISSING: ir.ReplaceCondition,
+    'mk block set condition "<condition>"' + _CONTAINS + _BODY: ir.BlockSet,
     "mk ensure-include <name>": ir.IncludeEnsure,
     "mk target set <name>" + _BODY: ir.TargetSet,
     "mk target append <name>" + _BODY: ir.TargetAppend,
-    "mk target remove <name>" + _M: ir.TargetRemove,
-    "mk target rename <old> -> <new>" + _M: ir.TargetRename,
+    "mk target remove <name>" + _MISSING: ir.TargetRemove,
+    "mk target rename <old> -> <new>" + _MISSING: ir.TargetRename,
     "file copy <src> -> <dst>": ir.FileCopy,
     "file materialize <src> -> <dst>": ir.FileMaterialize,
-    "file remove <path>" + _M: ir.FileRemove,
-    'text line-remove file <file> exact "<exact>"' + _M: ir.LineRemove,
-    'text line-insert-after file <file> anchor "<anchor>" line "<line>"' + _M: ir.LineInsertAfter,
-    'text replace-once file <file> from "<from>" to "<to>"' + _M: ir.ReplaceOnce,
+    "file remove <path>" + _MISSING: ir.FileRemove,
+    'text line-remove file <file> exact "<exact>"' + _MISSING: ir.LineRemove,
+    'text line-insert-after file <file> anchor "<anchor>" line "<line>"'
+    + _MISSING: ir.LineInsertAfter,
+    'text replace-once file <file> from "<from>" to "<to>"' + _MISSING: ir.ReplaceOnce,
     "patch apply <path>": ir.PatchApply,
 }
 DIRECTIVES = (

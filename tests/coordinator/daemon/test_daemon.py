@@ -7,6 +7,7 @@ import stat
 import subprocess
 import sys
 from contextlib import contextmanager
+from typing import get_args
 
 import psutil
 import pytest
@@ -26,6 +27,8 @@ from world import (
     texts,
 )
 
+from coordinator import api
+from coordinator.app.commands import HANDLERS
 from coordinator.daemon import address, wire
 from protocol.framing import frame
 
@@ -325,3 +328,7 @@ def test_requests_leave_no_descriptor_thread_or_process_behind(world, daemon):
     assert late[0] <= early[0] + 1  # that of the last call may still be open
     assert late[1] == early[1]
     assert late[2] <= early[2] + 2  # the pool's idle threads come and go
+
+
+def test_the_daemon_can_decode_every_request_that_has_a_handler():
+    assert set(get_args(api.AnyRequest)) == {*HANDLERS, api.WatchCompose}

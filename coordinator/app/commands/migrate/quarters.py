@@ -35,7 +35,9 @@ async def prune(session: Session, request: api.Prune, warnings: list[Diagnostic]
     return draft.answer([*warnings, *errors])
 
 
-async def branch(session: Session, request: api.Branch, warnings: list[Diagnostic]) -> api.Proposed:
+async def branch(
+    session: Session, request: api.NewQuarter, warnings: list[Diagnostic]
+) -> api.Proposed:
     """Propose copying all that is scoped to one quarter for a new one."""
     old, new = request.branch, request.new_branch
     before, draft = await compose_side(session, old), Draft(session, old)
