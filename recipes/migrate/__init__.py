@@ -8,9 +8,7 @@ directly, and the names from the layers below that those commands need and may n
 from recipes.migrate.conversion import PROPOSED, RESULT, Conversion, to_config
 from recipes.migrate.convert import convert_overlay
 from recipes.migrate.quarters import Quarter, with_removed_in
-from recipes.migrate.suggest import Files, PresentOverlay, Suggestion, differing
+from recipes.migrate.suggest import Files, Suggestion, differing, overlay_of
 from recipes.ops.lines import line_end
-from recipes.overlay.directory import TYPED_FILES, OverlayDirectory
-from recipes.overlay.dsl.printer import statement_of, word
-from recipes.overlay.ir import ANY, FileMaterialize
+from recipes.overlay.ir import ANY
 from recipes.overlay.spelling import DOPS, STATUS, TOML

@@ -5,14 +5,17 @@ from collections.abc import Iterator, Mapping
 from itertools import count
 from typing import NamedTuple
 
+from protocol.diagnostics import Code, Problem, show
+from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, join
 from protocol.typed_files import edited_text
 from recipes.compose.port import MAKEFILE
 from recipes.migrate.derive import edit_ops, gist
 from recipes.overlay import ir
-from recipes.overlay.dsl.printer import statement_of
-from recipes.overlay.spelling import DIFFS, PAYLOAD
+from recipes.overlay.directory import TYPED_FILES, OverlayDirectory
+from recipes.overlay.dsl.printer import statement_of, word
+from recipes.overlay.spelling import DIFFS, DOPS, PAYLOAD
 from recipes.patch.write import unified
 
 Files = Mapping[bytes, NewFile]
@@ -36,6 +39,32 @@ class PresentOverlay(NamedTuple):
 
     files: Files
     installs: Mapping[bytes, bytes]  # by path in the port, the overlay's file that is copied there
+    dops: bytes  # the text of overlay.dops to add to
+
+
+def overlay_of(label: Label, files: Files, flat_payload: bool) -> PresentOverlay:
+    """Read an overlay's files on the label's branch. `flat_payload` is the policy's key."""
+    texts = {path: files[path].data for path in TYPED_FILES if path in files}
+    overlay = OverlayDirectory(label.path, list(files), texts)
+    overlay.lower(label.branch, flat_payload)
+    installs = {op.dst: op.src for op in overlay.steps if isinstance(op, ir.FileMaterialize)}
+    dops = texts[DOPS] if DOPS in texts else _new_dops(label, overlay, files)
+    return PresentOverlay(files, installs, dops)
+
+
+def _new_dops(label: Label, overlay: OverlayDirectory, files: Files) -> bytes:
+    """Return the start of a new overlay.dops, which installs the overlay's present payload.
+
+    Raise a `Problem` if that file would put another kind of overlay out of use.
+    """
+    if overlay.facts.mode == "dops":
+        message = "the overlay's ops are in overlay.toml, and these would be in overlay.dops"
+        raise Problem(Code.E_MIGRATE, message, "write the overlay as overlay.dops first")
+    others = (path for path in files if path.startswith((b"diffs/", b"Makefile.DragonFly")))
+    if overlay.facts.type != "port" or any(others):
+        remedy = f"run `dports migrate convert {show(label.path)} --write` first"
+        raise Problem(Code.E_MIGRATE, f"{show(label.path)} has a legacy overlay", remedy)
+    return b"".join([b"port %b\n" % word(label.path), *map(statement_of, overlay.payload_ops())])
 
 
 class Suggestion:

@@ -18,21 +18,7 @@ from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, sho
 from protocol.labels import Label
 from protocol.objects import directory
 from recipes.compose import MAKEFILE
-from recipes.migrate import (
-    ANY,
-    DOPS,
-    TYPED_FILES,
-    FileMaterialize,
-    Files,
-    OverlayDirectory,
-    PresentOverlay,
-    Quarter,
-    Suggestion,
-    differing,
-    line_end,
-    statement_of,
-    word,
-)
+from recipes.migrate import ANY, DOPS, Files, Quarter, Suggestion, differing, line_end, overlay_of
 from recipes.policy import policy
 from recipes.report import Findings
 
@@ -54,16 +40,16 @@ async def suggest(
     if not differing(port, wanted, request.respace):
         return draft.answer(warnings)
     files = read_files(session, files_at(session, draft.overlay.node(home[:-1])))
-    head, installs = _read_overlay(session, label, files)
+    workspace = session.setup.workspace
+    present = overlay_of(label, files, policy(workspace.policy if workspace else b"").flat_payload)
     is_scoped = request.scoped or Quarter(list(files), files.__getitem__).knows(label.branch)
     with session.varied(workspace=_without_rewrites(session.setup)) as raw:
         unrewritten, _ = await _compose(raw, label)  # ops see the port before the rewrite rules
     for before, whole in ((port, False), (unrewritten, False), (port, True)):
         for scope in (label.branch,) if is_scoped else (ANY, label.branch):
-            present = PresentOverlay(files, installs)
             made = Suggestion(before, wanted, present, request.respace, whole, scope)
             draft.files = {home + path: file for path, file in made.files.items()}
-            draft.rewrite(home + DOPS, made.appended_to(head))
+            draft.rewrite(home + DOPS, made.appended_to(present.dops))
             with draft.trial_session() as trial:
                 result, _ = await _compose(trial, label)
                 if wrong := differing(result, wanted, request.respace):
@@ -115,31 +101,6 @@ def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
             message = f"{quote(path)} in {show(folder)} was saved with CRLF line ends"
             raise Problem(Code.E_USAGE, message, "save it with LF, as the port has it")
     return files
-
-
-def _read_overlay(session: Session, label: Label, files: Files) -> tuple[bytes, dict[bytes, bytes]]:
-    """Return the text of overlay.dops to add to, and the source of each file that it copies."""
-    texts = {path: files[path].data for path in TYPED_FILES if path in files}
-    overlay, workspace = OverlayDirectory(label.path, list(files), texts), session.setup.workspace
-    overlay.lower(label.branch, policy(workspace.policy if workspace else b"").flat_payload)
-    copies = (step for step in overlay.steps if isinstance(step, FileMaterialize))
-    dops = texts[DOPS] if DOPS in texts else _new_dops(label, overlay, files)
-    return dops, {step.dst: step.src for step in copies}
-
-
-def _new_dops(label: Label, overlay: OverlayDirectory, files: Files) -> bytes:
-    """Return the start of a new overlay.dops, which installs the overlay's present payload.
-
-    Raise a `Problem` if that file would put another kind of overlay out of use.
-    """
-    if overlay.facts.mode == "dops":
-        message = "the overlay's ops are in overlay.toml, and these would be in overlay.dops"
-        raise Problem(Code.E_MIGRATE, message, "write the overlay as overlay.dops first")
-    others = (path for path in files if path.startswith((b"diffs/", b"Makefile.DragonFly")))
-    if overlay.facts.type != "port" or any(others):
-        remedy = f"run `dports migrate convert {show(label.path)} --write` first"
-        raise Problem(Code.E_MIGRATE, f"{show(label.path)} has a legacy overlay", remedy)
-    return b"".join([b"port %b\n" % word(label.path), *map(statement_of, overlay.payload_ops())])
 
 
 def _without_rewrites(setup: api.Setup) -> api.Workspace:
