@@ -42,7 +42,10 @@ class Readers:
             self._by_origin[b"" if b"*" in reference.origin else reference.origin].append(reference)
 
     def of(self, changed: Collection[bytes]) -> tuple[set[bytes], bool]:
-        """Return the ports that these paths reach, and whether the framework may read any of it."""
+        """Return the ports that these paths reach, and whether the framework may read any of it.
+
+        An origin among them stands for every path in that port, present or absent.
+        """
         inside: dict[bytes, list[bytes]] = defaultdict(list)
         for path in changed:
             inside[origin_of(path)].append(path[len(origin_of(path)) + 1 :])
@@ -106,4 +109,4 @@ def _refers_to(reference: Reference, origin: bytes, paths: list[bytes]) -> bool:
         return False
     fits = globs.matcher(reference.inside).fullmatch
     folders = (path.rpartition(b"/")[0] for path in paths)
-    return not reference.inside or any(map(fits, (*paths, *folders)))
+    return not reference.inside or b"" in paths or any(map(fits, (*paths, *folders)))

@@ -35,7 +35,9 @@ async def ports_to_check(session: Session, branch: str, revision: bytes) -> set[
     # A hook may read anything, so all of its port counts as changed.
     pairs += [(origin, None) for origin in hooked]
     paths = {c.path for o, old in pairs for c in trees.diff(old, trees.lookup(tree, o), o)}
-    reached, is_shared = readers.of(paths)
+    # A port that fails, or did, blocks whatever looks for a file in it.
+    paths |= {o for o, deep in zip(edited, built, strict=True) if deep.outcome.failed}
+    reached, is_shared = readers.of(paths | {o for o, _ in pairs if not trees.lookup(tree, o)})
     flipped = [origin for origin, old in pairs if not (old and trees.lookup(tree, origin))]
     return None if is_shared else {*edited, *hooked, *reached, *_naming(readers, flipped)}
 

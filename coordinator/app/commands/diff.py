@@ -151,7 +151,9 @@ async def _affected(
     changed = {change.path for change in trees.diff(old.tree, new.tree) if b"/" in change.path}
     changed -= {path for path in changed if path.count(b"/") == 1 and path.endswith(b"/Makefile")}
     in_ports = {path for path in changed if path.count(b"/") > 1 and ports_among([path])}
-    reached, is_shared = Readers(session, new.tree).of(in_ports)
+    # A port that fails blocks whatever looks for a file in it, even for one that it never has.
+    flipped = {origin for origin in old.failed ^ new.failed if "/" in origin}
+    reached, is_shared = Readers(session, new.tree).of({*in_ports, *map(os.fsencode, flipped)})
     found = set(map(show, reached))
     if is_shared or changed - in_ports:
         if not find_make():
@@ -160,6 +162,8 @@ async def _affected(
         paths = {show(each) for path in changed for each in with_ancestors(path)}
         packages, errors = await all_packages(session, result.target)
         found |= {p.origin for p in packages if not paths.isdisjoint([*p.inputs, *p.missed])}
+        inside = tuple(f"{origin}/" for origin in flipped)
+        found |= {p.origin for p in packages if any(path.startswith(inside) for path in p.missed)}
         # There is no telling what a port that does not evaluate would have read.
         unknown = [each for each in errors if each.code.startswith("E_EVALUATION")]
         found |= {each.origin or "" for each in unknown}

@@ -117,3 +117,22 @@ def test_a_reader_is_affected_however_it_reaches_the_file(pinned, lines, files):
     put(pinned.delta, {"ports/devel/tool/v.mk": "A= 1\n"})
     assert pinned.show("www/reader", "A") == ["1"]
     assert since(pinned)["affected"] == ["www/reader"]
+
+
+@pytest.mark.parametrize("reader", ["www/reader/Makefile", "Mk/Uses/reader.mk"])
+def test_a_port_that_is_no_longer_blocked_is_affected(pinned, reader):
+    """The file that it looks for is absent on both sides."""
+    pinned.port("www/reader", "USES= reader")
+    put(pinned.freebsd, {"Mk/Uses/reader.mk": ""})
+    with open(pinned.freebsd / reader, "a") as file:
+        file.write('.sinclude "${PORTSDIR}/devel/tool/absent.mk"\n')
+    commit(pinned.freebsd)
+    pinned.run("sync")
+    pinned.overlay("devel/tool", "mk unset ABSENT")
+    pinned.overlay("www/reader", "mk add A 1")
+    commit(pinned.delta)
+    pinned.overlay("devel/tool")
+    assert since(pinned)["affected"] == ["www/reader"]
+    commit(pinned.delta)
+    pinned.overlay("devel/tool", "mk unset ABSENT")
+    assert ("W_ORACLE_BLOCKED", "devel/tool", None) in newly(pinned)
