@@ -142,7 +142,14 @@ class Machine(MovingWorld):
         """Every finding that is new is reported."""
 
         def findings(run):
-            return {tuple(each.values()) for each in run.report["diagnostics"] if each["origin"]}
+            """One diagnostic lists all the blocked ports that were checked, so take it apart."""
+            return {
+                (*(each | {"message": cause}).values(), port)
+                for each in run.report["diagnostics"]
+                if each["origin"]
+                for cause, _, ports in [each["message"].partition("what reads its files: ")]
+                for port in ports.partition(" and ")[0].split(", ")
+            }
 
         whole = findings(self.ask("check", "--json"))
         news = whole - findings(self._at_last_commit("check", "--json"))
