@@ -103,8 +103,9 @@ def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[
                     process.wait(min(left, _POLL_SECONDS))
                     return bytes(stdout), bytes(stderr)
                 continue
-            ready = pipes.select(min(left, _POLL_SECONDS))
-            if not ready and process.poll() is not None:  # what it left running has the pipes
+            has_ended = process.poll() is not None  # asked first, since it may print as it ends
+            ready = pipes.select(0 if has_ended else min(left, _POLL_SECONDS))
+            if has_ended and not ready:  # what it left running has the pipes
                 return bytes(stdout), bytes(stderr)
             for pipe, _ in ready:
                 if data := os.read(pipe.fd, 1 << 16):

@@ -64,3 +64,16 @@ def test_old_copies_of_the_framework_are_dropped(ports):
             put(ports.freebsd, {"Mk/Scripts/tool.sh": str(number)})
             ports.ask("show", "net/ping")
         assert 0 < len(list((ports.store / "tmp").rglob("tool.sh"))) <= 8
+
+
+def test_what_bmake_prints_as_it_ends_is_not_lost_to_a_slow_worker(ports):
+    """The worker is held up between finding the pipes silent and asking if bmake has ended."""
+    hold_up = """import subprocess, sys, time
+if "recipes.worker" in sys.orig_argv:
+    poll = subprocess.Popen.poll
+    subprocess.Popen.poll = lambda process: time.sleep(0.6) or poll(process)
+"""
+    put(ports.home, {"startup/sitecustomize.py": hold_up})
+    ports.port("net/ping", "SLOW!=\tsleep 0.4; echo done")
+    held = {"PYTHONPATH": str(ports.home / "startup")}
+    assert ports.show("net/ping", "SLOW", env=held) == ["done"]
