@@ -87,6 +87,7 @@ class Code(StrEnum):
     W_LINT_PATCH_UPSTREAM = auto()
     W_LINT_TOO_LATE = auto()
     W_LINT_UNUSED_FILE = auto()
+    W_LINT_UNUSED_SILENCE = auto()
 
     E_CHECKSUM_MISMATCH = auto()
     E_CHECKSUM_MISSING = auto()
@@ -95,6 +96,11 @@ class Code(StrEnum):
     E_MIGRATE = auto()
     E_EDIT_UNFINISHED = auto()
     W_EDIT_UNDONE = auto()
+    E_SAVE = auto()
+    E_SAVE_MARKERS = auto()
+    E_SAVE_OUTDATED = auto()
+    W_EDIT_UNSAVED = auto()
+    E_BASELINE_INVALID = auto()
     E_PATCH_ALREADY_APPLIED = auto()
     E_PATCH_REJECTED = auto()
     W_EXTRACT_SKIPPED = auto()
@@ -139,7 +145,7 @@ class Code(StrEnum):
     W_STORE_REPAIRED = auto()
 
 
-def has_level(code: Code) -> bool:
+def has_level(code: str) -> bool:
     """Return whether `code` is a warning whose level a workspace may set."""
     return code.startswith(("W_LINT_", "W_ORACLE_", "W_PATCH_"))
 

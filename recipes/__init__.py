@@ -9,6 +9,6 @@ from typing import TYPE_CHECKING
 from protocol.lazy import submodules_on_demand
 
 if TYPE_CHECKING:
-    from recipes import bmake, check, compose, migrate, stages
+    from recipes import bmake, check, compose, migrate, repair, stages
 else:
     __getattr__ = submodules_on_demand(__name__)

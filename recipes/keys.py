@@ -7,12 +7,14 @@ ORACLE_ON = "dports.oracle"
 VARIABLES = "dports.variables"  # the names that `:values` evaluates, as a JSON list
 PATCHES_ON = "dports.patches"
 SLAVES = "dports.slaves."  # plus an origin: the ports that include its files, one a line
+MEANT = "dports.meant."  # plus an origin: the tree, in hex, that `:alike` compares the port with
 
 # Products: what follows the colon in a label. `recipes/targets.py` describes each.
 PLAN, EVAL, VALUES, DESCRIBE = "plan", "eval", "values", "describe"
 SOURCES, EXCERPT, PATCHES, CHECKSUMS = "sources", "excerpt", "patches", "checksums"
 FETCH, EXTRACT, PATCH = STAGES = "fetch", "extract", "patch"
 ORACLE, CHECK, IDLE, CONVERT = "oracle", "check", "idle", "convert"
+BASE, ALIKE, UNPATCHED, UNPATCHED_EXCERPT = "base", "alike", "unpatched", "unpatched-excerpt"
 
 # What recipes count for the report: runs of bmake, downloads, and archives that were read.
 EVALUATED, FETCHED, EXTRACTED = "evaluated", "fetched", "extracted"

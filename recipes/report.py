@@ -22,6 +22,7 @@ from recipes import keys
 from recipes.compose import facts
 from recipes.overlay import ir
 from recipes.overlay.directory import Mode, PlanFacts
+from recipes.overlay.dsl.silences import Silence
 from recipes.targets import kind_of
 
 Section: TypeAlias = Literal[
@@ -125,6 +126,7 @@ class Findings:
         self.components: dict[str, facts.Component] = {}
         self.diagnostics: list[tuple[Section, Diagnostic]] = []
         self.failed: set[bytes] = set()  # an output keeps the last version of those that are paths
+        self.left_out = 0  # how many diagnostics the request did not want
         self._ignored = ignored
 
     @property
@@ -239,10 +241,26 @@ def _fill_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
         unit.items += [
             Finding(section, d if d.path else d.at(place, line)) for d in note.diagnostics
         ]
+    if silences := _port_facts(notes.get(keys.CHECK), ran).silences:
+        unit.items = _silenced(unit, silences, show(join(home, plan.file)), section)
     if port_note or (plan_note and plan_note.facts):
         unit.row = PortRow(show(origin), plan.type, plan.mode, plan.total_ops)
         unit.row.fallback_patch_count = plan.patches
         _count_ops(unit.row, plan, port)
+
+
+def _silenced(unit: Unit, silences: list[Silence], path: str, section: Section) -> list[Finding]:
+    """Return a unit's items without those that are silenced, and with a warning of each idle silence."""
+    places = [
+        (each.diagnostic.code, each.diagnostic.path, each.diagnostic.line) for each in unit.items
+    ]
+    quiet = {(each.code, path, each.op_line) for each in silences if has_level(each.code)}
+    items = [each for each, place in zip(unit.items, places, strict=True) if place not in quiet]
+    for each in silences:
+        is_used = has_level(each.code) and (each.code, path, each.op_line) in places
+        if not is_used and (found := each.complaint(has_failed=unit.failed)):
+            items.append(Finding(section, found.at(path, each.line, 1)))
+    return items
 
 
 def _locate(home: bytes, plan: PlanFacts, step: int, diagnostic: Diagnostic) -> Diagnostic:

@@ -61,6 +61,7 @@ class TargetKind(NamedTuple):
     takes_flavor: bool = False
     needs_bmake: bool = False  # a request for it is refused at once on a host that has none
     judges_overlay: bool = False  # its recipe learns if an `instead_of` hook replaces the overlay
+    hooks_of: str | None = None  # the product whose hooks its recipe gets, if not its own
 
 
 def _by_bmake(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
@@ -97,6 +98,16 @@ KINDS = [
     TargetKind(Subject.GROUP, keys.CHECK, lambda: sweep(recipes.check.check_ports), _of_a_group),
     TargetKind(Subject.COMPONENT, keys.CHECK, lambda: recipes.check.check_special, _of_a_component),
     TargetKind(Subject.PORT, keys.CONVERT, lambda: recipes.migrate.convert_overlay),
+    TargetKind(Subject.PORT, keys.BASE, lambda: recipes.repair.port_base, hooks_of=""),
+    TargetKind(Subject.PORT, keys.ALIKE, lambda: recipes.repair.alike),
+    TargetKind(
+        Subject.COMPONENT, keys.BASE, lambda: recipes.repair.component_base, _of_a_component
+    ),
+    TargetKind(
+        Subject.COMPONENT, keys.ORACLE, lambda: recipes.repair.judge_framework, _of_a_component
+    ),
+    _by_bmake(keys.UNPATCHED, lambda: recipes.stages.unpatched)._replace(hooks_of=keys.PATCH),
+    _by_bmake(keys.UNPATCHED_EXCERPT, lambda: recipes.stages.unpatched),
 ]
 _BY_NAME = {(subject, kind.product): kind for kind in KINDS for subject in kind.subject}
 

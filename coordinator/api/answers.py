@@ -6,9 +6,11 @@ A field named `target` holds a branch, such as `@2025Q2`, since that is the word
 from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from protocol.diagnostics import Code, Diagnostic
 from protocol.messages import NewFile
+from protocol.objects import Node
 
 OracleProfile = Literal["off", "local", "ci"]
 
@@ -118,6 +120,40 @@ class Verified(msgspec.Struct):
     different: list[Different]
 
 
+class Repair(msgspec.Struct):
+    """One thing that was done to an overlay. `path` starts at the overlay root."""
+
+    origin: str
+    kind: str
+    path: str
+    line: int | None
+    detail: str
+
+
+class Known(
+    msgspec.Struct, frozen=True, order=True, omit_defaults=True, forbid_unknown_fields=True
+):
+    """A finding as a baseline has it. `op` is the text of its line in an `overlay.dops`."""
+
+    code: str
+    origin: str = ""
+    path: str = ""
+    op: str = ""
+
+
+class Detail(msgspec.Struct):
+    """A change of a failed step, as a hunk's lines, and the lines that upstream has there."""
+
+    origin: str
+    path: str
+    line: int | None
+    op: str
+    why: str
+    hunk: list[str]
+    upstream: list[str]
+    is_mendable: bool
+
+
 class Report(msgspec.Struct, kw_only=True):
     """The answer to `compose`, `build`, `check` and `publish`.
 
@@ -145,6 +181,12 @@ class Report(msgspec.Struct, kw_only=True):
     published: Published | None = None
     pin: Pinned | None = None
     verified: Verified | None = None
+    moved: dict[str, str] = {}  # where MOVED has the port of a stale overlay go
+    # These are of `check` alone, each with the option that calls for it.
+    left_out: int | UnsetType = UNSET
+    fixed: list[Repair] | UnsetType = UNSET
+    known: list[Known] | UnsetType = UNSET
+    details: list[Detail] | UnsetType = UNSET
 
     def add(self, found: Diagnostic, section: str = "finalize_tree") -> None:
         """Add a diagnostic to the report and to one of its sections, and update the totals."""
@@ -322,8 +364,14 @@ class Difference(Result, kw_only=True):
     diff: str | None = None
 
 
+# The causes for which `rebase` leaves an overlay, where they decide the next command.
+CONFLICT, PATCH_CONFLICT = "a step has a conflict", "a source patch has a conflict"
+GONE, REPLACED = "upstream no longer has the port", "MOVED names another port"
+FUZZY, NO_SOURCES = "its fuzz needs a look", "its sources are not known"
+
+
 class LeftAlone(msgspec.Struct):
-    """An overlay that a `migrate` command declined to change."""
+    """An overlay that a command declined to change."""
 
     origin: str
     cause: str  # worded alike for each overlay with this cause, so that they can be counted
@@ -331,11 +379,12 @@ class LeftAlone(msgspec.Struct):
 
 
 class Proposal(Result, kw_only=True):
-    """The result of `migrate` or `makesum`. The client sets `written` and `diff`."""
+    """The result of a command that writes overlays. The client sets `written` and `diff`."""
 
     written: bool = False
     origins: list[str] = []
     declined: list[LeftAlone] = []
+    repairs: list[Repair] = []
     changes: list[FileChange] = []
     diff: str = ""
 
@@ -366,6 +415,33 @@ class Proposed(WithText[Proposal]):
     """A proposal, its diff, and the edits that would carry it out."""
 
     edits: list[Edit] = []
+
+
+class Saved(Proposed):
+    """The answer to `save`, with the files of the work directory that it stands for."""
+
+    files: dict[bytes, Node] = {}
+
+
+class Marker(msgspec.Struct):
+    """A conflict in a work directory, and the place in the overlay root of the step that has it."""
+
+    path: str
+    line: int
+    why: str
+    step_path: str | None = None
+    step_line: int | None = None
+
+
+class Opened(Result, kw_only=True):
+    """The answer to `edit`."""
+
+    origin: str
+    path: str
+    conflicts: list[Marker] = []
+    repairs: list[Repair] = []  # made in the directory, to be written by `save`
+    unsaved: list[str] = []
+    is_mendable: bool = False  # `rebase` would need no help
 
 
 class Round(msgspec.Struct):

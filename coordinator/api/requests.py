@@ -17,6 +17,7 @@ from protocol.objects import Node
 
 LockPolicy = Literal["strict", "auto", "off"]
 Level = Literal["off", "warning", "error"]
+Unsaved = Literal["keep", "merge", "discard"]  # what becomes of edits in a work directory
 HookTime = Literal["before", "instead_of", "after"]
 HOOK_TIMES: tuple[HookTime, ...] = get_args(HookTime)
 RECIPE_TIMEOUT = 600
@@ -207,6 +208,42 @@ class Check(BranchRequest[answers.Report], frozen=True):
     changed_since: bytes | None = None
     levels: dict[str, Level] = {}  # by `CODE`, `category.CODE` or `origin.CODE`; CODE may be `all`
     prune_stale_overlays: bool = False
+    select: tuple[str, ...] = ()  # the starts of codes
+    ignore: tuple[str, ...] = ()
+    baseline: list[answers.Known] | None = None
+    fails_on_warnings: bool = False
+    lists_known: bool = False  # for a new baseline
+    has_details: bool = False
+
+
+class Fix(BranchRequest[answers.Proposed], frozen=True):
+    """Propose fixes for what a check reports."""
+
+    check: Check
+
+
+class Rebase(BranchRequest[answers.Proposed], frozen=True):
+    """Propose the repairs that are sure."""
+
+    labels: list[Label]  # ports, categories and framework folders; empty for all
+    patches: bool
+    earlier: str | None  # the branch or commit that the overlays were written for
+
+
+class OpenWork(BranchRequest[answers.Opened], frozen=True):
+    """Bring a work directory up to date. `opening` is what its record is to say of it."""
+
+    folder: bytes
+    opening: bytes
+    unsaved: Unsaved = "keep"
+    saved: dict[bytes, Node] | None = None  # its files, if they have just been saved
+
+
+class SaveWork(BranchRequest[answers.Saved], frozen=True):
+    """Propose the changes to an overlay that give its work directory."""
+
+    folder: bytes
+    scoped: bool
 
 
 class Show(BranchRequest[answers.Values], frozen=True):
@@ -274,4 +311,5 @@ AnyRequest: TypeAlias = (
     (Compose | WatchCompose | Build | Explain | Graph | Compare | Publish)
     | (Check | Show | Deps | Index | Diff)
     | (Convert | Suggest | Prune | NewQuarter | Makesum)
+    | (Fix | Rebase | OpenWork | SaveWork)
 )

@@ -10,6 +10,7 @@ from recipes.compose import MOVED, OVERLAYS, UPSTREAM, moved_entry
 from recipes.policy import layout
 from recipes.report import Findings
 from recipes.targets import kind_of
+from store.traces import Input, Reads
 
 
 def require_recipe(session: Session, label: Label) -> None:
@@ -28,7 +29,9 @@ def require_recipe(session: Session, label: Label) -> None:
     if label.flavor and label.product in ("", keys.PLAN):
         remedy = "drop the flavor: a port is composed alike for all of them"
     elif b"/" not in label.path and not label.product:
-        close = did_you_mean(label.path, layout().framework)
+        close = did_you_mean(label.path, layout().framework) or suggest(
+            _ports_named(session, label)
+        )
         remedy = f"{close}write //{show(label.path)}/... for a category, or //category/port"
     raise Problem(Code.E_LABEL_INVALID, f"{label} is not a kind of target", remedy)
 
@@ -74,6 +77,22 @@ def _reason(session: Session, label: Label, findings: Findings) -> tuple[str, st
 
 def is_masked(origin: bytes, findings: Findings) -> bool:
     return any(row.type == "mask" and row.origin == show(origin) for row in findings.ports)
+
+
+def _ports_named(session: Session, label: Label) -> list[bytes]:
+    """Return the origins whose last part is a label's bare name, or else is much like it."""
+    inputs = session.inputs(label.branch)
+    listings = (inputs.glob(Input(Reads.LISTING, root + b"*/*")) for root in (UPSTREAM, OVERLAYS))
+    paths = (
+        path.split(b"/")[-2:] for listing in listings for path in listing if listing[path].is_tree
+    )
+    origins = sorted(
+        {(name, category) for category, name in paths if layout().is_category(category)}
+    )
+    if any(category == label.path for _, category in origins):
+        return []
+    names = nearest(label.path, {name for name, _ in origins})
+    return [join(category, name) for name, category in origins if name in names][:4]
 
 
 def _near_names(session: Session, label: Label) -> list[bytes]:

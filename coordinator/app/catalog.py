@@ -47,7 +47,8 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
         if (kind := kind_of(label)) and kind.judges_overlay:
             own = (n for n in fitting if hooks[n].when == "instead_of" and not hooks[n].stage)
             return with_hooks(*own)
-        return with_hooks(*(number for number in fitting if hooks[number].stage == label.product))
+        stage = kind.hooks_of if kind and kind.hooks_of is not None else label.product
+        return with_hooks(*(number for number in fitting if hooks[number].stage == stage))
 
     settings = overrides + b"".join(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks

@@ -44,17 +44,19 @@ class Draft:
         old = self.overlay.node(path)
         self.files[path] = NewFile(old.kind if old and old.kind.is_regular else Kind.FILE, data)
 
-    def trial_session(self, **changes: object) -> "closing[Session]":
-        """Return a session that reads the overlays as if these files had been written.
+    def trial_session(
+        self, more: Mapping[bytes, NewFile | None] = {}, **changes: object
+    ) -> "closing[Session]":
+        """Return a session that reads the overlays as if these files, and `more`, had been written.
 
         `changes` replace further fields of its setup.
         """
-        return self._session.varied(overlay_edits=self._nodes(), **changes)
+        return self._session.varied(overlay_edits=self._nodes({**self.files, **more}), **changes)
 
     def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Proposed:
         """Return the finished proposal. If one of the diagnostics is an error, it has no edits."""
         result, edits = conclude(self._session, self.result, diagnostics), []
-        for path, node in sorted(self._nodes().items()) if result.ok else ():
+        for path, node in sorted(self._nodes(self.files).items()) if result.ok else ():
             if (old := self.overlay.node(path)) != node:
                 edits.append(api.Edit(path, self.present(path), self.files[path]))
                 result.changes.append(describe_change(Change(path, old, node)))
@@ -71,9 +73,8 @@ class Draft:
         with repository.start("check-ignore", "-z", "--stdin") as process:
             return process.communicate(b"\0".join(paths))[0].split(b"\0")[:-1]
 
-    def _nodes(self) -> dict[bytes, Node | None]:
+    def _nodes(self, files: Mapping[bytes, NewFile | None]) -> dict[bytes, Node | None]:
         put = self._session.store.blobs.put
         return {
-            path: Node(file.kind, put(file.data)) if file else None
-            for path, file in self.files.items()
+            path: Node(file.kind, put(file.data)) if file else None for path, file in files.items()
         }

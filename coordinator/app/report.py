@@ -15,7 +15,15 @@ from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import TreeId
 from recipes import keys
-from recipes.compose import Component, components, merge_blocked
+from recipes.compose import (
+    MOVED,
+    UPSTREAM,
+    Component,
+    components,
+    merge_blocked,
+    moved_entries,
+    successor,
+)
 from recipes.report import SECTIONS, Findings, Unit, units_of
 from store.traces import Borrowed, Deep, Notes, NotesId
 from store.trees import Change
@@ -121,7 +129,7 @@ def make_report(
         stages=[api.ReportSection(name, metadata=_metadata(name, findings)) for name in SECTIONS],
         ports=rows,
         failed=_names(findings.failed),
-        pin=api.Pinned(*upstream.pin) if upstream.pin else None,
+        pin=api.Pinned(*upstream.pin[:2]) if upstream.pin else None,
     )
     instead = merge_blocked(found for _, found in findings.diagnostics)
     for section, found in findings.diagnostics:
@@ -129,6 +137,9 @@ def make_report(
             report.add(shown, section)
     for found in (*warnings, *session.caveats.warnings()):
         report.add(found)
+    entries = moved_entries(moved_log(session, branch)) if report.stale else {}
+    places = ((origin, successor(entries, origin.encode())[0]) for origin in report.stale)
+    report.moved = {origin: show(place) for origin, place in places if place}
     return report
 
 
@@ -155,6 +166,20 @@ def work_of(session: Session, written: Sequence[Written] = ()) -> api.Work:
         fetched=_names({run.path for run in session.tallies[keys.FETCHED]}),
         extracted=_names({run.path for run in session.tallies[keys.EXTRACTED]}),
     )
+
+
+def add_work(total: api.Work, more: api.Work) -> api.Work:
+    """Add the counts and the origins of another session to `total`, and return that."""
+    for name in total.__struct_fields__:
+        ours, theirs = getattr(total, name), getattr(more, name)
+        setattr(total, name, sorted({*ours, *theirs}) if isinstance(ours, list) else ours + theirs)
+    return total
+
+
+def moved_log(session: Session, branch: str) -> bytes:
+    """Return the text of upstream's MOVED, or nothing."""
+    node = session.inputs(branch).source(UPSTREAM + MOVED)
+    return session.content.get(node.blob) if node and not node.is_tree else b""
 
 
 def conclude(session: Session, result: R, diagnostics: Iterable[Diagnostic]) -> R:

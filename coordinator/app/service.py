@@ -60,7 +60,11 @@ def _needs_bmake(request: api.Request[Any]) -> bool:
         return True
     if isinstance(request, api.Compose | api.Check):
         return keys.PATCHES_ON in request.setup.config
-    return isinstance(request, api.Show | api.Deps | api.Index | api.Convert | api.Makesum)
+    if isinstance(request, api.Rebase):
+        return request.patches
+    return isinstance(
+        request, api.Fix | api.Show | api.Deps | api.Index | api.Convert | api.Makesum
+    )
 
 
 def _oracle_warnings(profile: api.OracleProfile) -> list[Diagnostic]:

@@ -77,6 +77,11 @@ class Session:
         system = rules.platform, rules.system_files, rules.compiler_version
         return system, self._config.get(keys.MAKE_CONF)
 
+    @property
+    def has_oracle(self) -> bool:
+        """Whether bmake is there, and is to evaluate what overlays change."""
+        return keys.ORACLE_ON in self._config
+
     def inputs(self, branch: str) -> Inputs:
         if branch not in self._inputs:
             roots = self.roots.on(branch)
@@ -148,7 +153,7 @@ class Session:
 
         If the oracle is on, each port is replaced by its `:oracle`.
         """
-        if keys.ORACLE_ON in self._config:
+        if self.has_oracle:
             labels = list(map(_with_oracle, labels))
         built = await self.resolve(labels)
         for label, deep in zip(labels, built, strict=True):

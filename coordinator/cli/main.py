@@ -14,7 +14,7 @@ from coordinator.cli.program import SETTINGS
 _GROUPS = {
     "Start here": ["demo", "compose", "check", "help"],
     "Look into the tree": ["build", "diff", "show", "deps", "rdeps", "explain", "graph"],
-    "Keep up the overlays": ["sync", "migrate", "makesum", "dsl"],
+    "Keep up the overlays": ["sync", "rebase", "edit", "save", "migrate", "makesum", "dsl"],
     "Deliver": ["publish", "index", "compose-report", "cache"],
     "Set up": ["init", "config", "run", "store", "completion"],
 }

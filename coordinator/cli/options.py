@@ -4,17 +4,20 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, NoReturn, TypeVar, get_args
 
 import click
 from click.core import ParameterSource
+from msgspec.structs import replace
 
 from coordinator import api
-from coordinator.cli.terminal import refusals_as_json
+from coordinator.cli.places import label_at, port_here
+from coordinator.cli.terminal import print_note, refusals_as_json
 from coordinator.workspace.keys import KEYS, Entry, Layer, check_config
 from coordinator.workspace.settings import LOCKED, Settings
+from coordinator.workspace.work_directories import enclosing
 from protocol.diagnostics import Code, Problem, show
-from protocol.labels import SUBTREE, Label, parse_label
+from protocol.labels import SUBTREE, Label, parse_label, spell_branch
 
 F = TypeVar("F", bound=Callable[..., Any])
 Command = Callable[..., Any]
@@ -34,6 +37,16 @@ def _switch(name: str, text: str) -> Callable[[F], F]:
     return click.option(f"--{name}/--no-{name}", default=None, help=text)
 
 
+def _only_one(_: click.Context, option: click.Parameter, values: Sequence[str]) -> str | None:
+    if len({spell_branch(value) or value for value in values}) > 1:
+        message = (
+            f"{option.opts[0]} was given as {' and as '.join(map(show, dict.fromkeys(values)))}"
+        )
+        raise Problem(Code.E_USAGE, message, "run the command once for each")
+    return values[0] if values else None
+
+
+ONCE: dict[str, Any] = {"multiple": True, "callback": _only_one}  # or click would keep the last
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
 DIRECTORY = click.Path(file_okay=False, readable=False)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -48,6 +61,18 @@ TARGET = _option(
     "default_target",
     metavar="@T",
     help="The branch: @main, or a quarter such as @2025Q2.",
+    **ONCE,
+)
+EARLIER = click.option(
+    "--from",
+    "earlier",
+    metavar="@T|REV",
+    help="The upstream that the overlays fitted. Default: the former pin, and the other pins.",
+    **ONCE,
+)
+EDIT_ROOT = _root("--edit-root", "Where work directories are kept. Default: in the XDG state home.")
+ALL = click.option(
+    "--all", "shows_all", is_flag=True, help="On a terminal too, show each diagnostic in full."
 )
 FREEBSD_ROOT = _root("--freebsd-root", "The FreeBSD ports tree: a git repository, or a directory.")
 DELTA_ROOT = _root("--delta-root", "The overlay root, which holds ports/ and special/.")
@@ -169,7 +194,14 @@ def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
         if layer.get("lock_policy", Entry("", "")).source == "--lock-policy":
             raise Problem(Code.E_USAGE, "--locked and --lock-policy were both given", "choose one")
         layer["lock_policy"] = LOCKED
-    return Settings(layer, given.pop("workspace", None))
+    workspace = given.pop("workspace", None)
+    if opening := enclosing(os.getcwdb()):
+        recalled = opening.settings | {"default_target": opening.label.branch}
+        flags = {name: entry for name, entry in layer.items() if entry.source.startswith("--")}
+        layer |= {name: Entry(value, "dports edit") for name, value in recalled.items()} | flags
+        if context.get_parameter_source("workspace") is not ParameterSource.COMMANDLINE:
+            workspace = opening.workspace and os.fsdecode(opening.workspace)
+    return Settings(layer, workspace)
 
 
 def _from_environment(name: str, value: str, source: str) -> Entry:
@@ -192,6 +224,15 @@ def not_an_origin(text: str, remedy: str) -> Problem:
     return Problem(Code.E_LABEL_INVALID, f"`{show(text)}` is not an origin", remedy)
 
 
+def _is_special(label: Label) -> bool:
+    """Tell whether a label names a target that a folder of `special/` changes."""
+    if b"/" in label.path or label.product or label.flavor:
+        return False
+    from recipes.policy import layout
+
+    return label.path in (*layout().framework, layout().users.file)
+
+
 class BuildOptions(NamedTuple):
     """The options of a command that builds, and the parsing of arguments that depends on them."""
 
@@ -209,32 +250,74 @@ class BuildOptions(NamedTuple):
             raise Problem(Code.E_USAGE, "no target was given", remedy)
         return self.branch
 
-    def label(self, text: str) -> Label:
-        """Parse a label. If it names no branch, it gets that of --target or the workspace."""
-        label = parse_label(text)
+    def with_oracle(self, profile: api.OracleProfile) -> "BuildOptions":
+        """Return the options with this oracle profile, unless the user has chosen one.
+
+        A workspace's `off` is meant for composing, so only a flag turns the oracle off here.
+        """
+        if self.settings.is_flag("oracle_profile") or self.setup.oracle_profile != "off":
+            return self
+        return self._replace(setup=replace(self.setup, oracle_profile=profile))
+
+    def require_fetching(self, patches: bool) -> None:
+        """Refuse the flags that name distfiles, unless --patches is to read those."""
+        if not patches and (self.settings.is_flag("distdir") or self.settings.is_flag("mirrors")):
+            raise Problem(Code.E_USAGE, "only --patches reads distfiles", "add --patches")
+
+    def label(self, text: str | None) -> Label:
+        """Parse a label, or the path of a port or an overlay. None stands for the port we are in.
+
+        If it names no branch, it gets that of --target or the workspace.
+        """
+        label = label_at(self.settings, "." if text is None else text)
+        if label is None and text in (None, "."):
+            message = "no port was named, and the working directory is in none"
+            raise Problem(Code.E_USAGE, message, "name one, such as devel/git")
+        label = label or parse_label(text or "")
         if not (branch := label.branch or self.branch):
             remedy = f"write {label}@main or the like, or add --target"
             raise Problem(Code.E_USAGE, f"{label} names no target", remedy)
         return label.on(branch)
 
-    def port(self, text: str) -> Label:
+    def port(self, text: str | None) -> Label:
         """Parse an origin, which may have a flavor."""
-        if (found := re.fullmatch(r"([^@,]+)@(?!main$)([a-z][^@]*)(@.*)?", text)) and "/" in text:
+        name = text or "."
+        found = re.fullmatch(r"([^@,]+)@(?!main$)([a-z][^@]*)(@.*)?", name)
+        if found and "/" in name and not os.path.lexists(name):
             remedy = f"write {found[1]},{found[2]}{found[3] or ''}: here, @ begins a branch"
-            raise not_an_origin(text, remedy)
-        label = self.label(text.removeprefix("ports/"))
+            raise not_an_origin(name, remedy)
+        label = self.label(text)
         if label.path.count(b"/") != 1 or label.product:
-            remedy = "write category/port, or category/port,flavor"
-            raise not_an_origin(text, remedy)
+            self._refuse(name, label, "write category/port, or category/port,flavor")
         return label
 
-    def subject(self, text: str) -> Label:
-        """Parse a port or a category. A path that the shell completed in the overlays will do."""
-        label = self.label(text.removeprefix("ports/").removesuffix("/overlay.dops"))
-        if label.flavor or label.product != ("" if b"/" in label.path else SUBTREE):
-            remedy = "write category/port, which covers its flavors, or category/... for a category"
-            raise not_an_origin(text, remedy)
-        return label
+    def editable(self, text: str | None) -> Label:
+        """Parse an origin, or the name of a folder of `special/`."""
+        label = self.label("UIDs" if text in ("treetop", "GIDs") else text)
+        return label if _is_special(label) else self.port(text)
+
+    def subjects(self, texts: Sequence[str]) -> list[Label]:
+        """Parse ports, categories and folders of `special/`. With none, that is the one we are in."""
+        if not texts and (here := port_here(self.settings)):
+            print_note(f"This is for {show(here.path)}, whose directory you are in. For all: //...")
+            return [Label(here.path, branch=self.label(None).branch)]
+        labels = list(map(self.label, texts))
+        for text, label in zip(texts, labels, strict=True):
+            is_plain = label.product == ("" if b"/" in label.path else SUBTREE) and not label.flavor
+            if not (is_plain or _is_special(label)):
+                remedy = (
+                    "write category/port, which covers its flavors, or category/... for a category"
+                )
+                self._refuse(text, label, remedy)
+        return list(dict.fromkeys(labels))
+
+    def _refuse(self, text: str, label: Label, remedy: str) -> NoReturn:
+        """Refuse a label that is no origin. For a bare name, the engine knows which port has it."""
+        if label.path and b"/" not in label.path and not (label.product or _is_special(label)):
+            from coordinator.cli.submit import answer_to
+
+            answer_to(self, api.Build(self.setup, [label]))
+        raise not_an_origin(text, remedy)
 
     def one_branch(self, labels: Sequence[Label]) -> str:
         """Return the branch that all these labels share, or the default if there are no labels."""

@@ -1,11 +1,13 @@
 """Getting a request answered: by the daemon if there is one, and otherwise here."""
 
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from coordinator import api
 from coordinator.cli.display import Display
 from coordinator.cli.options import BuildOptions
+from coordinator.cli.terminal import print_lines
 from coordinator.daemon import client
 
 if TYPE_CHECKING:
@@ -43,6 +45,25 @@ def answer_to(
         submit(shared, request, display, answers.append, valid)
     display.print_unshown(answers[-1].diagnostics if show_diagnostics else ())
     return answers[-1]
+
+
+def report_to(
+    shared: BuildOptions,
+    request: api.Request[api.Report],
+    shows_all: bool,
+    valid: "Valid[api.Report] | None" = None,
+) -> api.Report:
+    """Return a report, having printed its diagnostics: triaged on a terminal, unless `shows_all`."""
+    if shows_all or not sys.stderr.isatty():
+        return answer_to(shared, request, valid=valid)
+    from coordinator.cli.triage import news_of_compose, triage
+
+    report = answer_to(shared, request, show_diagnostics=False, valid=valid)
+    lines = triage(report, report.diagnostics)
+    if isinstance(request, api.Compose) and not request.origins:
+        lines = news_of_compose(report, shared.settings["store"], shared.setup.delta_root)
+    print_lines(lines, sys.stderr)
+    return report
 
 
 def status_of(result: api.Result | api.Report) -> int:

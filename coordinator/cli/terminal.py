@@ -12,7 +12,9 @@ import msgspec
 
 from protocol.diagnostics import USER_ERRORS, Code, Diagnostic, Problem, as_problem, show
 
-_CONTROL = re.compile(rb"(\x1b\[(?:[01]|3[123])m)|[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
+_CONTROL = re.compile(rb"(\x1b\[(?:[01]|3[1236])m)|[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
+_DIFF_LINE = re.compile(rb"(?m)^(?:(diff .*|--- .*\n\+\+\+ .*)|(@@ .*)|(-.*)|(\+.*))")
+_DIFF_COLOURS = (b"0", b"1", b"36", b"31", b"32")  # by the group that matches
 
 
 def exit_status(problem: Problem) -> int:
@@ -47,6 +49,26 @@ def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
     """
     stream, text = stream or sys.stdout, "".join(f"{line}\n" for line in lines)
     write(stream, _escape_controls(text.encode(errors="surrogateescape"), stream))
+
+
+def print_diff(text: bytes) -> None:
+    """Write a unified diff to stdout, in colour if that is a terminal."""
+    if _colours(sys.stdout):
+        text = _DIFF_LINE.sub(
+            lambda found: b"\x1b[%bm%b\x1b[0m" % (_DIFF_COLOURS[found.lastindex or 0], found[0]),
+            text,
+        )
+    write(sys.stdout, text)
+
+
+def fitted(line: str) -> str:
+    """Return a line cut to the width of stderr, if that is a terminal."""
+    try:
+        width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except (OSError, ValueError):
+        return line
+    line = line.replace("\t", " ")
+    return line if len(line) <= width else f"{line[: width - 3]}..."
 
 
 def print_note(text: str) -> None:

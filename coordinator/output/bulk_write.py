@@ -39,9 +39,9 @@ def write_folders(
 
     Helpers inherit the descriptor `lock`, so that it stays held if they outlive this process.
     """
-    if folders:
-        progress.begin("writing files")
     sizes = {name: len(store.trees.entries(node)) for name, node in folders.items()}
+    if folders:  # counting their files would take a walk of the whole tree
+        progress.begin("writing folders", sum(sizes.values()))
     helpers = min(_MOST_HELPERS, usable_cores(), sum(sizes.values()) // _WORTH_A_HELPER)
     if helpers < 2:
         return _write_here(store, content, root, folders, progress)
@@ -91,7 +91,7 @@ def _write_here(
             made.append(partial(scanner.learn, where, stamp, files, subfolders, directory(tree)))
             if len(made) > _LEARNING_LAG:
                 made.popleft()()
-            progress.advance(len(files))
+            progress.advance(len(files) if where == top else where.count(b"/", len(top)) == 1)
         written += len(blobs)
     for learn in made:
         learn()

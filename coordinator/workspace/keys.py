@@ -105,6 +105,7 @@ KEYS = {
     "delta_root": _DIRECTORY,
     "lock_root": _DIRECTORY,
     "store": _DIRECTORY,
+    "edit_root": _DIRECTORY,
     "upstream_url": Key(TEXT, '"https://HOST/ports.git"', _repository),
     "default_target": Key(TEXT, '"@2025Q2"', lambda text, _: parse_branch(text)),
     "default_profile": Key(TEXT, '"NAME"'),

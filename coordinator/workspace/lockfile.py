@@ -1,6 +1,7 @@
 """`dports.lock`: the upstream commit that each branch is pinned to."""
 
 import os
+import re
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -9,12 +10,15 @@ from coordinator.output.user_files import update_file
 from coordinator.workspace.toml import TomlTable
 from protocol.diagnostics import Code, Problem
 from protocol.labels import is_branch
+from protocol.typed_files import plain_text
 
 NAME = b"dports.lock"
 FORMAT = 1
 
 _HEAD = f"# Written by dports. Commit it, and move a pin with `dports sync`.\nformat = {FORMAT}\n"
 _ID = Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{40}|[0-9a-f]{64})$")]
+# The former commit is a comment, since the first release refuses a key that it does not know.
+_FORMER = re.compile(r'(?m)^commit = "(\w+)"\s*\n# formerly ([0-9a-f]{40,64})\s*$')
 
 
 class Pin(NamedTuple):
@@ -22,6 +26,7 @@ class Pin(NamedTuple):
 
     commit: str
     tree: str | None
+    former: str | None = None  # the commit that it had before, for `rebase`
 
 
 def read_pins(folder: bytes) -> dict[str, Pin]:
@@ -38,13 +43,15 @@ def read_pins(folder: bytes) -> dict[str, Pin]:
         invalid = Problem(Code.E_LOCK_INVALID, found.message, remedy)
         raise invalid.at(found.path, found.line) from None
     branches, pins = file.table("target"), {}
+    with open(path, "rb") as text:
+        former = dict(_FORMER.findall(plain_text(text.read()).decode(errors="replace")))
     for branch in branches.data:
         if not is_branch(branch):
             raise branches.error(branch, "this names no target", 'write [target."@2025Q2"]')
         table = branches.table(branch)
         table.only(("commit", "tree"))
         commit = table.get("commit", _ID, "a commit's whole id, in lower case", required=True)
-        pins[branch] = Pin(commit, table.get("tree", _ID, "a tree's whole id"))
+        pins[branch] = Pin(commit, table.get("tree", _ID, "a tree's whole id"), former.get(commit))
     return pins
 
 
@@ -57,9 +64,10 @@ def write_pin(folder: bytes, branch: str, pin: Pin, replace: bool) -> Pin:
 
     def with_pin(_old: bytes | None) -> bytes | None:
         pins.update(read_pins(folder))
-        if branch in pins and (pins[branch] == pin or not replace):
+        if (old := pins.get(branch)) and (old[:2] == pin[:2] or not replace):
             return None
-        pins[branch] = pin
+        former = old and (old.former if old.commit == pin.commit else old.commit)
+        pins[branch] = pin._replace(former=former)
         tables = (_table(name, pins[name]) for name in sorted(pins))
         return (_HEAD + "".join(tables)).encode()
 
@@ -68,5 +76,6 @@ def write_pin(folder: bytes, branch: str, pin: Pin, replace: bool) -> Pin:
 
 
 def _table(branch: str, pin: Pin) -> str:
+    former = f"# formerly {pin.former}\n" if pin.former else ""
     tree = f'tree = "{pin.tree}"\n' if pin.tree else ""
-    return f'\n[target."{branch}"]\ncommit = "{pin.commit}"\n{tree}'
+    return f'\n[target."{branch}"]\ncommit = "{pin.commit}"\n{former}{tree}'

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from coordinator import api
+from coordinator.workspace import work_directories
 from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, section
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.limits import Advice
@@ -15,13 +16,15 @@ if TYPE_CHECKING:
 
 NAME = b"dports.workspace.toml"
 LOCKED = Entry("strict", "--locked")  # the lock policy that this flag stands for
+_RECALLED = (
+    *("freebsd_root", "delta_root", "lock_root", "store", "edit_root", "distdir", "offline"),
+    *("mirrors", "default_profile", "lock_policy"),
+)
 
 
 def upward(folder: bytes) -> Iterator[bytes]:
     """Yield each path where a workspace file for `folder` may be, the nearest first."""
-    yield os.path.join(folder, NAME)
-    while folder != (folder := os.path.dirname(folder)):
-        yield os.path.join(folder, NAME)
+    return (os.path.join(above, NAME) for above in work_directories.ancestors(folder))
 
 
 def _find_workspace() -> bytes | None:
@@ -71,6 +74,11 @@ class Settings:
             raise Problem(Code.E_WORKSPACE_INVALID, message, remedy)
         return WorkspaceFile(path)
 
+    def to_recall(self) -> dict[str, Any]:
+        """Return the values that a command needs in order to see the same overlays from elsewhere."""
+        names = [name for name in self._given if name in _RECALLED or name.startswith("config.")]
+        return {name: self[name] for name in (*names, *([] if self.file else ["delta_root"]))}
+
     def with_workspace(self, path: bytes) -> "Settings":
         """Return settings with the same flags and environment, over another workspace file."""
         return Settings(self._given, os.fsdecode(path))
@@ -87,8 +95,9 @@ class Settings:
     def entries(self) -> Layer:
         """Every setting by name, each from the strongest layer that has it."""
         defaults = {name: key.default for name, key in KEYS.items()} | {
-            "delta_root": self.file.root if self.file else absolute("."),
+            "delta_root": self.file.root if self.file else _enclosing_overlays(),
             "store": _default_store(),
+            "edit_root": work_directories.default_root(),
             "output": None,
             # One core is the coordinator's, and it cannot keep more than a few workers busy.
             "jobs": max(1, min(4, (os.cpu_count() or 1) - 1)),
@@ -150,6 +159,17 @@ class Settings:
             choice = f"use {', '.join(profiles)}, or " if profiles else ""
             raise Problem(Code.E_USAGE, message, f"{close}{choice}add [profile.{show(name)}]")
         return [self._given, profiles[chosen.value], base]
+
+
+def _enclosing_overlays() -> bytes:
+    """Return the overlay root whose ports/ or special/ we are in, or else the working directory."""
+    here = absolute(".")
+    if not any(os.path.isdir(os.path.join(here, name)) for name in (b"ports", b"special")):
+        for folder in work_directories.ancestors(here):
+            is_upstream = os.path.isdir(os.path.join(folder, b"Mk/Uses"))  # such as /usr/ports
+            if os.path.basename(folder) in (b"ports", b"special") and not is_upstream:
+                return os.path.dirname(folder)
+    return here
 
 
 def _default_store() -> bytes:

@@ -60,7 +60,9 @@ def _reason(claim: Claim, origin: bytes, found: Evaluation) -> tuple[str, str]:
     lines = _assignments(makefile, name)
     ours = [line for line in lines if claim.value in fold(line.value)]
     if ours and (opener := makefile.arm_of(makefile.lines.index(ours[-1]))):
-        reason = f"It stands inside {quote(fold(opener.text))}, on line {opener.number}"
+        reason = (
+            f"It stands inside {quote(fold(opener.text))}, on line {opener.number} once composed"
+        )
         return reason, "use `mk eval`, which sets it outside every block"
     later = [line for line in lines if ours and line.number > ours[-1].number]
     others: dict[bytes, list[Line]] = {own: later} | {
@@ -71,7 +73,7 @@ def _reason(claim: Claim, origin: bytes, found: Evaluation) -> tuple[str, str]:
     for path, assignments in others.items():
         for line in (line for line in assignments if line.operator in _OVERWRITING):
             remedy = "use `mk eval`" if path == own else "change it there, in that port's overlay"
-            return f"Line {line.number} of {show(path)} sets it again", remedy
+            return f"Line {line.number} of the composed {show(path)} sets it again", remedy
     remedy = f"see what reads or sets it with `grep -rn {show(name)} Mk`, in the composed tree"
     return "The framework most likely sets it, or filters it", remedy
 

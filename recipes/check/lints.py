@@ -9,11 +9,13 @@ from recipes.check.undoing import find_undone
 from recipes.compose.port import MAKEFILE
 from recipes.makefile import Form, Line, Makefile, fold, fold_condition
 from recipes.ops import Remark
+from recipes.ops.numbering import numbering
 from recipes.overlay import ir
 
 SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
 _READS_OPTIONS = (b"<bsd.port.options.mk>", b"<bsd.port.pre.mk>", b"<bsd.port.mk>")
 _READS_USES = _READS_OPTIONS[1:]
+_FIX = "run `dports check --fix`, or "
 
 Warnings = Iterator[Diagnostic]
 
@@ -132,8 +134,10 @@ def _drops_flags(step: _Step) -> Warnings:
         name = show(op.name)
         if not step.before.find(Form.ASSIGNMENT, op.name):
             message = f"the port sets no {name}, so this writes `{name}=`, and drops the system's"
-            remedy = f'write mk eval {name} "${{{name}}} {show(op.value)}"'
-            yield diagnose(Code.W_LINT_DROPS_FLAGS, message, remedy)
+            remedy = f"put `{name}+= {show(op.value)}` above the first include with a `text` op"
+            if op.name == b"CFLAGS":  # the others follow it, and `:=` would fix them too early
+                remedy = f'write mk eval {name} "${{{name}}} {show(op.value)}"'
+            yield diagnose(Code.W_LINT_DROPS_FLAGS, message, _FIX + remedy)
 
 
 def _block(step: _Step) -> Warnings:
@@ -173,18 +177,23 @@ def _too_late(step: _Step) -> Warnings:
     if step.file not in step.changed or not _may_be_too_late(step):
         return
     for line in step.new_assignments():
-        is_option = line.name.startswith(b"OPTIONS_")
-        if not (is_option or line.name == b"USES"):
-            continue
-        readers = _READS_OPTIONS if is_option else _READS_USES
-        includes = (step.after.lines[index] for index in step.after.find(Form.INCLUDE))
-        for include in (each for each in includes if fold(each.value).startswith(readers)):
-            if include.number < line.number and include.top_level:
-                where = f"{quote(fold(include.text))}, on line {include.number}"
-                message = f"{show(line.name)} is changed after {where}, has read it"
-                remedy = "use `mk add`, `mk remove` or a `text` op, to change it above that line"
-                yield diagnose(Code.W_LINT_TOO_LATE, message, remedy)
-                return
+        at = reader_of(line.name, after := step.after)
+        if at is not None and (include := after.lines[at]).number < line.number:
+            number = numbering(step.played.text(0, step.file), bytes(after))(include.number)
+            where = f"{quote(fold(include.text))}, on line {number}"
+            message = f"{show(line.name)} is changed after {where}, has read it"
+            remedy = "use `mk add`, `mk remove` or a `text` op, to change it above that line"
+            is_fixable = isinstance(step.op, ir.VarEval)
+            yield diagnose(Code.W_LINT_TOO_LATE, message, _FIX + remedy if is_fixable else remedy)
+            return
+
+
+def reader_of(name: bytes, makefile: Makefile) -> int | None:
+    """Return the index of the first include that reads USES or an option, if `name` is one."""
+    is_option = name.startswith(b"OPTIONS_")
+    readers = _READS_OPTIONS if is_option else _READS_USES if name == b"USES" else ()
+    includes = (at for at in makefile.find(Form.INCLUDE) if makefile.lines[at].top_level)
+    return next((at for at in includes if fold(makefile.lines[at].value).startswith(readers)), None)
 
 
 def _may_be_too_late(step: _Step) -> bool:

@@ -138,7 +138,7 @@ async def _blame(
         if not step or (played.changed[step] and not (await evaluation(step)).error):
             break
     message = f"after this {plan.steps[step].kind}, bmake cannot evaluate the port{which}: {error}"
-    remedy = f"mend the op. `dports build {show(origin)} --oracle-profile off` shows what it made"
+    remedy = f"mend the op. `dports edit {show(origin)}` gives the file that has those lines"
     remark = Remark(step, "failed", _error(message, remedy))
     return Output(failed=True, facts=facts.of_remarks([remark]))
 

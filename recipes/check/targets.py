@@ -23,6 +23,7 @@ from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.ops import Remark
 from recipes.overlay import ir
 from recipes.overlay.directory import OverlayDirectory
+from recipes.overlay.dsl.silences import Silence
 from recipes.overlay.spelling import PAYLOAD, STATUS
 
 
@@ -73,7 +74,16 @@ async def check_port(client: Client, label: Label) -> Output:
             warnings.append(missing_master(origin, master, state))
         elif state and oracle and not (overlay and overlay.steps):
             warnings += await broken_by_master(client, origin, master)
-    return Output(diagnostics=warnings, facts=facts.of_remarks(remarks))
+    quiet = _silences(overlay, has_oracle=bool(oracle)) if overlay else []
+    return Output(diagnostics=warnings, facts=facts.of_remarks(remarks, quiet))
+
+
+def _silences(overlay: OverlayDirectory, has_oracle: bool) -> list[Silence]:
+    """Return an overlay's silences, but for those whose ops or whose oracle do not run here."""
+    lines = {site.position.line for site in overlay.facts.sites}
+    elsewhere = overlay.op_lines - lines
+    found = (each for each in overlay.silences() if each.op_line not in elsewhere)
+    return [each for each in found if has_oracle or not each.code.startswith("W_ORACLE_")]
 
 
 async def _lint_steps(

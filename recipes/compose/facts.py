@@ -1,9 +1,12 @@
 """Facts: the notes that recipes leave for the report. No other recipe sees them."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from recipes.ops import Remark
 from recipes.overlay.directory import PlanFacts
+from recipes.overlay.dsl.silences import Silence
 
 
 class PortFacts(msgspec.Struct, array_like=True):
@@ -11,6 +14,7 @@ class PortFacts(msgspec.Struct, array_like=True):
 
     ran: bool = True  # false if there was no base to run the steps on
     remarks: list[Remark] = []
+    silences: list[Silence] = []
 
 
 class Component(msgspec.Struct):
@@ -32,6 +36,6 @@ decode_port = msgspec.msgpack.Decoder(PortFacts).decode
 decode_component = msgspec.msgpack.Decoder(Component).decode
 
 
-def of_remarks(remarks: list[Remark]) -> bytes:
-    """Encode remarks on a port's steps as facts. With no remarks there are no facts."""
-    return encode(PortFacts(remarks=remarks)) if remarks else b""
+def of_remarks(remarks: list[Remark], silences: Sequence[Silence] = ()) -> bytes:
+    """Encode remarks on a port's steps as facts. With nothing to tell there are no facts."""
+    return encode(PortFacts(True, remarks, list(silences))) if remarks or silences else b""

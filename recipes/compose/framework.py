@@ -1,5 +1,7 @@
 """`//Mk` and the other framework folders, and `//UIDs`: upstream, changed by `special/`."""
 
+from functools import partial
+
 from protocol.client import Client
 from protocol.diagnostics import show
 from protocol.labels import Label
@@ -13,7 +15,7 @@ from recipes.ops import Folder, Remark
 from recipes.ops.fetching import load, open_folder, run_steps
 from recipes.ops.lines import Text
 from recipes.overlay import ir
-from recipes.policy import layout
+from recipes.policy import Policy, layout
 
 
 def components() -> tuple[bytes, ...]:
@@ -42,9 +44,11 @@ async def compose_component(client: Client, label: Label) -> Output:
     row = facts.encode(_row(name, special, remarks, dropped))
     if any(diagnostic.is_error for diagnostic in diagnostics):
         return Output(failed=True, diagnostics=diagnostics, facts=row)
-    for rule in policy.interpreter:
-        if rule.folder == name:
-            await _change_interpreter(client, folder, rule.old, rule.new)
+    if any(rule.folder == name for rule in policy.interpreter):
+        paths = [path for path, entry in folder.entries.items() if entry.kind.is_regular]
+        await load(client, folder, paths)
+        for path in paths:
+            folder.edit(path, partial(with_interpreter, policy, name))
     edits = folder.edits()
     if name == TREETOP:
         edits.pop(MAKEFILE, None)  # the top of the tree has its list of categories instead
@@ -98,12 +102,12 @@ def _row(
     )
 
 
-async def _change_interpreter(client: Client, folder: Folder, old: bytes, new: bytes) -> None:
-    """Replace `old` by `new` in each regular file that begins with it."""
-    paths = [path for path, entry in folder.entries.items() if entry.kind.is_regular]
-    await load(client, folder, paths)
-    for path in paths:
-        folder.edit(path, lambda data: new + data[len(old) :] if data.startswith(old) else data)
+def with_interpreter(policy: Policy, folder: bytes, data: bytes) -> bytes:
+    """Return a file of a framework folder, with the `#!` line that the policy wants there."""
+    for rule in policy.interpreter:
+        if rule.folder == folder and data.startswith(rule.old):
+            data = rule.new + data[len(rule.old) :]
+    return data
 
 
 def _add_accounts(data: bytes, before: bytes, lines: tuple[bytes, ...]) -> bytes:

@@ -6,6 +6,7 @@ the two. Throughout the recipes, `plan_files` is the top directory of the output
 """
 
 import re
+from collections.abc import Mapping
 
 from protocol import globs
 from protocol.client import Client
@@ -122,7 +123,7 @@ async def read_plan(client: Client, tree: TreeId) -> tuple[Plan, Tree]:
     return plan, plan_files
 
 
-def _has_makefile(entries: Tree | dict[bytes, Node | NewFile]) -> bool:
+def _has_makefile(entries: Mapping[bytes, Node | NewFile]) -> bool:
     entry = entries.get(MAKEFILE)
     return entry is not None and not (isinstance(entry, Node) and entry.is_tree)
 
@@ -130,17 +131,25 @@ def _has_makefile(entries: Tree | dict[bytes, Node | NewFile]) -> bool:
 async def rewrites(client: Client, policy: Policy, entries: dict[bytes, Node | NewFile]) -> Edits:
     """Return the edits that the policy's rewrite rules make to a port's top-level files."""
     edits: Edits = {}
-    if not _has_makefile(entries):
-        return edits
-    for name in filter(globs.matcher(*policy.rewritten).fullmatch, entries):
+    for name in rewritten_paths(policy, entries):
         entry = entries[name]
         if entry.kind.is_regular:
-            old = new = entry.data if isinstance(entry, NewFile) else await client.read(entry)
-            for rule in policy.rewrite:
-                new = rule.apply(new)
-            if new != old:
+            old = entry.data if isinstance(entry, NewFile) else await client.read(entry)
+            if (new := with_rewrites(policy, old)) != old:
                 edits[name] = NewFile(entry.kind, new)
     return edits
+
+
+def rewritten_paths(policy: Policy, entries: Mapping[bytes, Node | NewFile]) -> list[bytes]:
+    """Return the files of a port that the rewrite rules are for."""
+    is_rewritten = globs.matcher(*policy.rewritten).fullmatch
+    return list(filter(is_rewritten, entries)) if _has_makefile(entries) else []
+
+
+def with_rewrites(policy: Policy, data: bytes) -> bytes:
+    for rule in policy.rewrite:
+        data = rule.apply(data)
+    return data
 
 
 def _without_base(origin: bytes, kind: ir.OverlayType) -> Output:

@@ -1,5 +1,6 @@
 """Reading a folder of `special/` as the steps that it means on one branch."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from protocol.client import Client
@@ -39,12 +40,22 @@ async def read_special(client: Client, name: bytes) -> Special:
     """Read `special/NAME`. Its steps apply the diffs, and then copy the replacements."""
     home = SPECIAL + name
     files = await open_folder(client, show(home), await client.source(b"overlay/" + home))
-    folders = ScopedFolder(DIFFS, files.entries), ScopedFolder(REPLACEMENTS, files.entries)
+    folders = scoped_folders(files.entries)
     errors = [error for each in folders for error in each.errors(home, allows_any=False)]
     branch = await current_branch(client) if any(each.scoped for each in folders) else ""
+    return Special(home, files, special_steps(folders, branch), errors)
+
+
+def scoped_folders(paths: Collection[bytes]) -> list[ScopedFolder]:
+    """Return the `diffs/` and the `replacements/` among the paths of a folder of `special/`."""
+    return [ScopedFolder(DIFFS, paths), ScopedFolder(REPLACEMENTS, paths)]
+
+
+def special_steps(
+    folders: list[ScopedFolder], branch: str
+) -> tuple[ir.PatchApply | ir.FileMaterialize, ...]:
     diffs, replacements = (each.scoped.get(branch, each.flat) for each in folders)
-    steps: tuple[ir.PatchApply | ir.FileMaterialize, ...] = (
+    return (
         *(ir.PatchApply(path=path) for path in diffs.values() if path.endswith(b".diff")),
         *(ir.FileMaterialize(src=path, dst=inside) for inside, path in replacements.items()),
     )
-    return Special(home, files, steps, errors)

@@ -51,7 +51,7 @@ def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] 
             return None
         mk = _mk_ops(removed, added) if is_makefile else iter(())
         for op in (*mk, *_text_ops(path, above, removed, added, below)):
-            if (result := _applied(op, path, current)) is not None and normalize(result) == goal:
+            if (result := applied_to(op, path, current)) is not None and normalize(result) == goal:
                 ops.append(op)
                 current = result
                 break
@@ -112,7 +112,7 @@ def _text_ops(
             yield ir.ReplaceOnce(file=path, from_=from_, to=to)
 
 
-def _applied(op: ir.Op, path: bytes, data: bytes) -> bytes | None:
+def applied_to(op: ir.Op, path: bytes, data: bytes) -> bytes | None:
     """Return what an op makes of a file, or None if it is invalid or does not apply cleanly."""
     if any(ir.invalid_fields(op)) or b"\0" in data:
         return None

@@ -91,7 +91,7 @@ class Suggestion:
             old, new = before.get(path), after[path]
             if path.startswith(PAYLOAD + b"/") and not whole:
                 self._add_payload(path, new)
-            elif whole or not (old and _are_text(old, new)):
+            elif whole or not (old and are_text(old, new)):
                 source = self._add(b"files/", path, b"", new)
                 self.ops.append(ir.FileMaterialize(src=source, dst=path))
             elif ops := edit_ops(path, old.data, new.data, respace):
@@ -133,7 +133,7 @@ class Suggestion:
         return edited_text(dops, append)
 
 
-def _are_text(old: NewFile, new: NewFile) -> bool:
+def are_text(old: NewFile, new: NewFile) -> bool:
     return old.kind == new.kind and old.kind.is_regular and b"\0" not in old.data + new.data
 
 

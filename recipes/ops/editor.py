@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from protocol.diagnostics import Code, Problem
+from protocol.diagnostics import Code
 from recipes.makefile import Makefile
 from recipes.ops.lines import Text
-from recipes.ops.matching import at_most_one
+from recipes.ops.matching import AtLines, at_most_one
 
 
 class Editor(Makefile):
@@ -17,9 +17,9 @@ class Editor(Makefile):
         super().__init__(self._text.data, earlier)
         if self.imbalance:
             number, reason = self.imbalance
-            raise Problem(
+            raise AtLines(
                 Code.E_APPLY_PARSE_FAILED,
-                f"line {number}: {reason}",
+                lambda numbered: f"line {numbered(number)}: {reason}",
                 "balance the blocks; an earlier op or patch may have cut one",
             )
 

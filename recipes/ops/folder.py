@@ -9,7 +9,8 @@ from protocol.diagnostics import Code, Problem, quote
 from protocol.messages import Edits, NewFile
 from protocol.objects import Kind, Node, within
 from recipes.makefile import Makefile
-from recipes.ops.matching import Missing
+from recipes.ops.matching import AtLines, Missing
+from recipes.ops.numbering import Numbering, numbering
 from recipes.overlay import ir
 
 Entry: TypeAlias = Node | NewFile
@@ -86,8 +87,24 @@ class Folder:
     def edit(self, path: bytes, change: Callable[[bytes], bytes]) -> None:
         """Replace a file's bytes by what `change` makes of them."""
         old = self.read(path)
-        if (new := change(old)) != old:
+        try:
+            new = change(old)
+        except AtLines as problem:
+            message = problem.describe(self.numbering(self.resolve(path)))
+            raise Problem(problem.diagnostic.code, message, problem.diagnostic.remedy) from None
+        if new != old:
             self._change(self.resolve(path), NewFile(self.entry(path).kind, new))
+
+    def numbering(self, path: bytes) -> Numbering:
+        """Return how a file's lines were numbered before steps began to edit it."""
+        now = first = self.entries.get(path)
+        for step, _, before in reversed(self.changes_of(path)):
+            if not (before and isinstance(step, ir.MkOp | ir.TextOp | ir.PatchApply)):
+                break
+            first = before
+        return (
+            numbering(self.data(first), self.data(now)) if first and now and first != now else str
+        )
 
     def place(self, path: bytes, entry: Entry) -> None:
         """Add or replace the file at `path`, which must not be a directory."""

@@ -15,7 +15,7 @@ from recipes.patch.place import Placed, patched, place
 from recipes.patch.search import File
 
 # patch(1) passes over these and succeeds, so a patch that has them may be in use.
-_ONLY_WARNED = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
+ONLY_WARNED = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
 _USUAL_FOLDERS = (b"files", b"dragonfly")  # of a port
 
 
@@ -29,7 +29,7 @@ def apply_patch(folder: Folder, data: bytes) -> list[Diagnostic]:
     """Apply a patch, and return its warnings. If any part fails, raise and change nothing."""
     patch = parse(data)
     for fault in patch.faults:
-        if fault.flaw not in _ONLY_WARNED or not patch.parts:
+        if fault.flaw not in ONLY_WARNED or not patch.parts:
             raise PatchFailed(wording.fault_message(fault), _fault_remedy(folder, fault))
     application = _Application(folder)
     with folder.all_or_nothing():
@@ -56,6 +56,35 @@ def _top(folder: Folder) -> str:
     return f"the directory of {folder.what}"
 
 
+def _make_again_at_top(folder: Folder) -> str:
+    commands = "`git diff --no-prefix --relative`, or `diff -ruN OLD_COPY .`"
+    return f"paths start at {_top(folder)}: there, run {commands}"
+
+
+def subject_of(part: Part, folder: Folder) -> bytes:
+    """Return the simplest of a part's names that exist, or of all if none does."""
+    # An old name outside the folder only tells where its author kept the original.
+    inside = [name for name in part.names[:-1] if clean_path(name)] + part.names[-1:]
+    try:
+        paths = [folder.resolve(name) for name in inside or [NO_FILE]]
+    except Problem as problem:
+        message = problem.diagnostic.message
+        raise Problem(problem.diagnostic.code, message, _make_again_at_top(folder)) from None
+    return names.simplest([path for path in paths if path in folder.entries] or paths)
+
+
+def in_line_ends_of(data: bytes, part: Part) -> Part:
+    """Undo what an editor did to a patch's line ends, and give a CRLF file's new lines CRLF."""
+    texts = [line.text for hunk in part.hunks for line in hunk.lines]
+    is_crlf_file = line_end(data) == b"\r\n"
+    if part.is_crlf:
+        if not is_crlf_file or any(text.endswith(b"\r\r\n") for text in texts):
+            return part.with_lines(_without_cr)
+    elif is_crlf_file and not any(b"\r" in text for text in texts):
+        return part.with_lines(_with_cr_if_added)
+    return part
+
+
 class _Application:
     """One patch as it is applied to a folder, with the warnings so far."""
 
@@ -68,14 +97,17 @@ class _Application:
 
     def apply(self, part: Part) -> list[Failure]:
         """Apply one part, or return the reasons why it cannot be applied."""
-        folder, path = self._folder, self._choose(part)
+        folder, path = self._folder, subject_of(part, self._folder)
         entry = folder.entries.get(path)
         if entry is None and (misdirected := self._misdirected(part, path)):
             return [misdirected]
         if entry is None and not part.starts_from_nothing:
             return [self._no_file(part, path)]
         old = folder.read(path) if entry else b""
-        part, file = self._in_line_ends_of(old, part), File(old)
+        if part.is_crlf:
+            remedy = "save it with LF line ends, as diff wrote it"
+            self.warn(Code.W_APPLY_PATCH_CRLF, "the patch was saved with CRLF line ends", remedy)
+        part, file = in_line_ends_of(old, part), File(old)
         if part.creates and old:
             is_done = file.lines == [line for hunk in part.hunks for line in hunk.new]
             content = "that content" if is_done else "other content"
@@ -97,21 +129,6 @@ class _Application:
             folder.remove(path)
         return []
 
-    def _choose(self, part: Part) -> bytes:
-        """Return the simplest of the part's names that exist, or of all if none does."""
-        # An old name outside the folder only tells where its author kept the original.
-        inside = [name for name in part.names[:-1] if clean_path(name)] + part.names[-1:]
-        try:
-            paths = [self._folder.resolve(name) for name in inside or [NO_FILE]]
-        except Problem as problem:
-            message = problem.diagnostic.message
-            raise Problem(problem.diagnostic.code, message, self._make_again_at_top()) from None
-        return names.simplest([path for path in paths if path in self._folder.entries] or paths)
-
-    def _make_again_at_top(self) -> str:
-        commands = "`git diff --no-prefix --relative`, or `diff -ruN OLD_COPY .`"
-        return f"paths start at {_top(self._folder)}: there, run {commands}"
-
     def _misdirected(self, part: Part, path: bytes) -> Failure | None:
         """Return a failure if `path`, which is not in the folder, seems to have a stray prefix."""
         folder, (top, _, rest) = self._folder, path.partition(b"/")
@@ -121,12 +138,12 @@ class _Application:
             if not part.has_git_prefixes and top != b"b":
                 return None
             message = f"it would create {quote(path)}, with git's prefix {quote(top + b'/')}"
-            return Failure(message, self._make_again_at_top())
+            return Failure(message, _make_again_at_top(folder))
         meant = names.without_prefix(part, folder.entries)
         if meant is None or not (names.compares_directories(part) or self._fits(part, meant)):
             return None
         message = f"there is no {quote(path)} in {folder.what}, but there is {quote(meant)}"
-        return Failure(message, self._make_again_at_top())
+        return Failure(message, _make_again_at_top(folder))
 
     def _fits(self, part: Part, path: bytes) -> bool:
         file = File(self._folder.data(self._folder.entries[path]))
@@ -137,19 +154,6 @@ class _Application:
         message = f"there is no {quote(path)} in {folder.what}"
         failure = presence_failure(folder, path, message, is_done=part.deletes)
         return failure._replace(remedy=did_you_mean(path, folder.entries) + failure.remedy)
-
-    def _in_line_ends_of(self, data: bytes, part: Part) -> Part:
-        """Undo what an editor did to a patch's line ends, and give a CRLF file's new lines CRLF."""
-        texts = [line.text for hunk in part.hunks for line in hunk.lines]
-        is_crlf_file = line_end(data) == b"\r\n"
-        if part.is_crlf:
-            remedy = "save it with LF line ends, as diff wrote it"
-            self.warn(Code.W_APPLY_PATCH_CRLF, "the patch was saved with CRLF line ends", remedy)
-            if not is_crlf_file or any(text.endswith(b"\r\r\n") for text in texts):
-                return part.with_lines(_without_cr)
-        elif is_crlf_file and not any(b"\r" in text for text in texts):
-            return part.with_lines(_with_cr_if_added)
-        return part
 
     def _warn_of_suspect_path(self, part: Part, path: bytes, file: File) -> None:
         """Warn if a lone hunk that starts from nothing seems to name the wrong file.
@@ -164,13 +168,14 @@ class _Application:
             self.warn(Code.W_APPLY_PATCH_SUSPECT, message, "make it again, with lines of context")
         elif not file.lines and rest and top not in _USUAL_FOLDERS and not folder.below(top):
             message = f"it creates {quote(path)}, and {folder.what} has no {quote(top + b'/')}"
-            self.warn(Code.W_APPLY_PATCH_SUSPECT, message, self._make_again_at_top())
+            self.warn(Code.W_APPLY_PATCH_SUSPECT, message, _make_again_at_top(folder))
 
     def _warn_of_fuzz(self, path: bytes, placed: list[Placed]) -> None:
         fuzzy = {number: each for number, each in enumerate(placed, 1) if each.fuzz}
         if fuzzy:
+            numbered = self._folder.numbering(path)
             hunks = ", ".join(
-                f"hunk #{number} at line {each.at + each.hunk.leading + 1}"
+                f"hunk #{number} at line {numbered(each.at + each.hunk.leading + 1)}"
                 for number, each in fuzzy.items()
             )
             remedy = "check that it landed in the right place, and make the patch again"

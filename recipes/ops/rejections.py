@@ -32,9 +32,9 @@ def hunk_failures(
     failed = {index: each for index, each in enumerate(verdicts) if not isinstance(each, Placed)}
     changes = folder.changes_of(path) if failed else []
     verdicts_before = cache(partial(_verdicts_before, folder, part, changes))
-    failures = []
+    failures, numbered = [], folder.numbering(path) if failed else str
     for index, verdict in failed.items():
-        message = wording.failure(index + 1, path, verdict)
+        message = wording.failure(index + 1, path, verdict, numbered)
         upstream = verdicts_before(0)[index] if changes else verdict
         fitted = (
             changes[number]

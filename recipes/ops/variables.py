@@ -3,7 +3,7 @@
 from protocol.diagnostics import Code, Problem, quote
 from recipes.makefile import Form, Line, split_value
 from recipes.ops.editor import Editor
-from recipes.ops.matching import Missing
+from recipes.ops.matching import AtLines, Missing
 from recipes.overlay import ir
 
 _PICK_ONE = "use `mk eval` to set it after them all, or a `text` op to pick one"
@@ -85,10 +85,10 @@ def bump(mk: Editor, op: ir.Bump) -> bytes:
     line = mk.lines[index]
     words, comment = split_value(line.value)
     if not line.top_level:
-        raise _cannot_bump(f"the PORTREVISION on line {line.number} is inside a block")
+        raise _cannot_bump("the PORTREVISION on line {} is inside a block", line.number)
     integer = len(words) == 1 and words[0].isdigit() and len(words[0]) < 10
     if line.operator not in (b"=", b"?=") or not integer:
-        raise _cannot_bump(f"line {line.number} does not set an integer with = or ?=")
+        raise _cannot_bump("line {} does not set an integer with = or ?=", line.number)
     revision = b"%d" % (int(words[0]) + op.by)
     return mk.replace(index, index + 1, [_rewritten(line, [revision], comment)])
 
@@ -140,6 +140,7 @@ def _no_assignment(mk: Editor, name: bytes) -> Missing:
     return Missing(f"assignment to {quote(name)}", name, names)
 
 
-def _cannot_bump(reason: str) -> Problem:
+def _cannot_bump(reason: str, line: int = 0) -> Problem:
     remedy = 'state the revision with `mk set PORTREVISION "N"`, or bump the port that sets it'
-    return Problem(Code.E_APPLY_BUMP_UNSUPPORTED, f"cannot bump: {reason}", remedy)
+    code, message = Code.E_APPLY_BUMP_UNSUPPORTED, f"cannot bump: {reason}"
+    return AtLines(code, lambda number: message.format(number(line)), remedy)

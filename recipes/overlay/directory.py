@@ -17,6 +17,7 @@ from protocol.objects import join
 from protocol.typed_files import plain_text
 from recipes.overlay import dsl, ir
 from recipes.overlay.dsl.printer import statement_of
+from recipes.overlay.dsl.silences import Silence, silences
 from recipes.overlay.manifest import Manifest, read_manifest
 from recipes.overlay.scopes import ScopedFolder
 from recipes.overlay.spelling import (
@@ -89,7 +90,7 @@ class OverlayDirectory:
             self._take_ops(TOML, manifest.overlay, manifest.positions)
         else:
             self.facts.type, self.facts.file = self._legacy_type(manifest)
-        self._read = ir.overlay_files(op for op, _ in self._ops)  # on any branch
+        self.read_files = ir.overlay_files(op for op, _ in self._ops)  # on any branch
         self._check_names()
 
     @property
@@ -114,6 +115,15 @@ class OverlayDirectory:
         """Whether what it means may depend on the branch."""
         return bool(self.removed_in or self.branches)
 
+    @property
+    def op_lines(self) -> set[int | None]:
+        """The line of each op, on any branch."""
+        return {position.line for _, position in self._ops}
+
+    def silences(self) -> Iterator[Silence]:
+        text = self._text(DOPS)
+        return silences(text) if b"dports" in text.lower() else iter(())
+
     def lower(self, branch: str, flat_payload: bool = False) -> None:
         """Fill in `steps`, and their sites in `facts`. `flat_payload` is the policy's key."""
         if self.facts.type == "mask":
@@ -135,7 +145,7 @@ class OverlayDirectory:
         A mask yields none, since its files are kept for when the port is unmasked.
         """
         kind, is_legacy = self.facts.type, self.facts.mode == "compat"
-        for path in sorted(set(self._paths) - self._read) if kind != "mask" else ():
+        for path in sorted(set(self._paths) - self.read_files) if kind != "mask" else ():
             top = path.partition(b"/")[0]
             if top == NEWPORT and kind != "dport":
                 way = "write DPORT in STATUS" if is_legacy else "write `type dport`"
@@ -195,7 +205,7 @@ class OverlayDirectory:
             self.facts.patches += 1
 
     def _unread(self, payload: dict[bytes, bytes]) -> dict[bytes, bytes]:
-        return {inside: path for inside, path in payload.items() if path not in self._read}
+        return {inside: path for inside, path in payload.items() if path not in self.read_files}
 
     def _install(self, payload: dict[bytes, bytes], scope: str = ir.ANY) -> None:
         for inside, path in payload.items():
@@ -238,7 +248,7 @@ class OverlayDirectory:
                 remedy = "put a regular file in its place"
                 self._report(file, diagnose(Code.E_COMPOSE_INVALID_OVERLAY_FILE, message, remedy))
         scoped_lists = [path for files in self._diffs.scoped.values() for path in files.values()]
-        in_use = {*self._read, *(path.partition(b"/")[0] for path in self._read)}
+        in_use = {*self.read_files, *(path.partition(b"/")[0] for path in self.read_files)}
         for path in [*self._names, *self._diffs.flat.values(), *scoped_lists]:
             if path not in in_use and (meant := meant_by(path, self._names)) != path:
                 message, remedy = f"{quote(path)} is not read", f"rename it to {quote(meant)}"

@@ -91,6 +91,7 @@ class Part:
     is_crlf: bool = False  # the patch itself was saved with CRLF line ends
     is_executable: bool = False  # git says so of a new file
     has_git_prefixes: bool = False  # such as a/ and b/
+    last_line: int = 0
 
     @property
     def names(self) -> list[bytes]:

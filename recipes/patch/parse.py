@@ -139,9 +139,8 @@ class _Reader:
             self._patch.faults.append(self._fault(Flaw.NO_HEADER))
         hunks = self._read_hunks(is_unified)
         if hunks and (old.name or new.name):
-            is_executable, prefixed = preamble.is_executable, preamble.has_git_prefixes
-            part = Part(line, old, new, hunks, is_unified, is_crlf, is_executable, prefixed)
-            self._patch.parts.append(part)
+            form = is_unified, is_crlf, preamble.is_executable, preamble.has_git_prefixes
+            self._patch.parts.append(Part(line, old, new, hunks, *form, cursor.index))
 
     def _read_hunks(self, is_unified: bool) -> tuple[Hunk, ...]:
         """Read a part's hunks, or return none if one is bad. The cursor always moves on."""

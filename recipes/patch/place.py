@@ -13,6 +13,7 @@ while its result stands with all of its context.
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from recipes.patch.changes import applied, changes_of, joined
 from recipes.patch.model import Hunk
 from recipes.patch.search import File, Miss
 
@@ -126,20 +127,6 @@ def _find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> Already
 
 def patched(file: File, verdicts: Sequence[Verdict]) -> bytes:
     """Return the file with the placed hunks applied. It keeps its own context, which may differ."""
-    lines: list[bytes] = []
-    done = 0
-    for verdict in verdicts:
-        if not isinstance(verdict, Placed):
-            continue
-        at = verdict.at
-        for mark, text in verdict.hunk.lines:
-            if mark != " ":
-                lines += file.lines[done:at]
-                done = at + 1 if mark == "-" else at
-            if mark == "+":
-                lines.append(text)
-            else:
-                at += 1
-    lines += file.lines[done:]
-    ended = (line if line.endswith(b"\n") else line + b"\n" for line in lines[:-1])
-    return b"".join([*ended, *lines[-1:]])
+    placed = (each for each in verdicts if isinstance(each, Placed))
+    made = [change.moved(each.at) for each in placed for change in changes_of(each.hunk)]
+    return joined(applied(file.lines, made))

@@ -1,6 +1,7 @@
 """Messages for a patch's verdicts and faults. They are for people: no code parses them."""
 
 import codecs
+from collections.abc import Callable
 
 from protocol.diagnostics import quote
 from recipes.patch.model import Fault, Flaw
@@ -49,11 +50,16 @@ def joined(clauses: list[str]) -> str:
     return "; ".join([*listed, f"{more} more did not apply either"] if more > 0 else listed)
 
 
-def failure(number: int, path: bytes, verdict: AlreadyApplied | Rejected) -> str:
-    """Return a clause that says why hunk `number` was not applied."""
+def failure(
+    number: int,
+    path: bytes,
+    verdict: AlreadyApplied | Rejected,
+    numbered: Callable[[int], str] = str,
+) -> str:
+    """Return a clause that says why hunk `number` was not applied. `numbered` names a line."""
     if isinstance(verdict, Rejected):
-        return f"hunk #{number} does not apply to {quote(path)}: {_mismatch(verdict)}"
-    line = verdict.at + verdict.hunk.leading + 1
+        return f"hunk #{number} does not apply to {quote(path)}: {_mismatch(verdict, numbered)}"
+    line = numbered(verdict.at + verdict.hunk.leading + 1)
     return f"hunk #{number} is already applied to {quote(path)}, at line {line}"
 
 
@@ -68,11 +74,11 @@ def whether_taken(owner: str, verdict: Verdict) -> str:
     return f"{owner} does not have the lines that it removes"
 
 
-def _mismatch(verdict: Rejected) -> str:
+def _mismatch(verdict: Rejected, numbered: Callable[[int], str]) -> str:
     difference = _first_that_matters(verdict)
     if difference is None:
-        return f"its lines stand at line {verdict.miss.at + 1}, where it may not go"
-    wanted, found, line = difference.wanted, difference.found, difference.at + 1
+        return f"its lines stand at line {numbered(verdict.miss.at + 1)}, where it may not go"
+    wanted, found, line = difference.wanted, difference.found, numbered(difference.at + 1)
     if wanted is None:
         return f"line {line}, {_shown(found or b'')}, is not in its context"
     if found is None:

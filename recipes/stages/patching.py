@@ -14,7 +14,7 @@ from typing import IO
 
 from protocol import limits
 from protocol.client import Client
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, join
@@ -41,13 +41,13 @@ _OPENERS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b".zip": _first_member,
 }
 _SHEBANGS = "fix-shebang"
-_FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
+FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
 
 
 def subjects_of(text: bytes, patch: spec.SourcePatch, home: bytes) -> list[bytes]:
     """Return the paths of the sources that a patch names."""
     with suppress(Problem):  # which is reported when it is applied
-        return _paths(_read(text, patch, home), home)
+        return _paths(read_patch(text, patch, home), home)
     return []
 
 
@@ -61,7 +61,7 @@ def _without_git_prefix(path: bytes, home: bytes) -> bytes:
     return join(home, path.removeprefix(prefix)) if path.startswith(prefix) else path
 
 
-def _read(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
+def read_patch(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
     """Decompress and parse a patch, and make its names into paths from the top of the sources."""
 
     def moved(header: Header) -> Header:
@@ -93,7 +93,7 @@ async def apply_series(
     Each file's part of each patch is tried, whatever became of those before it.
     """
     diagnostics = []
-    patcher = _Patcher(label, patching, sources)
+    patcher = Patcher(label, patching, sources)
     for number, patch in enumerate(patching.series):
         node = distfiles.get(patch.distfile)
         if not patch.distfile:
@@ -106,7 +106,7 @@ async def apply_series(
             diagnostics.append((patch, found.at(patch.place)))
             continue
         try:
-            read = _read(await client.read(node), patch, patching.home)
+            read = read_patch(await client.read(node), patch, patching.home)
         except Problem as problem:
             diagnostics.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
             continue
@@ -129,7 +129,7 @@ def _parse_errors(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
         if fault.flaw is Flaw.OTHER_FORMAT:
             yield unverified(message, remedy).at(patch.place, fault.line)
             return
-        if fault.flaw in _FATAL or not has_hunks:
+        if fault.flaw in FATAL or not has_hunks:
             yield diagnose(Code.E_PATCH_REJECTED, message, remedy).at(patch.place, fault.line)
             return
         if patch.is_ours:
@@ -142,7 +142,14 @@ def _fault_remedy(fault: Fault) -> str:
     return wording.fault_remedy(fault, "WRKSRC")
 
 
-class _Patcher:
+def subject_in(sources: Folder, part: Part) -> bytes:
+    """Return the file that DragonFly's patch would choose for a part."""
+    present = [name for name in part.names if name in sources.entries]
+    inside = list(filter(clean_path, part.names))
+    return sources.resolve(names.simplest(present or inside or part.names or [NO_FILE]))
+
+
+class Patcher:
     """Applies parts of patches to the sources, and remembers the files where one failed."""
 
     def __init__(self, label: Label, patching: spec.Patching, sources: Folder) -> None:
@@ -176,9 +183,7 @@ class _Patcher:
 
     def _apply(self, part: Part) -> Diagnostic | None:
         sources = self._sources
-        present = [name for name in part.names if name in sources.entries]
-        inside = list(filter(clean_path, part.names))
-        path = sources.resolve(names.simplest(present or inside or part.names or [NO_FILE]))
+        present = (path := subject_in(sources, part)) in sources.entries
         if not present and not part.starts_from_nothing:
             return self._no_file(part, path)
         file = File(sources.read(path) if present else b"")
@@ -224,8 +229,9 @@ class _Patcher:
         return self._rejected(message, "save it with LF line ends" if part.is_crlf else "")
 
     def _rejected(self, message: str, remedy: str = "") -> Diagnostic:
-        command = f"dports build {spec.sibling(self._label, keys.PATCH)}"
-        remedy = remedy or f"empty the patch, and make it again against what `{command}` prints"
+        origin = show(self._label.path)
+        commands = f"`dports rebase {origin} --patches`, or `dports edit {origin} --sources`"
+        remedy = remedy or f"mend it with {commands}"
         return diagnose(Code.E_PATCH_REJECTED, message, remedy)
 
 

@@ -63,6 +63,7 @@ async def describe_sources(client: Client, label: Label) -> Output:
         await port.fetching(),
         spec.Extracting(archives, port.in_sources("EXTRACT_WRKDIR"), is_custom),
         patching,
+        port.own_patches(patching),
         spec.Subjects(sorted(paths), [each for each in series if each.distfile], patching.home),
     )
     return Output([], edits)
@@ -142,7 +143,7 @@ class _Port:
             name = self.in_distdir(word.partition(b":")[0])
             strip = self._strip("PATCH_DIST_ARGS", word)
             series.append(spec.SourcePatch(show(name), strip, distfile=name))
-        ours = self._in_tree(self._values["DFLY_PATCHDIR"] or b"dragonfly") or b""
+        ours = self._own_folder()
         folders = [self._values["PATCHDIR"], self._values["DFLY_PATCHDIR"]]
         for word in filter(None, (*self.words("EXTRA_PATCHES"), *folders)):
             strip = self._strip("PATCH_ARGS", word)
@@ -156,6 +157,14 @@ class _Port:
                 is_ours = path.startswith(ours + b"/")
                 series.append(spec.SourcePatch(show(await self._place(path)), strip, is_ours))
         return series, texts
+
+    def _own_folder(self) -> bytes:
+        return self._in_tree(self._values["DFLY_PATCHDIR"] or b"dragonfly") or b""
+
+    def own_patches(self, patching: spec.Patching) -> spec.OwnPatches:
+        origin = origin_of(path := self._own_folder())
+        folder, strip = path[len(origin) + 1 :], self._strip("PATCH_ARGS", b"")
+        return spec.OwnPatches(origin, folder, patching.home, strip, patching.unrun)
 
     async def _patches_at(self, path: bytes) -> dict[bytes, Node]:
         node = await composed(self._client, path)

@@ -4,6 +4,7 @@ They are kept apart, so that a change to one runs no earlier stage again.
 """
 
 import os
+from collections.abc import Mapping
 from typing import TypeVar
 
 import msgspec
@@ -70,6 +71,16 @@ class Subjects(Spec, frozen=True):
     home: bytes
 
 
+class OwnPatches(Spec, frozen=True):
+    """What is needed to write the patches of a port's `dragonfly/`."""
+
+    origin: bytes  # the port that has them, which for a slave is its master
+    folder: bytes  # their directory in that port
+    home: bytes
+    strip: int
+    unrun: list[str]
+
+
 S = TypeVar("S", bound=Spec)
 
 
@@ -80,6 +91,12 @@ def _name(shape: type[Spec]) -> bytes:
 def as_files(*specs: Spec) -> dict[bytes, NewFile]:
     """Return the files of `:sources` that hold these specs."""
     return {_name(type(spec)): NewFile(Kind.FILE, msgspec.msgpack.encode(spec)) for spec in specs}
+
+
+def own_patches_in(files: Mapping[bytes, NewFile]) -> OwnPatches | None:
+    """Read that spec from the files at the top of an `:unpatched`."""
+    file = files.get(_name(OwnPatches))
+    return msgspec.msgpack.decode(file.data, type=OwnPatches) if file else None
 
 
 def sibling(label: Label, product: str) -> Label:

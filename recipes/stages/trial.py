@@ -20,7 +20,7 @@ from recipes.stages.download import obtain, require_checksum
 from recipes.stages.patching import apply_series, subjects_of, unverified
 
 # The entries of an excerpt. `done` is an empty file, which keeps the output from being empty.
-_SOURCES, _DISTFILES, _DONE = b"sources", b"distfiles", b"done"
+SOURCES, DISTFILES, _DONE = b"sources", b"distfiles", b"done"
 
 
 async def excerpt(client: Client, label: Label) -> Output:
@@ -58,7 +58,7 @@ def _gather(
     for patch in subjects.distributed:
         with obtain(client, distfile(patch.distfile)) as stream:
             text = stream.read(limits.FILE_BYTES)
-        found[join(_DISTFILES, patch.distfile)] = NewFile(Kind.FILE, text)
+        found[join(DISTFILES, patch.distfile)] = NewFile(Kind.FILE, text)
         wanted.update(subjects_of(text, patch, subjects.home))
     sources: dict[bytes, NewFile] = {}
     while True:  # again, if a file that is wanted is a hard link to one that was passed over
@@ -76,7 +76,7 @@ def _gather(
                         sources[path] = linked(new, sources)
         unpacker.finish()
         if not passed_over:
-            return found | {join(_SOURCES, path): new for path, new in sources.items()}
+            return found | {join(SOURCES, path): new for path, new in sources.items()}
         wanted |= passed_over
 
 
@@ -89,8 +89,8 @@ async def try_patches(client: Client, label: Label) -> Output:
     patching = await spec.read_spec(client, label, spec.Patching)
     if (top := directory(excerpted.tree)) is None or patching is None:
         return Output()
-    sources = await open_folder(client, "the sources", await client.lookup(top, _SOURCES))
-    distfiles = await client.lookup(top, _DISTFILES)
+    sources = await open_folder(client, "the sources", await client.lookup(top, SOURCES))
+    distfiles = await client.lookup(top, DISTFILES)
     nodes = await client.files(distfiles.tree) if distfiles else {}
     verdicts = await apply_series(client, label, patching, sources, nodes)
     ours = [found for patch, found in verdicts if patch.is_ours]

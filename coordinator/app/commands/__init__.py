@@ -11,7 +11,7 @@ from protocol.lazy import submodules_on_demand
 
 if TYPE_CHECKING:
     from . import build, check, compose, deps, diff, explain, graph, index  # isort: skip
-    from . import makesum, migrate, publish, show, sync
+    from . import check_fix, edit, makesum, migrate, publish, rebase, save, show, sync
 else:
     __getattr__ = submodules_on_demand(__name__)
 
@@ -34,5 +34,9 @@ HANDLERS = dict(
         api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
         api.NewQuarter.answered_by(lambda: commands.migrate.quarters.branch),
         api.Makesum.answered_by(lambda: commands.makesum.makesum),
+        api.Fix.answered_by(lambda: commands.check_fix.fix),
+        api.Rebase.answered_by(lambda: commands.rebase.rebase),
+        api.OpenWork.answered_by(lambda: commands.edit.edit),
+        api.SaveWork.answered_by(lambda: commands.save.save),
     ]
 )

@@ -1,44 +1,81 @@
 """`check`: finding all that is wrong, at the severities that the workspace's lint levels give."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 
 from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.catalog import unused_hooks
+from coordinator.app.commands.check_filters import are_new, as_known, at_level, is_selected
 from coordinator.app.commands.check_since import ports_to_check
 from coordinator.app.report import gather, make_report
 from coordinator.app.session import Session
 from coordinator.engine.inputs import Inputs
-from protocol.diagnostics import Code, Diagnostic, diagnose, has_level, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import SUBTREE, Label
 from protocol.objects import within
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, top_files
 from recipes.policy import layout
+from recipes.report import Findings
 
 
 async def check(session: Session, request: api.Check, warnings: list[Diagnostic]) -> api.Report:
-    branch = request.branch
-    subjects = await _subjects(session, request)
-    labels = [_with_product(label, keys.CHECK) for label in subjects]
-    is_whole = any(not label.path for label in subjects)
-    shared = _top_level_targets() if is_whole else [Label(b"Mk")]
-    labels += [label.on(branch) for label in shared]
-    await session.read(labels)
-    findings = gather(session, labels, await session.build(labels), request.prune_stale_overlays)
-    inputs = session.inputs(branch)
-    for label in request.labels:
-        if label.path and not any(inputs.source(top + label.path) for top in (UPSTREAM, OVERLAYS)):
-            raise explain_absence(session, label, findings)
-    levelled = ((section, _at_level(d, request.levels)) for section, d in findings.diagnostics)
-    findings.diagnostics = [(section, found) for section, found in levelled if found]
-    findings.recount()
+    branch, inputs = request.branch, session.inputs(request.branch)
+    findings, is_whole = await reported(session, request)
     warnings = [*warnings, *_unused_levels(request.levels, inputs)]
     if is_whole:
         warnings += unused_hooks(session.setup.workspace, inputs)
-    return make_report(session, branch, None, findings, [], warnings)
+    report = make_report(session, branch, None, findings, [], warnings)
+    report.ok &= not (request.fails_on_warnings and findings.diagnostics)
+    if request.select or request.ignore or request.baseline is not None:
+        report.left_out = findings.left_out
+    if request.lists_known:
+        report.known = sorted(as_known(session, branch, (each for _, each in findings.diagnostics)))
+    if request.has_details:
+        from coordinator.app.commands.check_details import details_of
+
+        report.details = await details_of(session, branch, findings.failed)
+    return report
+
+
+async def reported(session: Session, request: api.Check) -> tuple[Findings, bool]:
+    """Return the findings that a request wants, and whether they are those of the whole tree."""
+    branch, subjects = request.branch, await _subjects(session, request)
+    findings = await survey(session, branch, request.labels, subjects, request.prune_stale_overlays)
+    levelled = ((section, at_level(each, request.levels)) for section, each in findings.diagnostics)
+    found = [(section, each) for section, each in levelled if each]
+    kept = [(section, each) for section, each in found if is_selected(each, request)]
+    if request.baseline:
+        known = as_known(session, branch, (each for _, each in kept))
+        kept = list(compress(kept, are_new(known, request.baseline)))
+    findings.diagnostics, findings.left_out = kept, len(found) - len(kept)
+    findings.recount()
+    return findings, any(not label.path for label in subjects)
+
+
+async def survey(
+    session: Session,
+    branch: str,
+    named: list[Label],
+    subjects: list[Label],
+    prune_stale: bool = False,
+) -> Findings:
+    """Check these subjects, with the framework. Raise a `Problem` if one that was `named` is absent."""
+    for label in named:
+        require_recipe(session, label)
+    labels = [_with_product(label, keys.CHECK) for label in subjects]
+    is_whole = any(not label.path for label in subjects)
+    labels += [each.on(branch) for each in (_top_level_targets() if is_whole else [Label(b"Mk")])]
+    await session.read(labels)
+    findings = gather(session, labels, await session.build(labels), prune_stale)
+    inputs = session.inputs(branch)
+    for label in named:
+        if label.path and not any(inputs.source(top + label.path) for top in (UPSTREAM, OVERLAYS)):
+            raise explain_absence(session, label, findings)
+    return findings
 
 
 def _top_level_targets() -> list[Label]:
@@ -58,8 +95,6 @@ async def _subjects(session: Session, request: api.Check) -> list[Label]:
     """Return the ports and categories to check, narrowed by --changed-since if it was given."""
     branch = request.branch
     everything = [Label(b"", SUBTREE, branch=branch)]
-    for label in request.labels:
-        require_recipe(session, label)
     named = request.labels or everything
     if request.changed_since is None:
         return named
@@ -73,14 +108,3 @@ async def _subjects(session: Session, request: api.Check) -> list[Label]:
 
 def _with_product(label: Label, product: str) -> Label:
     return replace(label, product=f"{label.product}:{product}" if label.product else product)
-
-
-def _at_level(found: Diagnostic, levels: Mapping[str, api.Level]) -> Diagnostic | None:
-    """Return the diagnostic at the most specific level that is set for it, or None if "off"."""
-    origin = found.origin or ""
-    scopes = (f"{origin}.", f"{origin.partition('/')[0]}.", "")
-    names = [scope + code for scope in scopes for code in (found.code, "all")]
-    for name in names if has_level(found.code) else ():
-        if level := levels.get(name):
-            return None if level == "off" else replace(found, severity=level)
-    return found

@@ -25,7 +25,7 @@ def settle_pin(session: Session, report: api.Report, may_pin: bool) -> None:
             report.add(diagnose(Code.W_LOCK_UNWRITTEN, message, remedy))
             return
         session.progress.messages.append(f"pinned {branch} at {pin.commit[:10]} in {show(NAME)}")
-        report.pin = api.Pinned(*pin)
+        report.pin = api.Pinned(pin.commit, pin.tree)
 
 
 def _warn_if_behind(session: Session, report: api.Report, pin: Pin) -> None:

@@ -49,7 +49,7 @@ def verify_of(given: dict[str, Any]) -> api.VerifySample | None:
 
 
 @click.command(short_help="Compose some targets, and print their directories.")
-@click.argument("labels", nargs=-1, required=True, shell_complete=complete_label)
+@click.argument("labels", metavar="[LABEL]...", nargs=-1, shell_complete=complete_label)
 @FORCE_AND_VERIFY
 @options.fetches
 @builds
@@ -70,7 +70,7 @@ def build(
     The leading // is optional, and so is @T if there is a --target or a default_target.
     """
     started = time.monotonic()
-    wanted = list(map(shared.label, labels))
+    wanted = list(map(shared.label, labels or [None]))
     first = shared._replace(branch=shared.branch or wanted[0].branch)
     request = api.Build(shared.setup, wanted, list(map(first.label, force)), verify_of(flags))
     report = answer_to(shared, request)

@@ -14,12 +14,11 @@ from coordinator.cli.commands.build import FORCE_AND_VERIFY, verify_of
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display, shown_progress
 from coordinator.cli.options import DIRECTORY, BuildOptions, builds, not_an_origin
-from coordinator.cli.submit import answer_to, status_of, submit
+from coordinator.cli.submit import report_to, status_of, submit
 from coordinator.cli.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
-from protocol.labels import parse_label
 
 
 @click.command(
@@ -46,6 +45,7 @@ from protocol.labels import parse_label
 @click.option("--replace-output", is_flag=True, help="Adopt an output that dports did not make.")
 @options.PRUNE_STALE
 @click.option("--watch", is_flag=True, help="Compose again on each change, until Ctrl-C.")
+@options.ALL
 @FORCE_AND_VERIFY
 @options.REMOTE_CACHE
 @options.READ_ONLY
@@ -58,6 +58,7 @@ def compose(
     origins: tuple[str, ...],
     force: tuple[str, ...],
     watch: bool,
+    shows_all: bool,
     remote_timeout: float,
     **flags: Any,
 ) -> int:
@@ -82,7 +83,7 @@ def compose(
         shared.setup,
         branch,
         where,
-        list(dict.fromkeys(_origin(text, branch) for text in origins)),
+        list(dict.fromkeys(_origin(shared, text) for text in origins)),
         strict=settings["strict"],
         prune_stale_overlays=settings["prune_stale_overlays"],
         force=list(map(shared.label, force)),
@@ -98,10 +99,10 @@ def compose(
         valid = validate(request, settings["store"])  # before the pull makes a store
         remote.before()
     if watch:
-        return _watch(shared, api.WatchCompose(shared.setup, request), output)
+        return _watch(shared, api.WatchCompose(shared.setup, request), output, shows_all)
     may_push = not (settings["remote_cache_read_only"] or request.dry_run)
     with remote.around(may_push) if remote else nullcontext():
-        report = answer_to(shared, request, valid=valid)
+        report = report_to(shared, request, shows_all, valid)
     if remote:
         remote.after(report, may_push)
     report.output_path = output and show(output)
@@ -115,12 +116,20 @@ def compose(
     return status_of(report)
 
 
-def _watch(shared: BuildOptions, request: api.WatchCompose, output: str | None) -> int:
+def _watch(
+    shared: BuildOptions, request: api.WatchCompose, output: str | None, shows_all: bool
+) -> int:
     """Print a line for each round. A diagnostic is printed when it appears, not while it stays."""
 
     def print_round(answer: api.Round) -> None:
         display.finish()
-        display.print_unshown(answer.diagnostics)
+        if answer.report and sys.stderr.isatty() and not shows_all:
+            from coordinator.cli.triage import triage
+
+            fresh = [each for each in answer.diagnostics if each not in display.shown]
+            print_lines(triage(answer.report, fresh), sys.stderr)
+        else:
+            display.print_unshown(answer.diagnostics)
         display.shown = set(answer.diagnostics)
         if answer.report:
             answer.report.output_path = output and show(output)
@@ -134,9 +143,8 @@ def _watch(shared: BuildOptions, request: api.WatchCompose, output: str | None) 
     return 0
 
 
-def _origin(text: str, branch: str) -> bytes:
-    label = parse_label(text)
-    is_plain_port = label.path.count(b"/") == 1 and not (label.product or label.flavor)
-    if not is_plain_port or label.branch not in ("", branch):
+def _origin(shared: BuildOptions, text: str) -> bytes:
+    label = shared.port(text)
+    if label.flavor or label.branch != shared.branch:
         raise not_an_origin(text, "write --origin category/port, and the branch in --target")
     return label.path

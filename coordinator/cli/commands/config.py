@@ -23,7 +23,7 @@ _WIDEST = 40  # of the values that are lined up
 
 @click.command(short_help="Show each setting, and where it came from.")
 @click.argument("key", required=False)
-@with_settings(*INPUTS, *_OF_COMPOSE, *options.FETCHING, options.MAX_SIZE, JSON)
+@with_settings(*INPUTS, *_OF_COMPOSE, *options.FETCHING, options.MAX_SIZE, options.EDIT_ROOT, JSON)
 def config(settings: Settings, key: str | None, as_json: bool) -> int:
     """Show the settings that a command with these flags would have, or print the value of KEY.
 

@@ -16,9 +16,7 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
     """Return the command `deps` or, with `reverse`, `rdeps`."""
 
     @click.command(name, short_help=summary, help=text)
-    @click.argument(
-        "origins", metavar="ORIGIN...", nargs=-1, required=True, shell_complete=complete_label
-    )
+    @click.argument("origins", metavar="[ORIGIN]...", nargs=-1, shell_complete=complete_label)
     @click.option(
         "--kind",
         "kinds",
@@ -31,7 +29,7 @@ def deps_command(name: str, reverse: bool, summary: str, text: str) -> Callable[
     def command(
         shared: BuildOptions, origins: tuple[str, ...], kinds: tuple[str, ...], recursive: bool
     ) -> int:
-        ports = list(map(shared.port, origins))
+        ports = list(map(shared.port, origins or [None]))
         branch = shared.one_branch(ports)
         request = api.Deps(shared.setup, branch, ports, list(kinds), recursive, reverse)
         found = answer_to(shared, request)

@@ -11,10 +11,11 @@ from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.markdown import code, fenced
 from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.places import port_here
 from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.terminal import print_json, print_lines, print_note, write
+from coordinator.cli.terminal import print_diff, print_json, print_lines, print_note, write
 from protocol.diagnostics import Code, Problem
-from protocol.labels import parse_branch
+from protocol.labels import parse_branch, spell_branch
 
 _MOST_IN_MARKDOWN = 150  # of each kind, since a pull request's comment has a limit
 
@@ -46,8 +47,10 @@ def diff(
 
     With ORIGIN as well, the last two show that port's unified diff.
     """
-    branches = [parse_branch(text) for text in arguments if "/" not in text]
-    named = [text for text in arguments if "/" in text]
+    branches = [parse_branch(text) for text in arguments if _is_branch(text)]
+    named = [text for text in arguments if not _is_branch(text)]
+    if not (named or since or branches[1:]) and port_here(shared.settings):
+        named = ["."]
     if since == "" or len(named) > 1 or len(branches) > 2 or not (named or since or branches[1:]):
         remedy = "write `dports diff ORIGIN`, `dports diff @OLD @NEW` or `dports diff --since REV`"
         raise Problem(Code.E_USAGE, "that does not name two things to compare", remedy)
@@ -77,11 +80,20 @@ def diff(
         print_json(found)
     elif forms["origins"]:
         print_lines(found.to_build)
+    elif port and forms["markdown"]:
+        write(sys.stdout, fenced(answer.text, "diff"))
     elif port:
-        write(sys.stdout, fenced(answer.text, "diff") if forms["markdown"] else answer.text)
+        print_diff(answer.text)
     else:
         print_lines(_markdown(found) if forms["markdown"] else _text(found))
     return status_of(found)
+
+
+def _is_branch(text: str) -> bool:
+    """Tell whether an argument is meant as a branch, even if it is misspelt."""
+    return "/" not in text and (
+        text[:1] == "@" or text[:4].isdigit() or spell_branch(text) is not None
+    )
 
 
 def _sections(found: api.Difference) -> dict[str, list[tuple[str, str]]]:

@@ -1,5 +1,6 @@
 """`dports dsl`: one overlay file, with no store and no tree."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -8,23 +9,38 @@ import click
 
 from coordinator import api
 from coordinator.cli.display import shown_progress
-from coordinator.cli.options import DIRECTORY, JSON, ORACLE_PROFILE
+from coordinator.cli.options import DIRECTORY, JSON, ONCE, ORACLE_PROFILE
 from coordinator.cli.terminal import (
     count,
     print_diagnostics,
+    print_diff,
     print_json,
     print_lines,
     print_note,
     refusals_as_json,
     write,
 )
-from protocol.diagnostics import Code, Diagnostic, Problem
+from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import parse_branch
 
 if TYPE_CHECKING:
     from recipes.standalone import Parsed
 
-FILE: Callable[[Any], Any] = click.argument("file", type=click.Path(dir_okay=False, readable=False))
+
+def _overlay_file(_context: click.Context, _parameter: click.Parameter, path: str) -> str:
+    """Return the file that an argument names. An overlay's directory stands for its ops."""
+    if not os.path.isdir(path):
+        return path
+    files = (os.path.join(path, name) for name in ("overlay.dops", "overlay.toml"))
+    if (file := next(filter(os.path.lexists, files), None)) is None:
+        message = f"{show(path)} is a directory, and has no overlay.dops"
+        raise Problem(Code.E_USAGE, message, "name an overlay's file, or its directory")
+    return os.path.normpath(file)
+
+
+FILE: Callable[[Any], Any] = click.argument(
+    "file", type=click.Path(readable=False), default=".", callback=_overlay_file
+)
 
 
 @click.group(short_help="Check, compile or try out one overlay file.")
@@ -92,7 +108,9 @@ def plan(file: str, as_json: bool, as_toml: bool) -> int:
 @dsl.command()
 @FILE
 @click.option("--port-root", required=True, type=DIRECTORY, metavar="DIR", help="The port to edit.")
-@click.option("--target", required=True, metavar="@T", help="Apply the @any ops, then this one's.")
+@click.option(
+    "--target", required=True, metavar="@T", help="Apply the @any ops, then this one's.", **ONCE
+)
 @click.option("--dry-run", is_flag=True, help="Write nothing.")
 @click.option("--diff", is_flag=True, help="Print the changes as a unified diff.")
 @click.option("--strict", is_flag=True, help="Stop at the first op that fails.")
@@ -118,7 +136,7 @@ def apply(
         diffs=[diff.to_data() for diff in diffs],
     )
     if not as_json:
-        write(sys.stdout, b"".join(diff.text for diff in diffs))
+        print_diff(b"".join(diff.text for diff in diffs))
         tally = "{applied_ops} applied, {skipped_ops} skipped, {failed_ops} failed".format(**totals)
         files = count(len(trial.edits), "file") + (" would change" if dry_run else " changed")
         print_note(f"ops: {tally}; {files if trial.ok else 'nothing was written'}")

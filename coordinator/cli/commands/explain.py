@@ -20,9 +20,9 @@ _NOUNS = {"config": "config key ", "recipe": "recipe ", "names": "the names in "
 
 
 @click.command(short_help="Say why a target was, or would be, recomposed, and what it is made of.")
-@click.argument("label", shell_complete=complete_label)
+@click.argument("label", required=False, shell_complete=complete_label)
 @builds
-def explain(shared: BuildOptions, label: str) -> int:
+def explain(shared: BuildOptions, label: str | None) -> int:
     """Say why LABEL was or would be recomposed, what it reads, and which ops apply; or why it is
     absent.
 

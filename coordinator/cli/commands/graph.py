@@ -13,11 +13,11 @@ from coordinator.cli.terminal import print_result, refusals_as_json
 
 
 @click.command(short_help="Print a target's inputs, and those of the targets below it.")
-@click.argument("label", shell_complete=complete_label)
+@click.argument("label", required=False, shell_complete=complete_label)
 @click.option("--format", "form", type=click.Choice(["text", "json", "dot"]), default="text")
 @click.option("--depth", type=click.IntRange(0), metavar="N", help="Stop N needs below LABEL.")
 @builds
-def graph(shared: BuildOptions, label: str, form: str, depth: int | None) -> int:
+def graph(shared: BuildOptions, label: str | None, form: str, depth: int | None) -> int:
     """Print LABEL and each target that it needs, with what each reads, in the order of their names.
 
     Stale recipes are run to find out, but are not recorded. For a picture, pipe --format dot to

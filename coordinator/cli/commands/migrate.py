@@ -1,64 +1,15 @@
 """`dports migrate`."""
 
-import sys
-from collections import Counter
-
 import click
 
 from coordinator import api
-from coordinator.app.roots import is_bare
 from coordinator.cli.completion import complete_label
-from coordinator.cli.display import Display
 from coordinator.cli.options import BuildOptions, builds
-from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.terminal import count, print_json, print_lines, write
-from coordinator.output.user_files import make_edits
+from coordinator.cli.proposals import WRITE, propose
+from coordinator.cli.submit import status_of
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-
-_WRITE = click.option(
-    "--write", "writes", is_flag=True, help="Make the changes that the diff shows."
-)
-
-
-def propose(
-    shared: BuildOptions, request: api.Request[api.Proposed], writes: bool, verb: str
-) -> api.Proposal:
-    """Get a proposal, make its edits if `writes`, and print it.
-
-    `verb` says what was done to the overlays, such as "converted".
-    """
-    root = shared.setup.delta_root
-    if writes and is_bare(root):
-        message = f"{show(root)} is a bare repository, and has no files to edit"
-        raise Problem(Code.E_ROOT_INVALID, message, "give --delta-root a checkout")
-    answer = answer_to(shared, request)
-    result = answer.result
-    if writes and answer.edits:
-        with Display() as display:
-            make_edits(root, answer.edits, display.progress)
-        result.written = True
-    if shared.as_json:
-        result.diff = answer.text.decode(errors="backslashreplace")
-        print_json(result)
-        return result
-    write(sys.stdout, answer.text)
-    lines = [
-        f"{each.origin}: left as it is: {each.cause}{each.detail and f': {each.detail}'}"
-        for each in result.declined
-    ]
-    if answer.edits:
-        files = count(len(answer.edits), "file")
-        outcome = f"wrote {files}" if writes else f"would write {files}; add --write to do so"
-        lines.append(f"{count(len(result.origins), 'overlay')} {verb}: {outcome}")
-    elif result.ok:
-        lines.append("nothing to write")
-    if len(result.declined) > 1:
-        causes = Counter(each.cause for each in result.declined).most_common()
-        lines += [f"{number:>7,} left: {cause}" for cause, number in causes]
-    print_lines(lines, sys.stderr)
-    return result
 
 
 @click.group(short_help="Write overlays: from legacy ones, from edits, for a new quarter.")
@@ -68,7 +19,7 @@ def migrate() -> None:
 
 @migrate.command(short_help="Turn legacy overlays into overlay.dops.")
 @click.argument("origins", metavar="[ORIGIN]...", nargs=-1, shell_complete=complete_label)
-@_WRITE
+@WRITE
 @builds
 def convert(shared: BuildOptions, origins: tuple[str, ...], writes: bool) -> int:
     """Convert the legacy overlays of these origins or categories (category/...), or all of them.
@@ -76,7 +27,7 @@ def convert(shared: BuildOptions, origins: tuple[str, ...], writes: bool) -> int
     One is converted only if bmake sees the same variables and recipes before and after, in each
     flavor and slave, and the other files are equal. The exit status is 2 if a named port is left.
     """
-    labels = list(map(shared.subject, origins))
+    labels = shared.subjects(origins)
     request = api.Convert(shared.setup, shared.one_branch(labels), labels)
     result = propose(shared, request, writes, "converted")
     named = {show(label.path) for label in labels}
@@ -92,7 +43,7 @@ def convert(shared: BuildOptions, origins: tuple[str, ...], writes: bool) -> int
     help="Prefer `mk` ops, though they change the spacing of a Makefile's lines.",
 )
 @click.option("--scoped", is_flag=True, help="Make the change for this target alone.")
-@_WRITE
+@WRITE
 @builds
 def suggest(
     shared: BuildOptions, origin: str, folder: str, respace: bool, scoped: bool, writes: bool
@@ -107,7 +58,7 @@ def suggest(
 
 
 @migrate.command(short_help="Record `removed_in` for stale overlays.")
-@_WRITE
+@WRITE
 @builds
 def prune(shared: BuildOptions, writes: bool) -> int:
     """List the target in `removed_in` of each overlay whose port upstream no longer has.
@@ -121,7 +72,7 @@ def prune(shared: BuildOptions, writes: bool) -> int:
 @migrate.command(short_help="Give a new quarter its own copy of what is scoped.")
 @click.argument("old", metavar="@FROM")
 @click.argument("new", metavar="@TO")
-@_WRITE
+@WRITE
 @builds
 def branch(shared: BuildOptions, old: str, new: str, writes: bool) -> int:
     """Copy the ops, payload, diffs, special/ folders and `removed_in` of @FROM for @TO.

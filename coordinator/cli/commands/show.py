@@ -7,6 +7,7 @@ import click
 from coordinator import api
 from coordinator.cli.completion import complete_label
 from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.places import port_here
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines
 from protocol import diagnostics
@@ -14,16 +15,18 @@ from protocol.diagnostics import Code, Problem
 
 
 @click.command(short_help="Print variables of a composed port, as bmake evaluates them.")
-@click.argument("origin", shell_complete=complete_label)
+@click.argument("origin", required=False, shell_complete=complete_label)
 @click.argument("names", metavar="[VAR]...", nargs=-1)
 @click.option("--all", "usual", is_flag=True, help="The usual ones, each as NAME=VALUE.")
 @builds
-def show(shared: BuildOptions, origin: str, names: tuple[str, ...], usual: bool) -> int:
+def show(shared: BuildOptions, origin: str | None, names: tuple[str, ...], usual: bool) -> int:
     """Print the value of each VAR on a line, as `make -V` would on DragonFly.
 
     ORIGIN is category/port, or category/port,flavor. With no VAR, it is as if --all were given.
     """
-    if "/" not in origin and any("/" in name for name in names):
+    if origin and origin.isupper() and "/" not in origin and port_here(shared.settings):
+        names, origin = (origin, *names), None
+    if origin and "/" not in origin and any("/" in name for name in names):
         raise Problem(Code.E_USAGE, "the origin is not first", "write `dports show ORIGIN VAR...`")
     port = shared.port(origin)
     if usual and names:

@@ -49,16 +49,17 @@ class Lexer:
 
     def __init__(self, text: bytes, diagnostics: list[Diagnostic]) -> None:
         self._lines = text.split(b"\n")[:-1]
-        self._number = 0  # of the line last taken
+        self.number = 0  # of the line last taken
         self._diagnostics = diagnostics
         self.dropped: list[Token] = []  # the first token of each statement that was left out
+        self.comments: dict[int, bytes] = {}  # by line, from the `#` on
 
     def statements(self) -> Iterator[list[Token]]:
         """Yield the tokens of each statement that has no lexical error."""
-        while self._number < len(self._lines):
+        while self.number < len(self._lines):
             errors = len(self._diagnostics)
             tokens: list[Token] = []
-            while self._line(tokens) and self._number < len(self._lines):
+            while self._line(tokens) and self.number < len(self._lines):
                 pass
             if len(self._diagnostics) > errors:
                 self.dropped += tokens[:1]
@@ -67,8 +68,8 @@ class Lexer:
 
     def _line(self, tokens: list[Token]) -> bool:
         """Add one physical line's tokens, and return whether the statement continues."""
-        line = self._lines[self._number]
-        self._number += 1
+        line = self._lines[self.number]
+        self.number += 1
         column, counted, errors = 1, 0, len(self._diagnostics)
         for found in _TOKEN.finditer(line):
             form = found.lastgroup
@@ -79,11 +80,13 @@ class Lexer:
             if form == "word":
                 if not text.isascii() and len(self._diagnostics) == errors:
                     self._check_word(text, column)
-                tokens.append(Token(TokenKind.WORD, text, self._number, column))
+                tokens.append(Token(TokenKind.WORD, text, self.number, column))
             elif form == "string":
                 text = self._unescape(text, column) if b"\\" in text else text
-                tokens.append(Token(TokenKind.STRING, text, self._number, column))
+                tokens.append(Token(TokenKind.STRING, text, self.number, column))
             elif form == "heredoc":
+                if comment := line[found.end() :]:
+                    self.comments[self.number] = comment
                 tokens.append(self._heredoc(text.rstrip(), column))
                 return False
             elif form == "open":
@@ -92,6 +95,8 @@ class Lexer:
                     self._heredoc(opener[0], column)
                 return line.rstrip().endswith(b"\\")
             else:
+                if text.startswith(b"#"):
+                    self.comments[self.number] = text
                 return form == "more"
         return False
 
@@ -123,7 +128,7 @@ class Lexer:
         return _ESCAPE.sub(lambda escape: _ESCAPES[escape[1]], text)
 
     def _heredoc(self, opener: bytes, column: int) -> Token:
-        opened = self._number
+        opened = self.number
         exact = _OPENER.fullmatch(opener)
         word = re.search(rb"[A-Za-z0-9_]+", opener)
         tag = exact[1] if exact else word[0] if word else b"MK"
@@ -138,11 +143,11 @@ class Lexer:
         return Token(TokenKind.HEREDOC, b"".join(line + b"\n" for line in body), opened, column)
 
     def _body(self, tag: bytes, column: int) -> list[bytes]:
-        start, stop, indented = self._number, len(self._lines), None
+        start, stop, indented = self.number, len(self._lines), None
         for index in range(start, stop):
             line = self._lines[index]
             if line.rstrip(b" \t") == tag:
-                self._number = index + 1
+                self.number = index + 1
                 # Blanks after the tag are an editor's doing, and so are the same ones in the body.
                 return [text.removesuffix(line[len(tag) :]) for text in self._lines[start:index]]
             if line.strip() == tag and indented is None:
@@ -154,12 +159,12 @@ class Lexer:
         if indented is None:
             message = f"the heredoc has no closing {quote(tag)}"
             self._error(Code.E_PARSE_UNTERMINATED_HEREDOC, message, remedy, column)
-            self._number = stop
+            self.number = stop
         else:
-            self._number = indented + 1
+            self.number = indented + 1
             message = f"the heredoc's closing {quote(tag)} is indented"
             self._error(Code.E_PARSE_UNTERMINATED_HEREDOC, message, remedy, 1)
         return []
 
     def _error(self, code: Code, message: str, remedy: str, column: int) -> None:
-        self._diagnostics.append(diagnose(code, message, remedy).at(None, self._number, column))
+        self._diagnostics.append(diagnose(code, message, remedy).at(None, self.number, column))

@@ -1,28 +1,26 @@
 """`migrate convert`: each overlay is converted on one branch, and proven on every pinned one."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import closing, nullcontext
-from functools import partial
+from functools import partial, reduce
 from itertools import cycle
 
 import msgspec
 
 from coordinator import api
 from coordinator.app.proposals import Draft
-from coordinator.app.report import diagnostics_of, work_of
+from coordinator.app.repair.branches import Includers, pinned
+from coordinator.app.report import add_work, diagnostics_of, work_of
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
-from coordinator.workspace.lockfile import read_pins
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
-from protocol.objects import Kind, Node, directory, within
+from protocol.objects import Kind, directory, within
 from recipes import keys
-from recipes.bmake import reach, relatives
 from recipes.compose import is_plain
 from recipes.migrate import DOPS, PROPOSED, RESULT, STATUS, Conversion, to_config
-from store.traces import Deep, Input, Reads
+from store.traces import Deep
 
 _UNPROVEN = "it is not proven on every pinned target"
 
@@ -33,21 +31,17 @@ async def convert(first: Session, request: api.Convert, warnings: list[Diagnosti
     origins = _legacy(first, draft, request.labels)
     own = _Prover(first, request.branch, first.setup.upstream_rev)
     results = await own.convert(origins, {})
-    others = [_Prover(first, branch, None) for branch in _pinned(first.setup, request.branch)]
+    # The request's own branch is another only if it is not read at its pin.
+    pins = [each for each in pinned(first.setup) if each != own.branch or first.setup.upstream_rev]
+    others = [_Prover(first, branch, None) for branch in pins]
     await _agree([own, *others], results)
     for origin, result in results.items():
         _add_to_draft(draft, origin, result)
     answer = draft.answer([*warnings, *own.framework_errors])
-    draft.result.work = _total([work for prover in (own, *others) for work in prover.work])
+    draft.result.work = reduce(
+        add_work, (w for each in (own, *others) for w in each.work), api.Work()
+    )
     return answer
-
-
-def _pinned(setup: api.Setup, own: str) -> list[str]:
-    """Return the pinned branches, less `own` if the request reads that at its pin anyway."""
-    if setup.workspace is None or setup.lock_policy == "off":
-        return []
-    pins = sorted(read_pins(setup.workspace.root))
-    return [branch for branch in pins if branch != own or setup.upstream_rev]
 
 
 class _Prover:
@@ -59,7 +53,7 @@ class _Prover:
         self.framework_errors: list[Diagnostic] = []
         self._first = first
         self._revision = revision
-        self._users: _Includers | None = None
+        self._users: Includers | None = None
 
     async def convert(
         self, origins: list[bytes], proposed: Mapping[bytes, Conversion]
@@ -82,14 +76,9 @@ class _Prover:
             is_first = self._revision == self._first.setup.upstream_rev
             with nullcontext(self._first) if is_first else self._session({}) as session:
                 await session.read([Label(b"", SUBTREE, branch=self.branch)])
-                find = partial(_Includers, session, _source_makefiles(session, self.branch))
+                find = partial(Includers, session, self.branch)
                 self._users = await in_thread(session.progress, find)
-        slaves = {origin: self._users.of([origin]) - {origin} for origin in origins}
-        return {
-            keys.SLAVES + show(origin): "\n".join(sorted(map(show, found)))
-            for origin, found in slaves.items()
-            if found
-        }
+        return self._users.config(origins)
 
     def _session(self, config: dict[str, str]) -> "closing[Session]":
         config = self._first.setup.config | config
@@ -129,16 +118,6 @@ async def _agree(provers: list[_Prover], results: dict[bytes, Conversion]) -> No
                 owed[origin] = 0
 
 
-def _total(works: list[api.Work]) -> api.Work:
-    """Add up the counts of several sessions, and join their lists of origins."""
-    total = api.Work()
-    for name in total.__struct_fields__:
-        values = [getattr(work, name) for work in works]
-        is_list = isinstance(values[0], list)
-        setattr(total, name, sorted(set().union(*values)) if is_list else sum(values))
-    return total
-
-
 def _add_to_draft(draft: Draft, origin: bytes, result: Conversion) -> None:
     home = b"ports/%b/" % origin
     if result.text:
@@ -169,30 +148,3 @@ def _legacy(session: Session, draft: Draft, named: list[Label]) -> list[bytes]:
     texts = session.content.read(list(lone.values()))
     plain = {origin for origin, text in zip(lone, texts, strict=True) if is_plain(text)}
     return [origin for origin in homes if origin not in plain]
-
-
-def _source_makefiles(session: Session, branch: str) -> dict[bytes, Node]:
-    """Return each port's Makefile by origin, as the roots have it before composing."""
-    found = {}
-    for top, tail in ((b"upstream/", b"/Makefile"), (b"overlay/ports/", b"/newport/Makefile")):
-        pattern = Input(Reads.GLOB, top + b"*/*" + tail)
-        for path, node in session.inputs(branch).glob(pattern).items():
-            if node.kind.is_regular:
-                found[path.removeprefix(top).removesuffix(tail)] = node
-    return found
-
-
-class _Includers:
-    """An index of which ports name which as a master or in an include, by their Makefiles' text."""
-
-    def __init__(self, session: Session, makefiles: dict[bytes, Node]) -> None:
-        self._users: dict[bytes, list[bytes]] = defaultdict(list)
-        texts = session.content.read([node.blob for node in makefiles.values()])
-        for origin, text in zip(makefiles, texts, strict=True):
-            if b"MASTERDIR" in text or b'"$' in text or b'"..' in text:
-                for relative in relatives(origin, text):
-                    self._users[relative.origin].append(origin)
-
-    def of(self, origins: Iterable[bytes]) -> set[bytes]:
-        """Return the ports that include one of these, directly or through others."""
-        return reach(origins, lambda origin: self._users.get(origin, ()))

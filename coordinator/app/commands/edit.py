@@ -1,0 +1,112 @@
+"""`edit`: bringing a work directory up to date, unless it has work that is not saved."""
+
+from functools import partial
+
+import msgspec
+
+from coordinator import api
+from coordinator.app.repair.work_directory import Nodes, Offer, WorkDirectory, make_offer
+from coordinator.app.repair.workbench import Workbench
+from coordinator.app.report import conclude, gather
+from coordinator.app.session import Session
+from coordinator.output import saved
+from coordinator.runtime.tasks import in_thread
+from coordinator.workspace.work_directories import Opening
+from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
+from protocol.labels import Label
+from protocol.messages import NewFile
+from protocol.objects import Node, join
+from recipes.repair import leftover_markers, with_edits
+
+
+async def edit(session: Session, request: api.OpenWork, warnings: list[Diagnostic]) -> api.Opened:
+    bench, opening = (
+        Workbench(session, request.branch),
+        msgspec.msgpack.decode(request.opening, type=Opening),
+    )
+    offer, is_mendable, of_sources = await make_offer(bench, opening)
+    directory, top = WorkDirectory(bench, request.folder), offer.walk.overlay.top
+    result = api.Opened(target=request.branch, origin=show(opening.label.path), path="")
+    result.path, result.is_mendable = show(join(request.folder, top)), is_mendable
+    update = partial(_update, bench, directory, request, opening, offer, result)
+    found = [*warnings, *of_sources, *await in_thread(session.progress, update)]
+    if offer.sources and (unrun := offer.sources.patches.patching.unrun):
+        message = f"the framework would first run {', '.join(quote(s.encode()) for s in unrun)}"
+        remedy = "try the patches with `make patch` on DragonFly, or do those steps in a hook"
+        found.append(diagnose(Code.W_PATCH_UNVERIFIED, f"{message}, and dports has not", remedy))
+    if not (offer.walk.failed or opening.sources or request.saved):
+        labels = [Label(opening.label.path, branch=request.branch)]
+        found += [
+            each for _, each in gather(session, labels, await session.build(labels)).diagnostics
+        ]
+    else:
+        found += offer.walk.overlay.errors
+    conclude(session, result, (msgspec.structs.replace(each, severity="warning") for each in found))
+    result.work = bench.work()
+    return result
+
+
+def _update(
+    bench: Workbench,
+    directory: WorkDirectory,
+    request: api.OpenWork,
+    opening: Opening,
+    offer: Offer,
+    result: api.Opened,
+) -> list[Diagnostic]:
+    """Write the offer, with or without the user's edits as the request says, or leave all alone."""
+    session, wanted = bench.session, dict(offer.nodes)
+    with directory.locked():
+        found = directory.read()
+        edited = [] if found == request.saved else directory.edited(found, offer)
+        if edited and request.unsaved == "keep":
+            result.unsaved = list(map(show, edited))
+            _list_markers(bench, found, offer, result)
+            return [_outdated(result.origin)] if directory.given != offer.nodes else []
+        if edited:
+            copy = saved.save(session.store, directory.folder, (p for p in edited if p in found))
+            session.progress.messages.append(f"your edited files are copied to {show(copy)}")
+        for path in edited if request.unsaved == "merge" else ():
+            wanted.pop(path, None)
+            if merged := _merged(bench, path, offer.nodes, directory.given, found):
+                wanted[path] = merged
+            result.unsaved.append(show(path))
+        directory.write(found, wanted, opening, offer)
+    if edited and request.unsaved == "merge":
+        _list_markers(bench, wanted, offer, result)
+        return []
+    overlay = offer.walk.overlay
+    for mark in offer.marks:
+        place = show(mark.path.removeprefix(overlay.top + b"/")), mark.line
+        result.conflicts.append(api.Marker(*place, mark.why, *overlay.place_of(mark.step)))
+    result.repairs = [api.Repair(result.origin, *mend) for mend in offer.walk.revision.mends]
+    return []
+
+
+def _merged(
+    bench: Workbench, path: bytes, offered: Nodes, given: Nodes, found: Nodes
+) -> Node | None:
+    """Return a file as it is offered now, with the edits that the user made to the one given."""
+    if offered.get(path) == (node := given.get(path)):
+        return found.get(path)
+    session, blobs = bench.session, bench.session.store.blobs
+    data = blobs.get(node.blob) if node else None  # the store may have been collected since
+    old = NewFile(node.kind, data) if node and data is not None else None
+    new = with_edits(session.read_file(offered.get(path)), old, session.read_file(found.get(path)))
+    return Node(new.kind, blobs.put(new.data)) if new else None
+
+
+def _list_markers(bench: Workbench, found: Nodes, offer: Offer, result: api.Opened) -> None:
+    """List the markers that are still in the user's files."""
+    overlay, marked = offer.walk.overlay, {mark.path for mark in offer.marks}
+    paths = [path for path in found if path in marked or found[path] != offer.nodes.get(path)]
+    files = {path: file for path in paths if (file := bench.session.read_file(found[path]))}
+    for path, line in leftover_markers(files, overlay.finished(offer.walk.files), marked):
+        place = show(path.removeprefix(overlay.top + b"/")), line
+        result.conflicts.append(api.Marker(*place, "it still has conflict markers"))
+
+
+def _outdated(origin: str) -> Diagnostic:
+    message = "the overlay or upstream has changed since these edits were begun, so they are kept"
+    remedy = f"carry them over with `dports edit {origin} --merge`, or start afresh with --discard"
+    return diagnose(Code.W_EDIT_UNSAVED, message, remedy)

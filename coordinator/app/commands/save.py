@@ -1,0 +1,156 @@
+"""`save`: proposing the changes to an overlay that give its work directory."""
+
+from dataclasses import replace
+from functools import partial
+
+import msgspec
+
+from coordinator import api
+from coordinator.app.proposals import read_files
+from coordinator.app.repair.proving import Bar, Candidate, prove
+from coordinator.app.repair.sources import Unpatched, sources_at, with_same_sources
+from coordinator.app.repair.work_directory import (
+    Nodes,
+    Offer,
+    WorkDirectory,
+    make_offer,
+    walk_for_editing,
+)
+from coordinator.app.repair.workbench import Workbench
+from coordinator.app.session import Session
+from coordinator.runtime.tasks import in_thread
+from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
+from protocol.objects import join
+from recipes.migrate import line_end
+from recipes.repair import (
+    Effort,
+    Files,
+    Walk,
+    differing,
+    leftover_markers,
+    reaching,
+    rejected_path,
+    unfinished,
+)
+
+
+async def save(session: Session, request: api.SaveWork, warnings: list[Diagnostic]) -> api.Saved:
+    bench = Workbench(session, request.branch)
+    directory = WorkDirectory(bench, request.folder)
+    assert directory.record
+    offer, _, _ = await make_offer(bench, directory.record.opening)
+    found = await in_thread(session.progress, directory.read)
+    errors = await _save(bench, request, directory, offer, found)
+    answer = bench.answer([*warnings, *errors])
+    return api.Saved(answer.result, answer.text, answer.edits, found)
+
+
+async def _save(
+    bench: Workbench, request: api.SaveWork, directory: WorkDirectory, offer: Offer, found: Nodes
+) -> list[Diagnostic]:
+    """Put the edits in the draft, or return the errors that say why not."""
+    walk, name = offer.walk, offer.walk.overlay.name
+    if not directory.edited(found, offer) and not (offer.marks and found == offer.nodes):
+        return []
+    if walk.overlay.errors:
+        return walk.overlay.errors
+    if directory.given != offer.nodes:
+        message = "the overlay or upstream has changed since `dports edit`, so nothing was saved"
+        sources = " --sources" if offer.sources else ""
+        remedy = f"run `dports edit {show(name)}{sources} --merge`, which carries your edits over"
+        return [diagnose(Code.E_SAVE_OUTDATED, message, remedy)]
+    changed = {p for p in {*found, *offer.nodes} if found.get(p) != offer.nodes.get(p)}
+    if offer.sources:
+        more = sources_at(bench, offer.sources.tree, changed)
+        walk, _ = walk_for_editing(
+            replace(walk.overlay, upstream={**walk.overlay.upstream, **more}), []
+        )
+    clean = walk.overlay.finished(walk.files)
+    edited = read_files(
+        bench.session, {p: found[p] for p in {*changed, *offer.files} if p in found}
+    )
+    if errors := _slips(directory.folder, edited, clean, {mark.path for mark in offer.marks}):
+        return errors
+    edited.pop(rejected_path(walk.overlay), None)
+    if offer.sources:
+        return await _save_sources(bench, request, offer.sources, walk, edited)
+    return await _save_port(bench, request, walk, edited, is_for_sources=False)
+
+
+def _slips(folder: bytes, edited: Files, clean: Files, marked: set[bytes]) -> list[Diagnostic]:
+    """Return an error for each file that has conflict markers, or that an editor has given CRLF."""
+    remedy = "keep the lines that the port should have, and delete the rest with the markers"
+    error = diagnose(Code.E_SAVE_MARKERS, "a conflict is not settled", remedy)
+    errors = [
+        error.at(show(join(folder, p)), n) for p, n in leftover_markers(edited, clean, marked)
+    ]
+    for path in sorted(edited.keys() & clean.keys()):
+        if line_end(edited[path].data) == b"\r\n" != line_end(clean[path].data):
+            error = diagnose(Code.E_SAVE, "it was saved with CRLF line ends", "save it with LF")
+            errors.append(error.at(show(join(folder, path))))
+    return errors
+
+
+async def _save_sources(
+    bench: Workbench, request: api.SaveWork, sources: Unpatched, walk: Walk, edited: Files
+) -> list[Diagnostic]:
+    """Make the patches that give the edited sources, and save the port that has those."""
+    built = [path for path in edited if path not in walk.files and b"\0" in edited[path].data]
+    if built:
+        message = (
+            f"{len(built):,} new files are not text, and are passed over, such as {quote(built[0])}"
+        )
+        bench.session.progress.messages.append(message)
+    edited = {
+        path: file
+        for path, file in edited.items()
+        if path not in built and (file.data or path in walk.files)
+    }
+    # The framework deletes a file that a patch has emptied.
+    edited = {path: file for path, file in edited.items() if file.data or file == walk.files[path]}
+    choice = await in_thread(
+        bench.session.progress, partial(next, reaching(walk, edited, [], ()), None)
+    )
+    if choice is None:
+        return [_unreachable(walk, edited)]
+    port = {p: f for p, f in (sources.port.composed or {}).items() if p not in walk.overlay.files}
+    wanted = port | dict(choice.overlay.files)
+    return await _save_port(bench, request, Walk(sources.port, Effort.NONE), wanted, True)
+
+
+async def _save_port(
+    bench: Workbench, request: api.SaveWork, walk: Walk, edited: Files, is_for_sources: bool
+) -> list[Diagnostic]:
+    overlay, name = walk.overlay, walk.overlay.name
+    others = (await bench.load_others([name]))[name]
+    may_change = (
+        with_same_sources(overlay, others) if is_for_sources else [o.branch for o in others]
+    )
+    is_sturdy = bench.session.has_oracle and b"/" in name
+    choices = reaching(walk, edited, others, may_change, is_sturdy, request.scoped)
+    verdicts = await prove(bench, {name: Candidate(choices, others)}, Bar.COMPOSES)
+    if choice := verdicts.taken.get(name):
+        if choice.overlay.files != overlay.files:
+            bench.take(choice)
+        return [msgspec.structs.replace(each, severity="warning") for each in verdicts.doubts]
+    if refusal := verdicts.refused.get(name):
+        message = f"the edited port does not hold, so nothing was saved: {refusal.message}"
+        remedy = "mend it in the work directory. `--oracle-profile off` saves it without bmake"
+        return [diagnose(Code.E_SAVE, message, remedy)]
+    return [_unreachable(walk, edited)]
+
+
+def _unreachable(walk: Walk, edited: Files) -> Diagnostic:
+    """Return the error for files that no choice gives."""
+    overlay = walk.overlay
+    finished = overlay.finished(unfinished(overlay, walk.files, edited))
+    if wrong := differing(finished, edited, respace=False):
+        message = (
+            f"no overlay gives {quote(wrong[0])} as it is: a rewrite rule changes it afterwards"
+        )
+        return diagnose(
+            Code.E_SAVE, message, "write it as the rule would, such as x86_64 for amd64"
+        )
+    message = "no overlay gives these files, composes, and leaves the other pinned targets whole"
+    remedy = "check that the blocks of each makefile balance, or save the changes one at a time"
+    return diagnose(Code.E_SAVE, message, remedy)

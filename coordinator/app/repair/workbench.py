@@ -1,0 +1,169 @@
+"""A workbench: the overlays as a draft has them so far, on a branch and on the other pinned ones."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+from msgspec.structs import replace
+
+from coordinator import api
+from coordinator.app.proposals import Draft, files_at, read_files
+from coordinator.app.repair.branches import Includers, UpstreamAt, pinned
+from coordinator.app.report import add_work, work_of
+from coordinator.app.session import Session
+from coordinator.runtime.tasks import in_thread
+from protocol import globs
+from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.labels import SUBTREE, Label
+from protocol.messages import NewFile
+from protocol.objects import Node, directory, join, within
+from recipes import keys
+from recipes.policy import layout, policy
+from recipes.repair import Choice, Files, LoadedOverlay, Mend, home_of
+
+Edits = Mapping[bytes, NewFile | None]  # by their paths in the overlay root
+
+
+def name_of(label: Label) -> bytes:
+    """Return the origin, or the folder of `special/`, whose overlay makes a label's target."""
+    return label.path if b"/" in label.path or label.path in layout().framework else b"treetop"
+
+
+def label_of(name: bytes, product: str, branch: str) -> Label:
+    return Label(layout().users.file if name == b"treetop" else name, product, branch=branch)
+
+
+class Workbench:
+    """Loads overlays by name, which is an origin or a folder of `special/`, and takes their changes."""
+
+    def __init__(self, session: Session, branch: str) -> None:
+        self.session = session
+        self.draft = Draft(session, branch)
+        self.here = UpstreamAt(branch, session.setup.upstream_rev)
+        self.others = [UpstreamAt(other) for other in pinned(session.setup) if other != branch]
+        self._work = api.Work()
+        self._includers: dict[UpstreamAt, Includers] = {}
+        workspace = session.setup.workspace
+        self.policy = policy(workspace.policy if workspace else b"")
+
+    @contextmanager
+    def trial(
+        self, at: UpstreamAt, edits: Edits | None = None, **changes: object
+    ) -> Iterator[Session]:
+        """Give a session that reads the overlays as the draft and these further edits leave them."""
+        with self.draft.trial_session(edits or {}, upstream_rev=at.revision, **changes) as session:
+            yield session
+            add_work(self._work, work_of(session))
+
+    def is_replaced(self, name: bytes) -> bool:
+        """Tell whether a hook makes a port instead of its overlay."""
+        hooks = self.session.setup.workspace.hooks if self.session.setup.workspace else []
+        own = (hook for hook in hooks if hook.when == "instead_of" and not hook.stage)
+        return any(globs.matcher(*hook.origins).fullmatch(name) for hook in own)
+
+    async def load(
+        self, names: Collection[bytes], at: UpstreamAt | None = None
+    ) -> dict[bytes, LoadedOverlay]:
+        """Return these overlays with their bases, by default on the workbench's own branch.
+
+        An overlay has no base if it is stale, or if a hook before it fails.
+        """
+        at = at or self.here
+        labels = [label_of(name, keys.BASE, at.branch) for name in names]
+        if not labels:
+            return {}
+        with self.trial(at) as session:
+            await session.read(labels)
+            built = await session.resolve(labels)
+            overlays = session.roots.on(at.branch)[b"overlay"]
+
+            def loaded(name: bytes, base: Node | None) -> LoadedOverlay:
+                folders = (overlays.node(home_of(name)), base)
+                files, upstream = (read_files(session, files_at(session, n)) for n in folders)
+                return LoadedOverlay(name, files, upstream, at.branch, self.policy)
+
+            bases = zip(names, (directory(deep.outcome.tree) for deep in built), strict=True)
+            return await in_thread(session.progress, lambda: {n: loaded(n, b) for n, b in bases})
+
+    async def load_others(self, names: Collection[bytes]) -> dict[bytes, list[LoadedOverlay]]:
+        """Return these overlays on each of the other pinned branches."""
+        loaded = [await self.load(names, at) for at in self.others]
+        return {name: [each[name] for each in loaded] for name in names}
+
+    async def load_earlier(
+        self, overlays: Mapping[bytes, LoadedOverlay], upstreams: Iterable[UpstreamAt], must: bool
+    ) -> dict[bytes, list[Files]]:
+        """Return these overlays' bases on earlier upstreams.
+
+        One that the clone lacks is passed over, with a message, unless it `must` be there.
+        """
+        found: dict[bytes, list[Files]] = {name: [] for name in overlays}
+        for at in upstreams:
+            try:
+                for name, overlay in (await self.load(overlays, at)).items():
+                    found[name].append(overlay.upstream)
+            except Problem as problem:
+                if must or problem.diagnostic.code is not Code.E_REVISION_MISSING:
+                    raise
+                message = f"an earlier upstream is not used: {problem.diagnostic.message}"
+                self.session.progress.messages.append(message)
+        return found
+
+    def paths_of(self, name: bytes) -> list[bytes]:
+        """Return the path of each file that an overlay has, or that the draft gives it."""
+        home = home_of(name)
+        present = (
+            join(home, path) for path in files_at(self.session, self.draft.overlay.node(home))
+        )
+        return [*present, *(path for path in self.draft.files if within(path, home))]
+
+    def edits_of(self, choice: Choice) -> dict[bytes, NewFile | None]:
+        """Return the edits that would give the overlay root a choice's files."""
+        edits: dict[bytes, NewFile | None] = {}
+        for name, files in {choice.overlay.name: choice.overlay.files, **choice.elsewhere}.items():
+            edits |= dict.fromkeys(self.paths_of(name))
+            edits |= {join(home_of(name), path): file for path, file in files.items()}
+        return edits
+
+    def take(self, choice: Choice) -> None:
+        """Add a choice to the draft."""
+        self.draft.files |= self.edits_of(choice)
+        self.note(choice.overlay.name, choice.mends)
+
+    def note(self, name: bytes, mends: Iterable[Mend]) -> None:
+        result = self.draft.result
+        result.repairs += [api.Repair(show(name), *mend) for mend in mends]
+        result.origins = sorted({*result.origins, show(name)})
+
+    def leave(self, name: bytes, cause: str, detail: str = "") -> None:
+        self.draft.result.declined.append(api.LeftAlone(show(name), cause, detail))
+
+    def tree_of(self, files: Files, over: Node | None = None) -> Node | None:
+        """Put files in the store, and return their tree."""
+        store = self.session.store
+        nodes = {path: Node(file.kind, store.blobs.put(file.data)) for path, file in files.items()}
+        return store.trees.edit(over, nodes)
+
+    async def slaves(self, at: UpstreamAt, origins: Iterable[bytes]) -> dict[str, str]:
+        """Return config values that list the slaves of these origins."""
+        if at not in self._includers:
+            with self.trial(at) as session:
+                await session.read([Label(b"", SUBTREE, branch=at.branch)])
+                find = partial(Includers, session, at.branch)
+                self._includers[at] = await in_thread(session.progress, find)
+        return self._includers[at].config(origins)
+
+    def without_after_hooks(self) -> api.Workspace | None:
+        workspace = self.session.setup.workspace
+        hooks = [h for h in workspace.hooks if h.stage or h.when != "after"] if workspace else []
+        return workspace and replace(workspace, hooks=hooks)
+
+    def work(self) -> api.Work:
+        """Return what all the sessions have done."""
+        return add_work(work_of(self.session), self._work)
+
+    def answer(self, diagnostics: Iterable[Diagnostic]) -> api.Proposed:
+        answer = self.draft.answer(diagnostics)
+        answer.result.work = self.work()
+        answer.result.declined.sort(key=lambda each: each.origin)
+        return answer

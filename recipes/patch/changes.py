@@ -1,0 +1,113 @@
+"""The differences between two lists of lines, and positions as those differences move them."""
+
+from collections.abc import Iterable, Sequence
+from difflib import SequenceMatcher
+from itertools import groupby
+from typing import NamedTuple
+
+from recipes.patch.model import Hunk
+
+
+class Change(NamedTuple):
+    """The lines from `start` up to `stop` of some list are replaced by `new`."""
+
+    start: int
+    stop: int
+    new: tuple[bytes, ...]
+
+    @property
+    def growth(self) -> int:
+        return len(self.new) - (self.stop - self.start)
+
+    def moved(self, distance: int) -> "Change":
+        return Change(self.start + distance, self.stop + distance, self.new)
+
+    def overlaps(self, other: "Change") -> bool:
+        """Tell whether the two share a line, or one inserts in the midst of the other's lines."""
+        return self.start < other.stop and other.start < self.stop
+
+
+def changes(old: Sequence[bytes], new: Sequence[bytes]) -> list[Change]:
+    """Return the changes that turn `old` into `new`, in order."""
+    head = _shared(old, new)
+    tail = _shared(old[head:][::-1], new[head:][::-1])
+    ours, theirs = old[head : len(old) - tail], new[head : len(new) - tail]
+    return [
+        Change(head + start, head + stop, tuple(theirs[first:last]))
+        for tag, start, stop, first, last in SequenceMatcher(None, ours, theirs).get_opcodes()
+        if tag != "equal"
+    ]
+
+
+def _shared(one: Sequence[bytes], other: Sequence[bytes]) -> int:
+    pairs = enumerate(zip(one, other, strict=False))
+    return next((at for at, (ours, theirs) in pairs if ours != theirs), min(len(one), len(other)))
+
+
+def changes_of(hunk: Hunk) -> list[Change]:
+    """Return a hunk's changes, placed in its own `old` lines."""
+    found, at = [], 0
+    for is_context, group in groupby(hunk.lines, lambda line: line.mark == " "):
+        lines = list(group)
+        added = tuple(text for mark, text in lines if mark == "+")
+        if not is_context:
+            found.append(Change(at, at + len(lines) - len(added), added))
+        at += len(lines) - len(added)
+    return found
+
+
+def line_by_line(found: Iterable[Change]) -> list[Change]:
+    """Split each change whose old and new lines pair up, or that only deletes, into single lines."""
+    split = []
+    for change in found:
+        if change.new and change.growth:
+            split.append(change)
+        else:
+            places = enumerate(range(change.start, change.stop))
+            split += [Change(at, at + 1, change.new[n : n + 1]) for n, at in places]
+    return split
+
+
+def in_order(found: Iterable[Change]) -> list[Change]:
+    """Sort changes by place. Insertions at one place keep their order."""
+    return sorted(found, key=lambda change: (change.start, change.stop))
+
+
+def applied(lines: Sequence[bytes], found: Iterable[Change]) -> list[bytes]:
+    """Return the lines with these changes made. No two of them may overlap."""
+    result: list[bytes] = []
+    done = 0
+    for start, stop, new in in_order(found):
+        result += [*lines[done:start], *new]
+        done = stop
+    return [*result, *lines[done:]]
+
+
+def joined(lines: Sequence[bytes]) -> bytes:
+    """Return lines as a file. One that was last, and no longer is, gets its newline."""
+    ended = (line if line.endswith(b"\n") else line + b"\n" for line in lines[:-1])
+    return b"".join([*ended, *lines[-1:]])
+
+
+def inverse(old: Sequence[bytes], found: Iterable[Change]) -> list[Change]:
+    """Return the changes that undo these, placed in the lines that they give."""
+    undoing, distance = [], 0
+    for change in in_order(found):
+        start = change.start + distance
+        undoing.append(
+            Change(start, start + len(change.new), tuple(old[change.start : change.stop]))
+        )
+        distance += change.growth
+    return undoing
+
+
+def carried(span: Change, found: Iterable[Change]) -> Change:
+    """Return where a span lies once these changes are made. It grows by any that it overlaps."""
+    start, stop, above, inside = span.start, span.stop, 0, 0
+    for change in found:
+        if change.overlaps(span):
+            start, stop = min(start, change.start), max(stop, change.stop)
+            inside += change.growth
+        elif change.stop <= span.start:
+            above += change.growth
+    return Change(start + above, stop + above + inside, span.new)
