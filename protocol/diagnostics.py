@@ -141,8 +141,19 @@ class Code(StrEnum):
     E_TARGET_INVALID = auto()
     E_TOOL_MISSING = auto()
     E_USAGE = auto()
+    W_USAGE_REPEATED = auto()
     W_REMOTE_CACHE = auto()
     W_STORE_REPAIRED = auto()
+
+
+# What `check --fix` fixes, in order: ops that are written anew may leave others with nothing to do.
+FIXABLE = (
+    Code.W_LINT_UNUSED_FILE,
+    Code.W_LINT_PATCH_FUZZ,
+    Code.W_LINT_DROPS_FLAGS,
+    Code.W_LINT_TOO_LATE,
+    Code.W_LINT_NO_EFFECT,
+)
 
 
 def has_level(code: str) -> bool:

@@ -250,7 +250,7 @@ def _fill_origin(unit: Unit, origin: bytes, notes: Mapping[str, Note], ran: bool
 
 
 def _silenced(unit: Unit, silences: list[Silence], path: str, section: Section) -> list[Finding]:
-    """Return a unit's items without those that are silenced, and with a warning of each idle silence."""
+    """Return a unit's items, less those that are silenced, and a warning of each idle silence."""
     places = [
         (each.diagnostic.code, each.diagnostic.path, each.diagnostic.line) for each in unit.items
     ]

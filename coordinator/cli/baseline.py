@@ -18,7 +18,7 @@ class _File(msgspec.Struct, forbid_unknown_fields=True):
 
 
 def read_baseline(path: str) -> list[api.Known]:
-    remedy = f"finish any merge of it, or write it anew with `dports check --write-baseline {show(path)}`"
+    remedy = f"finish any merge of it, or run `dports check --write-baseline {show(path)}`"
     try:
         with open(path, "rb") as file:
             table = msgspec.json.decode(without_marks(file.read()))

@@ -12,11 +12,11 @@ from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.cli.places import label_at, port_here
-from coordinator.cli.terminal import print_note, refusals_as_json
+from coordinator.cli.terminal import print_diagnostics, print_note, refusals_as_json
 from coordinator.workspace.keys import KEYS, Entry, Layer, check_config
 from coordinator.workspace.settings import LOCKED, Settings
 from coordinator.workspace.work_directories import enclosing
-from protocol.diagnostics import Code, Problem, show
+from protocol.diagnostics import Code, Problem, diagnose, show
 from protocol.labels import SUBTREE, Label, parse_label, spell_branch
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -37,16 +37,18 @@ def _switch(name: str, text: str) -> Callable[[F], F]:
     return click.option(f"--{name}/--no-{name}", default=None, help=text)
 
 
-def _only_one(_: click.Context, option: click.Parameter, values: Sequence[str]) -> str | None:
+def _last(_: click.Context, option: click.Parameter, values: Sequence[str]) -> str | None:
+    """Return the last of an option's values, as scripts may count on, but warn of any other."""
     if len({spell_branch(value) or value for value in values}) > 1:
-        message = (
-            f"{option.opts[0]} was given as {' and as '.join(map(show, dict.fromkeys(values)))}"
+        given = " and as ".join(map(show, dict.fromkeys(values)))
+        message = f"{option.opts[0]} was given as {given}, and only the last is used"
+        print_diagnostics(
+            [diagnose(Code.W_USAGE_REPEATED, message, "run the command once for each")]
         )
-        raise Problem(Code.E_USAGE, message, "run the command once for each")
-    return values[0] if values else None
+    return values[-1] if values else None
 
 
-ONCE: dict[str, Any] = {"multiple": True, "callback": _only_one}  # or click would keep the last
+ONCE: dict[str, Any] = {"multiple": True, "callback": _last}
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
 DIRECTORY = click.Path(file_okay=False, readable=False)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -297,7 +299,7 @@ class BuildOptions(NamedTuple):
         return label if _is_special(label) else self.port(text)
 
     def subjects(self, texts: Sequence[str]) -> list[Label]:
-        """Parse ports, categories and folders of `special/`. With none, that is the one we are in."""
+        """Parse ports, categories and folders of `special/`. None means the one we are in."""
         if not texts and (here := port_here(self.settings)):
             print_note(f"This is for {show(here.path)}, whose directory you are in. For all: //...")
             return [Label(here.path, branch=self.label(None).branch)]

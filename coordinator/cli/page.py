@@ -14,7 +14,7 @@ import msgspec
 
 from coordinator import api
 from coordinator.cli import triage
-from protocol.diagnostics import Diagnostic
+from protocol.diagnostics import FIXABLE, Diagnostic
 
 
 def page(report: api.Report) -> bytes:
@@ -57,6 +57,6 @@ def _command(found: Diagnostic, details: list[api.Detail], report: api.Report) -
         return f"dports rebase {origin} --write {target}"
     if found.code in triage.OF_SOURCES:
         return f"dports edit {origin} --sources {target}"
-    if found.code in triage.FIXABLE:
+    if found.code in FIXABLE:
         return f"dports check {origin} --fix {target}"
     return f"dports edit {origin} {target}" if found.code.startswith("E_APPLY_") else ""

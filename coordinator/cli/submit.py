@@ -53,7 +53,7 @@ def report_to(
     shows_all: bool,
     valid: "Valid[api.Report] | None" = None,
 ) -> api.Report:
-    """Return a report, having printed its diagnostics: triaged on a terminal, unless `shows_all`."""
+    """Return a report, having printed its diagnostics. A terminal gets them triaged."""
     if shows_all or not sys.stderr.isatty():
         return answer_to(shared, request, valid=valid)
     from coordinator.cli.triage import news_of_compose, triage

@@ -1,4 +1,4 @@
-"""A report's diagnostics for a person at a terminal: by cause, the most urgent first, the rest folded."""
+"""A report's diagnostics for a terminal: by cause, the most urgent first, and the rest folded."""
 
 import os
 import sys
@@ -8,17 +8,13 @@ from contextlib import suppress
 
 from coordinator import api
 from coordinator.cli.terminal import count, diagnostic_lines, fitted, paint
-from protocol.diagnostics import Code, Diagnostic
+from protocol.diagnostics import FIXABLE, Code, Diagnostic
 from protocol.objects import digest
 
 BLOCKED = (Code.E_EVALUATION_BLOCKED, Code.W_ORACLE_BLOCKED)
 STALE = Code.E_COMPOSE_STALE_OVERLAY
 MENDABLE = (Code.E_APPLY_PATCH_FAILED, Code.E_APPLY_MISSING_SUBJECT, Code.E_APPLY_AMBIGUOUS_MATCH)
 OF_SOURCES = (Code.E_PATCH_REJECTED, Code.E_PATCH_ALREADY_APPLIED)
-FIXABLE = (
-    *(Code.W_LINT_DROPS_FLAGS, Code.W_LINT_NO_EFFECT, Code.W_LINT_TOO_LATE),
-    *(Code.W_LINT_PATCH_FUZZ, Code.W_LINT_UNUSED_FILE),
-)
 CAUSES = {
     Code.E_APPLY_PATCH_FAILED: "A diff does not apply",
     Code.E_APPLY_MISSING_SUBJECT: "An op does not find its subject",
@@ -29,8 +25,10 @@ CAUSES = {
     Code.E_PATCH_ALREADY_APPLIED: "The sources have a patch's change",
     STALE: "Upstream no longer has the port",
 }
-_FEW = 5  # so many are shown in full
-_FEW_WARNINGS = 12
+_FEW = 8  # so many failures, or warnings, are shown in full
+_MOST_MOVES = 5
+
+Groups = defaultdict[str, list[Diagnostic]]
 
 
 def blockers(diagnostics: Iterable[Diagnostic]) -> set[str | None]:
@@ -44,22 +42,24 @@ def blockers(diagnostics: Iterable[Diagnostic]) -> set[str | None]:
 
 def triage(report: api.Report, diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
     """Yield the lines that show these diagnostics of a report."""
-    urgent, groups = blockers(diagnostics), defaultdict[tuple[bool, Code], list[Diagnostic]](list)
-    first = [e for e in diagnostics if e.origin in urgent and (e.is_error or e.code in BLOCKED)]
-    for each in (each for each in diagnostics if each not in first):
-        groups[each.is_error and each.code is not STALE, each.code].append(each)
+    urgent = blockers(diagnostics)
+    first, failures, warnings = Groups(list), Groups(list), Groups(list)
+    stale = [each for each in diagnostics if each.code is STALE]
+    for each in (each for each in diagnostics if each.code is not STALE):
+        if each.origin in urgent and (each.is_error or each.code in BLOCKED):
+            first[each.origin or ""].append(each)
+        else:
+            (failures if each.is_error else warnings)[each.code].append(each)
+    is_few = sum(map(len, (*first.values(), *failures.values()))) <= _FEW
     if first:
         yield _heading("Mend these first, since other ports read their files", "red")
-        yield from _in_full(first) if len(first) <= _FEW else _line_each(first)
-    by_size = sorted(groups.items(), key=lambda pair: -len(pair[1]))
-    for (is_failure, code), found in by_size:
-        if is_failure:
-            yield from _failures(code, found)
-    if stale := groups.get((False, STALE)):
+    for origin, found in sorted(first.items()):
+        yield from _in_full(found) if is_few else _blocker(origin, found)
+    for found in sorted(failures.values(), key=len, reverse=True):
+        yield from _failures(found, is_few)
+    if stale:
         yield from _stale(stale, report.moved)
-    yield from _warnings(
-        [found for (fails, code), found in by_size if not fails and code is not STALE]
-    )
+    yield from _warnings(sorted(warnings.values(), key=len, reverse=True))
 
 
 def _heading(text: str, colour: str) -> str:
@@ -70,33 +70,35 @@ def _in_full(found: Iterable[Diagnostic]) -> Iterator[str]:
     return (line for each in found for line in diagnostic_lines(each))
 
 
-def _line_each(found: Sequence[Diagnostic]) -> Iterator[str]:
-    """Yield a line for each origin, with the place of its first diagnostic and what fits of the rest."""
-    by_origin = defaultdict[tuple[str | None, bool], list[Diagnostic]](list)
-    for each in found:
-        by_origin[each.origin, each.code in BLOCKED].append(each)
-    for (origin, is_blocked), (first, *more) in by_origin.items():
-        place = (first.path or "").removeprefix("ports/") or origin or ""
-        place += f":{first.line}" if first.line else ""
-        if is_blocked:
-            yield fitted(f"    blocks {first.message.rpartition(': ')[2]}")
-        else:
-            yield fitted(f"  {place}{f' (+{len(more)})' if more else ''}  {first.message}")
+def _in_short(found: Sequence[Diagnostic]) -> str:
+    """Return the place of the first of one origin's diagnostics, and its message."""
+    first, more = found[0], f" (+{len(found) - 1})" if found[1:] else ""
+    place = (first.path or "").removeprefix("ports/") + (f":{first.line}" if first.line else "")
+    return f"{place or first.origin}{more}  {first.message}"
 
 
-def _failures(code: Code, found: Sequence[Diagnostic]) -> Iterator[str]:
-    origins = len({each.origin for each in found if each.origin})
-    many = f": {count(origins, 'overlay')}" if origins else ""
+def _blocker(origin: str, found: Sequence[Diagnostic]) -> Iterator[str]:
+    own = [each for each in found if each.code not in BLOCKED]
+    yield fitted(f"  {_in_short(own) if own else origin}")
+    for each in [each for each in found if each.code in BLOCKED][:1]:
+        yield fitted(f"    blocks {each.message.rpartition(': ')[2]}")
+
+
+def _failures(found: Sequence[Diagnostic], is_few: bool) -> Iterator[str]:
+    code, by_origin = found[0].code, Groups(list)
+    for each in (each for each in found if each.origin):
+        by_origin[each.origin or ""].append(each)
+    many = f": {count(len(by_origin), 'overlay')}" if by_origin else ""
     yield _heading(f"{CAUSES[code]}{many} [{code}]" if code in CAUSES else f"{code}{many}", "red")
-    is_few = len(found) <= _FEW
-    yield from _in_full(found) if is_few else _line_each(found)
-    name = found[0].origin if origins == 1 else "ORIGIN"
+    yield from _in_full(each for each in found if is_few or not each.origin)
+    yield from (fitted(f"  {_in_short(some)}") for some in by_origin.values() if not is_few)
+    name = found[0].origin if len(by_origin) == 1 else "ORIGIN"
     if code in MENDABLE:
-        yield f"  next: dports rebase --write, and for what it leaves, dports edit {name}"
+        yield f"  next: dports rebase --write, or else dports edit {name}"
     elif code in OF_SOURCES and not is_few:
-        yield f"  next: dports rebase --patches --write, then dports edit {name} --sources"
-    elif not is_few:
-        yield "  next: dports check ORIGIN, for the whole message and its remedy"
+        yield f"  next: dports rebase --patches --write, or else dports edit {name} --sources"
+    elif by_origin and not is_few:
+        yield f"  next: dports check {name}, for the whole message and its remedy"
 
 
 def _stale(found: Sequence[Diagnostic], moved: dict[str, str]) -> Iterator[str]:
@@ -104,9 +106,9 @@ def _stale(found: Sequence[Diagnostic], moved: dict[str, str]) -> Iterator[str]:
     yield _heading(f"{CAUSES[STALE]}: {count(len(found), 'overlay')} [{STALE}]", colour)
     origins = [each.origin or "" for each in found]
     moves, gone = [o for o in origins if o in moved], [o for o in origins if o not in moved]
-    yield from (fitted(f"  {origin} is now {moved[origin]}") for origin in moves[:_FEW])
+    yield from (fitted(f"  {origin} is now {moved[origin]}") for origin in moves[:_MOST_MOVES])
     if moves:
-        more = f"{len(moves) - _FEW:,} more have moved. " if moves[_FEW:] else ""
+        more = f"{len(moves) - _MOST_MOVES:,} more have moved. " if moves[_MOST_MOVES:] else ""
         yield f"  {more}next: dports rebase --write, which follows MOVED"
     if gone:
         yield fitted(f"  {len(gone):,} with no new place in MOVED: {', '.join(gone[:20])}")
@@ -115,7 +117,7 @@ def _stale(found: Sequence[Diagnostic], moved: dict[str, str]) -> Iterator[str]:
 
 def _warnings(groups: Sequence[Sequence[Diagnostic]]) -> Iterator[str]:
     total = sum(map(len, groups))
-    if total <= _FEW_WARNINGS:
+    if total <= _FEW:
         yield from _in_full(each for found in groups for each in found)
         return
     yield _heading(f"{count(total, 'warning')}", "yellow")

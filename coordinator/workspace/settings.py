@@ -75,7 +75,7 @@ class Settings:
         return WorkspaceFile(path)
 
     def to_recall(self) -> dict[str, Any]:
-        """Return the values that a command needs in order to see the same overlays from elsewhere."""
+        """Return the values with which a command sees the same overlays from elsewhere."""
         names = [name for name in self._given if name in _RECALLED or name.startswith("config.")]
         return {name: self[name] for name in (*names, *([] if self.file else ["delta_root"]))}
 

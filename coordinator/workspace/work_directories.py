@@ -41,7 +41,7 @@ def default_root() -> bytes:
 
 
 def folder_of(root: bytes, overlays: bytes, label: Label, sources: bool) -> bytes:
-    """Return the work directory for a target, which each checkout of the overlays has of its own."""
+    """Return the work directory for a target. Each checkout of the overlays has its own."""
     checkout = b"%b-%b" % (
         os.path.basename(overlays),
         digest(b"edits", overlays)[:4].hex().encode(),

@@ -36,7 +36,9 @@ def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] 
     """
     is_makefile = path == MAKEFILE
     before, after = (
-        [line.text for line in Makefile(data).lines] if is_makefile else physical_lines(data)
+        [line.text for line in Makefile(data).lines]
+        if is_makefile and respace
+        else physical_lines(data)
         for data in (old, new)
     )
     normalize: Callable[[bytes], object] = gist if respace and is_makefile else bytes

@@ -2,8 +2,8 @@
 
 A diff pairs as many lines as it can, by any means. This pairs only what has evidence:
 
-1. An *anchor* is a telling line, or a short run of lines, that each version has just once. Of those,
-   the most that keep their order are taken, as in patience diff.
+1. An *anchor* is a telling line, or a short run of lines, that each version has just once. Of
+   those, the most that keep their order are taken, as in patience diff.
 2. Equal lines next to an anchor belong with it, unless the anchor on their other side claims them.
 3. Between two anchors there are fewer lines to confuse, so more anchors are sought there.
 4. Of the lines that are left there, two are *kin* if each is plainly the most like the other.

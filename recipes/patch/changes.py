@@ -32,11 +32,24 @@ def changes(old: Sequence[bytes], new: Sequence[bytes]) -> list[Change]:
     head = _shared(old, new)
     tail = _shared(old[head:][::-1], new[head:][::-1])
     ours, theirs = old[head : len(old) - tail], new[head : len(new) - tail]
-    return [
+    found = [
         Change(head + start, head + stop, tuple(theirs[first:last]))
         for tag, start, stop, first, last in SequenceMatcher(None, ours, theirs).get_opcodes()
         if tag != "equal"
     ]
+    floors = [*(change.start - 1 for change in found[1:]), len(old)]
+    return [_lowest(old, change, floor) for change, floor in zip(found, floors, strict=False)]
+
+
+def _lowest(old: Sequence[bytes], change: Change, floor: int) -> Change:
+    """Move an insertion or a deletion down over lines that it repeats, as diff(1) does."""
+    run = change.new or old[change.start : change.stop]
+    if change.new and change.stop > change.start:
+        return change
+    below = old[change.stop : max(floor, 0)]
+    steps = _shared([*run, *below], below)
+    turn = steps % len(run)
+    return change.moved(steps)._replace(new=change.new[turn:] + change.new[:turn])
 
 
 def _shared(one: Sequence[bytes], other: Sequence[bytes]) -> int:
@@ -57,7 +70,7 @@ def changes_of(hunk: Hunk) -> list[Change]:
 
 
 def line_by_line(found: Iterable[Change]) -> list[Change]:
-    """Split each change whose old and new lines pair up, or that only deletes, into single lines."""
+    """Split into single lines each change whose lines pair up, or that only deletes."""
     split = []
     for change in found:
         if change.new and change.growth:

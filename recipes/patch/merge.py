@@ -21,7 +21,7 @@ from recipes.patch.changes import Change, applied, changes
 from recipes.patch.search import File
 
 _TOKEN = re.compile(rb"[A-Za-z0-9]+|\s+|.", re.DOTALL)
-NAME = re.compile(rb"\w(?:[\w.]*\w)?")  # such as a variable's, or a version
+NAME = re.compile(rb"so(?:\.\d+)+|\d+(?:\.\d+)+|\w\w+")  # such as a variable's, or a version
 _OPENS = re.compile(rb"[.#] ?(?:if|for)(?:n?def)?\b|.*[^$]\{$")
 _CLOSES = re.compile(rb"[.#] ?end(?:if|for)\b|\}")
 _CROWDED = "upstream has other lines where it adds its own"

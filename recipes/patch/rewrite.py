@@ -25,7 +25,7 @@ def rewritten(
     wanted: Mapping[bytes, Versions],
     write: Callable[[bytes, Versions], bytes],
 ) -> bytes:
-    """Return a patch that does what `wanted` says to those paths, or nothing if it has no part left.
+    """Return a patch that does what `wanted` says to those paths, or nothing if no part is left.
 
     `parts` are those of `text`, each with its path. `write` gives a new part, header and all.
     """

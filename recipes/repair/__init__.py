@@ -11,16 +11,17 @@ saving, sturdy           a user's edits -> a revision; `mk` ops for them
 fixes, moves             findings -> a revision; following MOVED
 revision                 what is to become of an overlay's steps
 writing, statements      a revision -> the overlay's files
-choices, reaching        the ways to write it that spare the other branches; those for a user's edits
+choices                  the ways to write it that spare the other branches
+reaching                 the choices that give a user's edits
 """
 
 from recipes.migrate.suggest import differing
-from recipes.repair.choices import Choice, choices, without_idle_file
-from recipes.repair.fixes import FIXABLE, fixes
+from recipes.repair.choices import Choice, choices_for, without_idle_file
+from recipes.repair.fixes import fixes_for
 from recipes.repair.loaded import Files, LoadedOverlay, home_of
 from recipes.repair.markers import Marked, leftover_markers, rejected_path, with_edits, with_markers
 from recipes.repair.moves import Move, is_plain, why_not_moved
-from recipes.repair.reaching import reaching
+from recipes.repair.reaching import choices_giving
 from recipes.repair.revision import Mend
 from recipes.repair.saving import unfinished
 from recipes.repair.source_patches import SourcePatches, settled_part

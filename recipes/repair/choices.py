@@ -7,7 +7,7 @@ from typing import NamedTuple
 from protocol.diagnostics import show
 from recipes.makefile import Makefile
 from recipes.migrate.suggest import differing
-from recipes.overlay.spelling import DOPS, STATUS
+from recipes.overlay.spelling import DOPS, STATUS, TOML
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Mend, Revision
 from recipes.repair.writing import scoped, shared
@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     elsewhere: Mapping[bytes, Files] = {}  # the new files of other overlays, by their names
 
 
-def choices(
+def choices_for(
     overlay: LoadedOverlay,
     revision: Revision,
     others: Sequence[LoadedOverlay],
@@ -38,7 +38,7 @@ def choices(
     a branch that `may_change` it is enough that they still compose.
     """
     first = overlay.with_files(shared(overlay, revision))
-    if (goal := first.composed) is None or _is_unbalanced(first, goal):
+    if (goal := first.composed) is None or is_unbalanced(first, goal):
         return
     if not (victims := harmed(others, first.files, revision, may_change)) and not is_scoped:
         yield Choice(first, revision.mends)
@@ -79,7 +79,7 @@ def _codes(overlay: LoadedOverlay) -> Counter[str]:
     return Counter(each.diagnostic.code for each in overlay.findings if each.diagnostic)
 
 
-def _is_unbalanced(overlay: LoadedOverlay, composed: Files) -> bool:
+def is_unbalanced(overlay: LoadedOverlay, composed: Files) -> bool:
     """Tell whether a framework file has lost a block's end. Few ports may read it to find out."""
     if overlay.style is not Style.SPECIAL:
         return False
@@ -91,10 +91,10 @@ def without_idle_file(choice: Choice) -> Choice:
     """Return a choice without its `overlay.dops`, if that is left with nothing to do."""
     overlay, directory = choice.overlay, choice.overlay.directory
     is_idle = directory and directory.facts.type == "port" and not directory.facts.total_ops
-    if not is_idle or DOPS not in overlay.files or overlay.files.keys() - {DOPS, STATUS}:
+    if not is_idle or DOPS not in overlay.files or overlay.files.keys() - {DOPS, STATUS, TOML}:
         return choice
     bare = overlay.with_files({path: file for path, file in overlay.files.items() if path != DOPS})
-    if bare.type != "port":
+    if bare.style is Style.OPS or bare.type != "port":  # the other files would take its place
         return choice
     mend = Mend("dropped", show(overlay.home + b"/" + DOPS), None, "it has no op left")
     return choice._replace(overlay=bare, mends=[*choice.mends, mend])

@@ -1,8 +1,8 @@
 """The fixes of `check --fix`, for the findings that have one right answer.
 
-Some only tidy the overlay, and leave the port as it is. The others change what bmake sees. For those
-the port that was *meant* is made directly, by correcting the op's line in the Makefile, and ops are
-right only if bmake cannot tell their result from it.
+Some only tidy the overlay, and leave the port as it is. The others change what bmake sees. For
+those, the port that was *meant* is made directly, by correcting the op's line in the Makefile. New
+ops are right only if bmake cannot tell their result from it.
 """
 
 import re
@@ -17,25 +17,17 @@ from recipes.compose.port import MAKEFILE
 from recipes.makefile import Form, Makefile, split_value
 from recipes.overlay import ir
 from recipes.overlay.spelling import DIFFS, FRAGMENT
-from recipes.repair.choices import Choice, choices, without_idle_file
+from recipes.repair.choices import Choice, choices_for, without_idle_file
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
 from recipes.repair.revision import Mend, Revision
 from recipes.repair.walk import mend_of, refreshed, state_before
 
-# In the order of fixing: ops that are written anew may leave others with nothing to do.
-FIXABLE = (
-    Code.W_LINT_UNUSED_FILE,
-    Code.W_LINT_PATCH_FUZZ,
-    Code.W_LINT_DROPS_FLAGS,
-    Code.W_LINT_TOO_LATE,
-    Code.W_LINT_NO_EFFECT,
-)
 _WITHOUT_WORDS = re.compile(rb"\$\{(\w+)((?::N[\w.+-]+)*)\}((?:\s+[\w:,.+-]+)*)\s*")
 
 IsWanted = Callable[[str, int | None], bool]  # of a finding, by its path and line
 
 
-def fixes(
+def fixes_for(
     overlay: LoadedOverlay, code: Code, is_wanted: IsWanted, others: Sequence[LoadedOverlay]
 ) -> Iterator[Choice]:
     """Yield the ways to fix an overlay's wanted findings of one code, the best first."""
@@ -56,7 +48,7 @@ def fixes(
         elif code is Code.W_LINT_PATCH_FUZZ and (new := refreshed(overlay, step, before, after)):
             revision.contents[step] = new
             revision.mends.append(mend_of(overlay, "refreshed", step, "it fitted only with fuzz"))
-    for choice in choices(overlay, revision, others) if revision else ():
+    for choice in choices_for(overlay, revision, others) if revision else ():
         meant = {each.branch: each.composed for each in (overlay, *others) if each.composed}
         yield without_idle_file(choice)._replace(meant=meant)
 
@@ -68,7 +60,7 @@ def flagged(overlay: LoadedOverlay, code: Code) -> list[int]:
 
 
 def _delete_unused(revision: Revision, overlay: LoadedOverlay, is_wanted: IsWanted) -> None:
-    """Delete the legacy files that ops have replaced. Any other may be meant for use, or as a note."""
+    """Delete the legacy files that ops have replaced. Any other may be meant for use."""
     unused = overlay.directory.unused() if overlay.directory and overlay.style is Style.OPS else ()
     for path, _, way in unused:
         place = show(join(overlay.home, path))
@@ -128,7 +120,7 @@ def _corrections(
     meant = {each.branch: _meant(each, code, lines) for each in (overlay, *others) if each.composed}
     unchanged = {other.branch: other.composed for other in others if other.composed}
     for revision in [sturdy, literal] if sturdy != literal else [literal] if literal else []:
-        for choice in choices(overlay, revision, others, may_change=meant):
+        for choice in choices_for(overlay, revision, others, may_change=meant):
             is_scoped = choice.mends[-1].kind == "scoped"
             yield choice._replace(meant=meant | unchanged if is_scoped else meant)
 

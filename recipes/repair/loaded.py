@@ -170,7 +170,7 @@ class LoadedOverlay:
 
     def diff(self, path: bytes, versions: Versions) -> bytes:
         """Return a new part for a patch, with its header."""
-        return unified(path + b".orig", path, *versions)
+        return unified(path if versions.new is None else path + b".orig", path, *versions)
 
     def patch_name(self, path: bytes) -> tuple[bytes, bytes]:
         """Return the stem and the suffix of the usual name for a patch of this file."""

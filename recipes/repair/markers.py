@@ -21,8 +21,9 @@ from recipes.repair.walk import Walk, lines_of, statement
 _MARKER = re.compile(rb"(?m)^(?:[<|>]{7}(?: .*)?|={7})\r?$")
 _AROUND = 3
 _OF_EDITS = "as it is composed now", "as it was when you began", "your edit"
-_HOW = b"""These did not apply, and have no place in a file. Make their changes where they now belong,
-if they are still wanted. Then delete this file: `dports save` drops them from the overlay.
+_HOW = b"""These did not apply, and have no place in a file.
+If their changes are still wanted, make them where they now belong.
+Then delete this file, and `dports save` drops these from the overlay.
 """
 
 
@@ -127,7 +128,7 @@ def with_edits(
 ) -> NewFile | None:
     """Return a fresh version of a file, with the edits that were made to its `old` version.
 
-    An edit with no sure place gets markers. If the file is no text on all sides, the edited one stays.
+    An edit with no sure place gets markers. Of a file that is not text, the edited version stays.
     """
     if not (fresh and edited and are_text(fresh, edited)):
         return edited

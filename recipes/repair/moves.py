@@ -42,7 +42,7 @@ def is_plain(files: Files) -> bool:
 
 @dataclass
 class Move:
-    """The move of the overlay `old` to the origin of `new`. The lists have each on other branches."""
+    """The move of the overlay `old` to the origin of `new`, with each on the other branches."""
 
     old: LoadedOverlay
     new: LoadedOverlay

@@ -4,14 +4,14 @@ from collections.abc import Container, Iterator, Sequence
 
 from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import differing
-from recipes.repair.choices import Choice, choices, harmed, scoping
+from recipes.repair.choices import Choice, choices_for, harmed, is_unbalanced, scoping
 from recipes.repair.loaded import Files, LoadedOverlay
-from recipes.repair.saving import add_steps, revise_steps, unfinished
+from recipes.repair.saving import Manner, add_steps, revise_steps, unfinished
 from recipes.repair.walk import Walk
 from recipes.repair.writing import scoped, shared
 
 
-def reaching(
+def choices_giving(
     walk: Walk,
     edited: Files,
     others: Sequence[LoadedOverlay],
@@ -25,26 +25,36 @@ def reaching(
     that `may_change` gets the edits too, unless they are `is_scoped` or it would fail. But where a
     step fails here and not there, the mending of that step is never passed on.
     """
-    overlay, seen = walk.overlay, list[Files]()
+    overlay, seen, is_exact = walk.overlay, list[Files](), False
     wanted = unfinished(overlay, walk.files, edited)
-    for sturdy in (True, False) if is_sturdy else (False,):
-        revision, reached = revise_steps(walk, wanted, sturdy)
-        firsts = choices(overlay, revision, others, () if walk.failed else may_change, is_scoped)
+    for manner in list(Manner)[0 if is_sturdy else 1 :]:
+        # As a last resort, no step takes an edit: each that failed keeps just what did apply.
+        revision, reached = revise_steps(
+            walk, walk.files if manner is Manner.WHOLE else wanted, manner
+        )
+        firsts = choices_for(
+            overlay, revision, others, () if walk.failed else may_change, is_scoped
+        )
         for first in firsts if revision else [Choice(overlay, [])]:
             rest = [other.with_files(first.overlay.files) for other in others]
-            for last in _additions(
-                first.overlay, reached, wanted, rest, may_change, sturdy, is_scoped
-            ):
-                composed = last.overlay.composed
-                wrong = (
-                    set(differing(composed, edited, respace=False))
-                    if composed is not None
-                    else {b""}
-                )
-                if wrong <= ({MAKEFILE} if sturdy else set()) and last.overlay.files not in seen:
+            additions = _additions(
+                first.overlay, reached, wanted, rest, may_change, manner, is_scoped
+            )
+            for last in additions:
+                if _gives(last.overlay, edited, manner) and last.overlay.files not in seen:
                     seen.append(last.overlay.files)
                     mends = list(dict.fromkeys([*first.mends, *last.mends]))
                     yield Choice(last.overlay, mends, {overlay.branch: edited})
+                    is_exact |= last.overlay.composed == edited
+        if is_exact:  # another manner would give the same port, and fare no better
+            return
+
+
+def _gives(overlay: LoadedOverlay, edited: Files, manner: Manner) -> bool:
+    if overlay.composed is None or is_unbalanced(overlay, overlay.composed):
+        return False
+    wrong = differing(overlay.composed, edited, respace=False)
+    return not wrong or (wrong == [MAKEFILE] and manner is Manner.STURDY)
 
 
 def _additions(
@@ -53,17 +63,17 @@ def _additions(
     wanted: Files,
     others: Sequence[LoadedOverlay],
     may_change: Container[str],
-    is_sturdy: bool,
+    manner: Manner,
     is_scoped: bool,
 ) -> Iterator[Choice]:
     """Yield an overlay with new steps for every branch, and then with steps for its own."""
-    revision = add_steps(overlay, reached, wanted, is_sturdy, is_scoped=False)
+    revision = add_steps(overlay, reached, wanted, manner, is_scoped=False)
     files = shared(overlay, revision)
     victims = harmed(others, files, revision, may_change)
     if not revision or not (victims or is_scoped):
         yield Choice(overlay.with_files(files), revision.mends)
     if revision:
-        revision = add_steps(overlay, reached, wanted, is_sturdy, is_scoped=True)
+        revision = add_steps(overlay, reached, wanted, manner, is_scoped=True)
         files = next(scoped(overlay, revision, [other.branch for other in others]))
         notes = [scoping(overlay, victims)] if not is_scoped else []
         if not harmed(others, files, revision, ()):

@@ -1,4 +1,4 @@
-"""A revision: what is to become of an overlay's steps on one branch, apart from how it is written."""
+"""A revision: what is to become of an overlay's steps on one branch, however it is written."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias

@@ -6,6 +6,7 @@ touches. That step is written anew, in its place. What touches no step becomes n
 
 from collections import defaultdict
 from collections.abc import Mapping
+from enum import Enum, auto
 
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.messages import NewFile
@@ -26,7 +27,15 @@ from recipes.repair.sturdy import restated, sturdy_ops
 from recipes.repair.walk import Visit, Walk, lines_of, mend_of, versions
 from recipes.repair.writing import in_scope, unused_name
 
-_NEAR_A_CONFLICT = 3  # lines
+_NEAR = 2  # an edit so many lines from a conflict is taken to settle it
+
+
+class Manner(Enum):
+    """The ways to write an edit, from the one that reads best to the one that always works."""
+
+    STURDY = auto()  # `mk` ops, which bmake must then compare
+    EXACT = auto()  # `text` ops and diffs
+    WHOLE = auto()  # a copy of each changed file
 
 
 def unfinished(overlay: LoadedOverlay, given: Files, edited: Files) -> dict[bytes, NewFile]:
@@ -44,7 +53,7 @@ def unfinished(overlay: LoadedOverlay, given: Files, edited: Files) -> dict[byte
     return wanted
 
 
-def revise_steps(walk: Walk, wanted: Files, is_sturdy: bool) -> tuple[Revision, Files]:
+def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, Files]:
     """Return the revision of the steps that failed or that the edits touch.
 
     With it come the files that the revised steps stand for: the user's, less the other edits.
@@ -65,7 +74,7 @@ def revise_steps(walk: Walk, wanted: Files, is_sturdy: bool) -> tuple[Revision, 
         after = {p: f for p, f in {**before, **goals[step]}.items() if f}
         has_failed = any(remark.status == "failed" for remark in remarks)
         if has_failed or differing(files_of(port), after, isinstance(op, ir.MkOp)):
-            _revise(revision, overlay, step, before, after, is_sturdy)
+            _revise(revision, overlay, step, before, after, manner)
             port = overlay.folder(after)
     return revision, reached
 
@@ -73,7 +82,7 @@ def revise_steps(walk: Walk, wanted: Files, is_sturdy: bool) -> tuple[Revision, 
 def _goals(
     overlay: LoadedOverlay, visits: list[Visit], wanted: NewFile | None
 ) -> list[NewFile | None]:
-    """Return what each visit is to leave of one file, so that the last leaves its share of `wanted`."""
+    """Return what each visit is to leave of one file, with the edits that are its own by then."""
     last, op = visits[-1], overlay.steps[visits[-1].step]
     goals = [visit.after for visit in visits]
     if wanted == last.after:
@@ -86,7 +95,9 @@ def _goals(
         is_undone = wanted == last.before and overlay.style is Style.OPS
         return [*goals[:-1], wanted if can_patch or is_undone else last.after]
     edits = line_by_line(changes(lines_of(last.after), lines_of(wanted)))
-    traces = [_traced(overlay, visits, edit) for edit in edits]
+    traces = [
+        _traced(overlay, visits, edit, 0) or _traced(overlay, visits, edit, _NEAR) for edit in edits
+    ]
     if overlay.style is not Style.OPS:  # with no ops to add, the last patch takes the rest
         traces = [trace or [edit] for trace, edit in zip(traces, edits, strict=True)]
     for back, visit in enumerate(reversed(visits)):
@@ -95,10 +106,10 @@ def _goals(
     return goals
 
 
-def _traced(overlay: LoadedOverlay, visits: list[Visit], edit: Change) -> list[Change]:
+def _traced(overlay: LoadedOverlay, visits: list[Visit], edit: Change, near: int) -> list[Change]:
     """Return an edit as placed after each visit, from the last back to the one that it touches.
 
-    The list is empty if it touches none.
+    The list is empty if it touches none. It touches a conflict that is at most `near` lines away.
     """
     trace = []
     for visit in reversed(visits):
@@ -107,13 +118,13 @@ def _traced(overlay: LoadedOverlay, visits: list[Visit], edit: Change) -> list[C
         if isinstance(op, ir.FileCopy) or visit.after is None:
             break
         undoing = inverse(before, changes(before, lines_of(visit.after)))
-        if isinstance(op, ir.FileMaterialize) or _touches(edit, visit, undoing):
+        if isinstance(op, ir.FileMaterialize) or _touches(edit, visit, undoing, near):
             return trace
         edit = carried(edit, undoing)
     return []
 
 
-def _touches(edit: Change, visit: Visit, undoing: list[Change]) -> bool:
+def _touches(edit: Change, visit: Visit, undoing: list[Change], near: int) -> bool:
     """Tell whether an edit is to a step's own lines, brings back what it removed, or settles it."""
     for own in undoing:
         is_beside = edit.start <= own.stop and own.start <= edit.stop
@@ -123,11 +134,17 @@ def _touches(edit: Change, visit: Visit, undoing: list[Change]) -> bool:
         if continues and edit.start == edit.stop:  # one more command in its rule
             return True
     lines = {*edit.new, *lines_of(visit.after)[edit.start : edit.stop]} - {b"\n"}
-    return any(
-        (edit.start <= span.stop + _NEAR_A_CONFLICT and span.start - _NEAR_A_CONFLICT <= edit.stop)
-        or not lines.isdisjoint((*span.new, *expected))
-        for _, expected, span, _, _ in visit.conflicts
-    )
+    for _, expected, span, _, _ in visit.conflicts:
+        distance = max(span.start - edit.stop, edit.start - span.stop)
+        if (
+            edit.overlaps(span)
+            or edit[:2] == span[:2]
+            or not lines.isdisjoint((*span.new, *expected))
+        ):
+            return True
+        if near and distance <= near:
+            return True
+    return False
 
 
 def _can_patch(old: NewFile | None, new: NewFile | None) -> bool:
@@ -146,7 +163,7 @@ def _revise(
     step: int,
     before: Files,
     after: Files,
-    is_sturdy: bool,
+    manner: Manner,
 ) -> None:
     """Write one step anew, so that it turns `before` into `after`."""
     op, paths = overlay.steps[step], differing(before, after, respace=False)
@@ -163,7 +180,7 @@ def _revise(
     elif isinstance(op, ir.FileMaterialize):
         revision.contents[step] = after[paths[0]]
     else:
-        ops, files = _ops_between(overlay, before, after, is_sturdy, ir.ANY, revision.files, op)
+        ops, files = _ops_between(overlay, before, after, manner, ir.ANY, revision.files, op)
         revision.replaced[step] = ops
         revision.files |= files
     detail = "it is written anew" if paths else "the port is wanted without it"
@@ -191,7 +208,7 @@ def _ops_between(
     overlay: LoadedOverlay,
     before: Files,
     after: Files,
-    is_sturdy: bool,
+    manner: Manner,
     scope: str,
     taken: Mapping[bytes, NewFile | None],
     like: ir.Step | None = None,
@@ -204,14 +221,16 @@ def _ops_between(
     if like and len(paths) == 1 and paths[0] in before and paths[0] in after:
         old, new = before[paths[0]].data, after[paths[0]].data
         op = restated(like, paths[0], old, new)
-        if op and (is_sturdy or _gives(overlay, op, before, after)):
+        if op and (manner is Manner.STURDY or _gives(overlay, op, before, after)):
             return [op], {}
-    if is_sturdy and MAKEFILE in paths and MAKEFILE in before and MAKEFILE in after:
+    if manner is Manner.STURDY and MAKEFILE in paths and MAKEFILE in before and MAKEFILE in after:
         if are_text(before[MAKEFILE], after[MAKEFILE]):
             ops = sturdy_ops(before[MAKEFILE].data, after[MAKEFILE].data) or []
         after = {**after, MAKEFILE: before[MAKEFILE]} if ops else after
     files = {**overlay.files, **{path: file for path, file in taken.items() if file}}
-    rest = Suggestion(before, after, PresentOverlay(files, {}, b""), False, False, scope)
+    rest = Suggestion(
+        before, after, PresentOverlay(files, {}, b""), False, manner is Manner.WHOLE, scope
+    )
     return [*ops, *rest.ops], rest.files
 
 
@@ -221,7 +240,7 @@ def _gives(overlay: LoadedOverlay, op: ir.Op, before: Files, after: Files) -> bo
 
 
 def add_steps(
-    overlay: LoadedOverlay, reached: Files, wanted: Files, is_sturdy: bool, is_scoped: bool
+    overlay: LoadedOverlay, reached: Files, wanted: Files, manner: Manner, is_scoped: bool
 ) -> Revision:
     """Return the revision that adds steps for the edits between `reached` and `wanted`."""
     revision, before = Revision(), dict(overlay.outcome[0])
@@ -242,7 +261,7 @@ def add_steps(
         pass
     elif overlay.style is Style.OPS or _takes_new_ops(overlay, paths):
         scope = overlay.branch if is_scoped else ir.ANY
-        revision.added, files = _ops_between(overlay, before, after, is_sturdy, scope, {})
+        revision.added, files = _ops_between(overlay, before, after, manner, scope, {})
         revision.files |= files
         if overlay.style is not Style.OPS:
             revision.files[DOPS] = _new_dops(overlay)

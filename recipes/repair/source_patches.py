@@ -94,7 +94,7 @@ class SourcePatches(LoadedOverlay):
         return dragonfly.place(part, file)
 
     def diff(self, path: bytes, versions: Versions) -> bytes:
-        """Return a part as the framework's `makepatch` writes it. The framework deletes empty files."""
+        """Return a part as the framework's `makepatch` writes it. No file is an empty file."""
         name = b"a/" * self.patching.strip + self._from_top(path)
         tab = b"\t" if b" " in name else b""
         body = hunks(versions.old or b"", versions.new or b"", headings=True)

@@ -20,7 +20,7 @@ _PLAIN_WORD = re.compile(rb"\w[\w:,.+-]*")  # such as a USES; a flag may need th
 
 
 def sturdy_ops(old: bytes, new: bytes) -> list[ir.Op] | None:
-    """Return `mk` ops for what they can do and `text` ops for the rest, or None if there are none."""
+    """Return `mk` ops for what they can do, after `text` ops for the rest, or else None."""
     before, after = Makefile(old), Makefile(new)
     lines = [line.text for line in before.lines]
     made = line_by_line(changes(lines, [line.text for line in after.lines]))

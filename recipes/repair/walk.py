@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from protocol.diagnostics import Code, quote, show
 from protocol.messages import NewFile
-from protocol.objects import Kind
+from protocol.objects import Kind, join
 from recipes.migrate.derive import edit_ops
 from recipes.migrate.suggest import differing
 from recipes.ops import Folder, Remark
@@ -268,10 +268,10 @@ class Walk:
 
 
 def mend_of(overlay: LoadedOverlay, kind: MendKind, step: int, detail: str) -> Mend:
-    """Return a mend, which names its step if that is an op."""
-    if overlay.site(step).is_op:
-        detail = f"{quote(statement(overlay, step), 60)}: {detail}"
-    return Mend(kind, *overlay.place_of(step), detail)
+    """Return a mend, placed at the file that its step reads, or else at the op, which it names."""
+    if (source := overlay.source(step)) and kind != "reordered":
+        return Mend(kind, show(join(overlay.home, source)), None, detail)
+    return Mend(kind, *overlay.place_of(step), f"{detail}: {quote(statement(overlay, step), 70)}")
 
 
 def statement(overlay: LoadedOverlay, step: int) -> bytes:
@@ -287,7 +287,7 @@ def versions(old: NewFile | None, new: NewFile | None) -> Versions:
 
 
 def refreshed(overlay: LoadedOverlay, step: int, before: Files, after: Files) -> NewFile | None:
-    """Return a patch that fitted with fuzz written afresh, unless merging would place it otherwise."""
+    """Write afresh a patch that fitted with fuzz, unless merging would place it otherwise."""
     parts, wanted = overlay.parts(step, overlay.folder(before)) or [], {}
     for path, part in parts:
         file = File(before[path].data if path in before else b"")

@@ -1,7 +1,7 @@
 """`:unpatched`: a port's sources as its own `dragonfly/` patches find them.
 
-The output has them under `sources/`, and beside them the spec of those patches. `:unpatched-excerpt`
-is the same, with only the files that some patch names.
+The output has them under `sources/`, and beside them the spec of those patches.
+`:unpatched-excerpt` is the same, with only the files that some patch names.
 """
 
 import posixpath

@@ -2,12 +2,16 @@
 
 import json
 import os
+import pty
+import re
 import shlex
 import shutil
 import stat
 import subprocess
 import sys
+import termios
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -166,6 +170,7 @@ class World:
             kept
             | GIT_ENVIRONMENT
             | {
+                "XDG_STATE_HOME": str(home / "state"),
                 "DPORTS_FREEBSD_ROOT": str(self.freebsd),
                 "DPORTS_DELTA_ROOT": str(self.delta),
                 "DPORTS_STORE": str(self.store),
@@ -240,6 +245,27 @@ class World:
         found = {name: shutil.which(name) for name in {"git", "bmake"} - {tool}}
         put(self.home, {f"few/{name}": Symlink(path) for name, path in found.items() if path})
         return {"PATH": str(self.home / "few")}
+
+    def on_terminal(self, *arguments, columns=80, **options):
+        """What a command shows on a terminal of that width, colour codes included."""
+        ours, theirs = pty.openpty()
+        termios.tcsetwinsize(theirs, (24, columns))
+        environment = {"TERM": "xterm", "NO_COLOR": ""}
+        process = self.start(*arguments, env=environment, stdout=theirs, stderr=theirs, **options)
+        os.close(theirs)
+        shown = b""
+        with open(ours, "rb", buffering=0) as screen, suppress(OSError):  # as it closes
+            while data := screen.read(1 << 16):
+                shown += data
+        # The progress bar hides the cursor, and what it leaves ends by erasing its line.
+        text = re.sub(r"(?s)\x1b\[\?25l.*\x1b\[2K", "", shown.decode().replace("\r\n", "\n"))
+        return _checked(process.wait(), text.encode(), text.encode(), None)
+
+    def edit(self, *arguments):
+        return Path(self.ask("edit", *arguments).report["path"])
+
+    def built(self, origin, target="@2025Q2"):
+        return texts(self.run("build", origin, "--target", target).stdout.strip())
 
     def fsck(self, *flags, status=0):
         return self.run("store", "fsck", "--json", *flags, status=status).report["problems"]

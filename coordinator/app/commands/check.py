@@ -63,7 +63,7 @@ async def survey(
     subjects: list[Label],
     prune_stale: bool = False,
 ) -> Findings:
-    """Check these subjects, with the framework. Raise a `Problem` if one that was `named` is absent."""
+    """Check these subjects and the framework. Raise a `Problem` if a `named` one is absent."""
     for label in named:
         require_recipe(session, label)
     labels = [_with_product(label, keys.CHECK) for label in subjects]

@@ -8,9 +8,9 @@ from coordinator.app.commands.check import reported
 from coordinator.app.repair.proving import Bar, Candidate, prove
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.session import Session
-from protocol.diagnostics import Diagnostic
+from protocol.diagnostics import FIXABLE, Diagnostic
 from protocol.labels import Label
-from recipes.repair import FIXABLE, fixes
+from recipes.repair import fixes_for
 
 
 async def fix(session: Session, request: api.Fix, warnings: list[Diagnostic]) -> api.Proposed:
@@ -25,7 +25,7 @@ async def fix(session: Session, request: api.Fix, warnings: list[Diagnostic]) ->
         overlays, others = await bench.load(sorted(names)), await bench.load_others(sorted(names))
         is_wanted = partial(_is_among, places)
         candidates = {
-            name: Candidate(fixes(overlay, code, is_wanted, others[name]), others[name])
+            name: Candidate(fixes_for(overlay, code, is_wanted, others[name]), others[name])
             for name, overlay in overlays.items()
         }
         verdicts = await prove(bench, candidates, Bar.ADDS_NOTHING)

@@ -27,9 +27,9 @@ from recipes.repair import (
     LoadedOverlay,
     Move,
     Walk,
-    choices,
+    choices_for,
+    choices_giving,
     is_plain,
-    reaching,
     settled_part,
     shared,
     why_not_moved,
@@ -135,7 +135,7 @@ class _Rebase:
         bases = [replace(overlay, upstream=base) for base in earlier]
         walk = self._walks[overlay.name] = Walk(overlay, Effort.TIDY, bases)
         if not (walk.unsettled or overlay.errors) and (walk.revision or is_new):
-            for choice in choices(overlay, walk.revision, others):
+            for choice in choices_for(overlay, walk.revision, others):
                 yield without_idle_file(choice) if walk.revision else choice
 
     def _why_not(self, name: bytes, refusal: Diagnostic | None) -> tuple[str, str]:
@@ -240,7 +240,7 @@ def _patch_choices(
             path: file for path, file in (port.composed or {}).items() if path not in patches.files
         }
         wanted = rest | dict(shared(patches, revision))
-        for choice in reaching(
+        for choice in choices_giving(
             Walk(port, Effort.NONE), wanted, others, with_same_sources(port, others)
         ):
             scopes = [mend for mend in choice.mends if mend.kind == "scoped"]

@@ -26,11 +26,17 @@ from recipes.repair import (
     Effort,
     Files,
     Walk,
+    choices_giving,
     differing,
     leftover_markers,
-    reaching,
     rejected_path,
     unfinished,
+)
+
+_UNREACHABLE = diagnose(
+    Code.E_SAVE,
+    "no overlay gives these files, composes, and leaves the other pinned targets whole",
+    "check that the blocks of each makefile balance, or save the changes one at a time",
 )
 
 
@@ -72,6 +78,14 @@ async def _save(
     if errors := _slips(directory.folder, edited, clean, {mark.path for mark in offer.marks}):
         return errors
     edited.pop(rejected_path(walk.overlay), None)
+    finished = walk.overlay.finished(unfinished(walk.overlay, walk.files, edited))
+    if wrong := differing(finished, edited, respace=False):
+        message = (
+            f"no overlay gives {quote(wrong[0])} as it is: a rewrite rule changes it afterwards"
+        )
+        return [
+            diagnose(Code.E_SAVE, message, "write it as the rule would, such as x86_64 for amd64")
+        ]
     if offer.sources:
         return await _save_sources(bench, request, offer.sources, walk, edited)
     return await _save_port(bench, request, walk, edited, is_for_sources=False)
@@ -109,10 +123,10 @@ async def _save_sources(
     # The framework deletes a file that a patch has emptied.
     edited = {path: file for path, file in edited.items() if file.data or file == walk.files[path]}
     choice = await in_thread(
-        bench.session.progress, partial(next, reaching(walk, edited, [], ()), None)
+        bench.session.progress, partial(next, choices_giving(walk, edited, [], ()), None)
     )
     if choice is None:
-        return [_unreachable(walk, edited)]
+        return [_UNREACHABLE]
     port = {p: f for p, f in (sources.port.composed or {}).items() if p not in walk.overlay.files}
     wanted = port | dict(choice.overlay.files)
     return await _save_port(bench, request, Walk(sources.port, Effort.NONE), wanted, True)
@@ -127,7 +141,7 @@ async def _save_port(
         with_same_sources(overlay, others) if is_for_sources else [o.branch for o in others]
     )
     is_sturdy = bench.session.has_oracle and b"/" in name
-    choices = reaching(walk, edited, others, may_change, is_sturdy, request.scoped)
+    choices = choices_giving(walk, edited, others, may_change, is_sturdy, request.scoped)
     verdicts = await prove(bench, {name: Candidate(choices, others)}, Bar.COMPOSES)
     if choice := verdicts.taken.get(name):
         if choice.overlay.files != overlay.files:
@@ -137,20 +151,4 @@ async def _save_port(
         message = f"the edited port does not hold, so nothing was saved: {refusal.message}"
         remedy = "mend it in the work directory. `--oracle-profile off` saves it without bmake"
         return [diagnose(Code.E_SAVE, message, remedy)]
-    return [_unreachable(walk, edited)]
-
-
-def _unreachable(walk: Walk, edited: Files) -> Diagnostic:
-    """Return the error for files that no choice gives."""
-    overlay = walk.overlay
-    finished = overlay.finished(unfinished(overlay, walk.files, edited))
-    if wrong := differing(finished, edited, respace=False):
-        message = (
-            f"no overlay gives {quote(wrong[0])} as it is: a rewrite rule changes it afterwards"
-        )
-        return diagnose(
-            Code.E_SAVE, message, "write it as the rule would, such as x86_64 for amd64"
-        )
-    message = "no overlay gives these files, composes, and leaves the other pinned targets whole"
-    remedy = "check that the blocks of each makefile balance, or save the changes one at a time"
-    return diagnose(Code.E_SAVE, message, remedy)
+    return [_UNREACHABLE]

@@ -32,8 +32,8 @@ def pinned(setup: api.Setup) -> list[str]:
 def earlier_upstreams(setup: api.Setup, branch: str, named: str | None) -> list[UpstreamAt]:
     """Return the upstreams that a branch's overlays may have been written for, the likeliest first.
 
-    That is the branch or commit that is `named`. With none, it is the former pin, and then the other
-    pinned branches, the latest first.
+    That is the branch or commit that is `named`. With none, it is the former pin, and then the
+    other pinned branches, the latest first.
     """
     if named:
         other = spell_branch(named) if named.startswith("@") else None

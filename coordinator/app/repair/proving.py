@@ -1,7 +1,6 @@
-"""Proving changes to overlays with bmake: many at a time, each by the best of its choices that holds.
+"""Proving changes to overlays with bmake, each by the best of its choices that holds.
 
-All the choices of a round are tried together, since one port may read another's files. A port
-that is read, and whose overlay still fails, is *set aside*: upstream's stands in for it.
+All the choices of a round are tried together, since one port may read another's files.
 """
 
 from collections import Counter, defaultdict
@@ -11,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from coordinator.app.repair.branches import UpstreamAt
-from coordinator.app.repair.workbench import Edits, Workbench, label_of, name_of
+from coordinator.app.repair.workbench import BLOCKED, Edits, Workbench, label_of, name_of
 from coordinator.app.report import gather
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
@@ -20,8 +19,7 @@ from protocol.labels import Label
 from recipes import keys
 from recipes.repair import Choice, LoadedOverlay
 
-_BLOCKED = (Code.W_ORACLE_BLOCKED, Code.E_EVALUATION_BLOCKED)
-_UNPROVEN = (*_BLOCKED, Code.W_ORACLE_UPSTREAM_FAILS)
+_UNPROVEN = (*BLOCKED, Code.W_ORACLE_UPSTREAM_FAILS)
 
 
 class Bar(Enum):
@@ -60,15 +58,12 @@ async def prove(bench: Workbench, candidates: Mapping[bytes, Candidate], bar: Ba
                 verdicts.refused.pop(name, None)
             progress.advance()
 
-    failing, aside = list(candidates), set[bytes]()
+    failing = list(candidates)
     while candidates:
         await in_thread(progress, partial(advance, failing))
-        faults, doubts = await _Round(bench, verdicts.taken, candidates, bar, aside).faults()
-        places = (
-            (each.path or "").partition("ports/")[2] for each in doubts if each.code in _BLOCKED
-        )
-        if blockers := {place.encode() for place in places if place} - aside:
-            failing, aside = [], aside | blockers
+        faults, doubts = await _Round(bench, verdicts.taken, candidates, bar).faults()
+        if bench.set_aside(doubts):
+            failing = []
             continue
         verdicts.refused.update(faults)
         verdicts.doubts[:] = doubts
@@ -86,17 +81,15 @@ class _Round:
         chosen: Mapping[bytes, Choice],
         candidates: Mapping[bytes, Candidate],
         bar: Bar,
-        aside: set[bytes],
     ) -> None:
         self._bench = bench
         self._chosen = chosen
         self._candidates = candidates
         self._bar = bar
-        self._aside = {p: None for name in aside - chosen.keys() for p in bench.paths_of(name)}
         self._edits = {p: f for each in chosen.values() for p, f in bench.edits_of(each).items()}
 
     async def faults(self) -> tuple[dict[bytes, Diagnostic], list[Diagnostic]]:
-        """Return the first fault of each choice that has one, and the doubts that the bar allows."""
+        """Return the first fault of each choice that has one, and what kept any from evaluating."""
         bench, faults, doubts = self._bench, dict[bytes, Diagnostic](), list[Diagnostic]()
         versions = {name: choice.overlay for name, choice in self._chosen.items()}
         for index, at in enumerate([bench.here, *bench.others]):
@@ -135,7 +128,7 @@ class _Round:
     ) -> dict[bytes, list[Diagnostic]]:
         labels = [label_of(name, keys.CHECK, at.branch) for name in names]
         labels += [Label(b"Mk", keys.ORACLE, branch=at.branch)] if b"Mk" in names else []
-        with self._bench.trial(at, {**self._aside, **edits}) as session:
+        with self._bench.trial(at, {**self._bench.aside, **edits}) as session:
             return await _by_name(session, labels)
 
     async def _unlike(
@@ -155,7 +148,7 @@ class _Round:
         )
         workspace = bench.without_after_hooks()
         with bench.trial(
-            at, self._aside | self._edits, config=config, workspace=workspace
+            at, bench.aside | self._edits, config=config, workspace=workspace
         ) as session:
             found = await _by_name(session, labels)
         errors = ((name, each) for name, some in found.items() for each in some if each.is_error)

@@ -28,13 +28,15 @@ class Unpatched(NamedTuple):
 async def load_sources(
     bench: Workbench, labels: Sequence[Label], at: UpstreamAt | None = None
 ) -> tuple[dict[bytes, Unpatched], dict[bytes, list[Diagnostic]]]:
-    """Build some `:unpatched` targets. Return by origin those that can be had, and the diagnostics."""
+    """Build some `:unpatched` targets. Return by origin those that succeed, and the diagnostics."""
     at, trees = at or bench.here, bench.session.store.trees
     labels = [label.on(at.branch) for label in labels]
-    with bench.trial(at) as session:
-        await session.read(labels)
-        built = await session.resolve(labels)
-        found = [each for _, each in gather(session, labels, built).diagnostics]
+    found: list[Diagnostic] | None = None
+    while found is None or bench.set_aside(found):
+        with bench.trial(at, bench.aside) as session:
+            await session.read(labels)
+            built = await session.resolve(labels)
+            found = [each for _, each in gather(session, labels, built).diagnostics]
     tops = {label.path: directory(d.outcome.tree) for label, d in zip(labels, built, strict=True)}
     specs = {
         o: own_patches_in(read_files(bench.session, bench.session.files_in(t)))

@@ -33,7 +33,7 @@ _LEFTOVERS = (b".orig", b".rej", b"~", b".bak")  # of patch, and of editors
 
 
 class Offer:
-    """What a work directory should hold now: the port or its sources, composed as far as it goes."""
+    """What a work directory should hold now: a port or its sources, made as far as it goes."""
 
     def __init__(self, bench: Workbench, walk: Walk, sources: Unpatched | None) -> None:
         self.walk = walk
@@ -51,7 +51,7 @@ class Offer:
 def walk_for_editing(overlay: LoadedOverlay, earlier: list[Files]) -> tuple[Walk, bool]:
     """Return the walk that a work directory shows, and whether merging alone would mend all of it.
 
-    If so, nothing is merged: that is the job of `rebase`, and saving with no edit must write nothing.
+    If so, nothing is merged: that is for `rebase`, and saving with no edit must write nothing.
     """
     walk = Walk(overlay, Effort.MERGE, [replace(overlay, upstream=base) for base in earlier])
     is_mendable = bool(walk.failed) and not walk.unsettled
@@ -131,7 +131,7 @@ class WorkDirectory:
         }
 
     def edited(self, found: Nodes, offer: Offer) -> list[bytes]:
-        """Return the paths at which the user's files are neither as they were given nor as offered."""
+        """Return the paths of the files that are neither as they were given nor as offered."""
         if not found:  # the user has deleted the directory
             return []
         paths = sorted({*found, *self.given})

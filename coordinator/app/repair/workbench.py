@@ -1,4 +1,4 @@
-"""A workbench: the overlays as a draft has them so far, on a branch and on the other pinned ones."""
+"""A workbench: the overlays as a draft has them so far, on each branch that matters."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +21,8 @@ from recipes import keys
 from recipes.policy import layout, policy
 from recipes.repair import Choice, Files, LoadedOverlay, Mend, home_of
 
+BLOCKED = (Code.W_ORACLE_BLOCKED, Code.E_EVALUATION_BLOCKED)
+
 Edits = Mapping[bytes, NewFile | None]  # by their paths in the overlay root
 
 
@@ -34,13 +36,14 @@ def label_of(name: bytes, product: str, branch: str) -> Label:
 
 
 class Workbench:
-    """Loads overlays by name, which is an origin or a folder of `special/`, and takes their changes."""
+    """Loads overlays, and takes their changes. A *name* is an origin, or a folder of `special/`."""
 
     def __init__(self, session: Session, branch: str) -> None:
         self.session = session
         self.draft = Draft(session, branch)
         self.here = UpstreamAt(branch, session.setup.upstream_rev)
         self.others = [UpstreamAt(other) for other in pinned(session.setup) if other != branch]
+        self.aside: dict[bytes, NewFile | None] = {}  # edits for evaluations, and no more
         self._work = api.Work()
         self._includers: dict[UpstreamAt, Includers] = {}
         workspace = session.setup.workspace
@@ -50,10 +53,24 @@ class Workbench:
     def trial(
         self, at: UpstreamAt, edits: Edits | None = None, **changes: object
     ) -> Iterator[Session]:
-        """Give a session that reads the overlays as the draft and these further edits leave them."""
+        """Give a session that reads the overlays as the draft and these edits leave them."""
         with self.draft.trial_session(edits or {}, upstream_rev=at.revision, **changes) as session:
             yield session
             add_work(self._work, work_of(session))
+
+    def set_aside(self, diagnostics: Iterable[Diagnostic]) -> bool:
+        """Let upstream's port stand in for each whose failing overlay has blocked an evaluation.
+
+        Otherwise one such port would hold up the repair of all that read its files. Return whether
+        any was new.
+        """
+        places = (each.path or "" for each in diagnostics if each.code in BLOCKED)
+        names = {place.removeprefix("ports/") for place in places if place.startswith("ports/")}
+        paths = {
+            path for name in names for path in self.paths_of(name.encode())
+        } - self.aside.keys()
+        self.aside |= dict.fromkeys(paths)
+        return bool(paths)
 
     def is_replaced(self, name: bytes) -> bool:
         """Tell whether a hook makes a port instead of its overlay."""
@@ -127,7 +144,8 @@ class Workbench:
 
     def take(self, choice: Choice) -> None:
         """Add a choice to the draft."""
-        self.draft.files |= self.edits_of(choice)
+        self.draft.files |= (edits := self.edits_of(choice))
+        self.aside = {path: None for path in self.aside if path not in edits}
         self.note(choice.overlay.name, choice.mends)
 
     def note(self, name: bytes, mends: Iterable[Mend]) -> None:

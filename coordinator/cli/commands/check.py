@@ -26,19 +26,19 @@ from recipes import keys
 _MOST_FIXES = 20  # that are listed on a terminal
 
 
-def _codes(_: click.Context, option: click.Parameter, values: Sequence[str]) -> tuple[str, ...]:
+def _codes(flag: str, values: Sequence[str]) -> tuple[str, ...]:
     """Return the codes, or starts of codes, in an option's lists."""
     codes = tuple(code.strip().upper() for value in values for code in value.split(","))
     for code in codes:
         if not code or not any(known.startswith(code) for known in Code):
             close = did_you_mean(code.encode(errors="replace"), (known.encode() for known in Code))
-            message = f"{option.opts[0]} names `{show(code)}`, and no code begins so"
+            message = f"{flag} names `{show(code)}`, and no code begins so"
             raise Problem(Code.E_USAGE, message, f"{close}write one such as W_LINT_TOO_LATE")
     return codes
 
 
 def _by_codes(flag: str, text: str) -> Callable[[options.Command], options.Command]:
-    return click.option(flag, metavar="CODE,...", multiple=True, callback=_codes, help=text)
+    return click.option(flag, metavar="CODE,...", multiple=True, help=text)
 
 
 @click.command(short_help="Report all that is wrong with the overlays, and fix what is sure.")
@@ -143,8 +143,8 @@ def _request(
         os.fsencode(flags["changed_since"]) if flags["changed_since"] else None,
         settings.section("lint"),
         settings["prune_stale_overlays"],
-        select=flags["select"],
-        ignore=flags["ignore"],
+        select=_codes("--select", flags["select"]),
+        ignore=_codes("--ignore", flags["ignore"]),
         baseline=read_baseline(flags["baseline"]) if flags["baseline"] else None,
         fails_on_warnings=(flags["fail_on"] or ("warning" if flags["baseline"] else ""))
         == "warning",
@@ -176,7 +176,7 @@ def _fix(shared: BuildOptions, request: api.Check, dry_run: bool, form: str) -> 
 
 
 def _notes(report: api.Report, request: api.Check, path: str | None) -> Iterator[str]:
-    """Write the new baseline if one is wanted, and yield the summary's lines on what was left out."""
+    """Write the new baseline if one is wanted, and yield the summary's extra lines."""
     if report.left_out:
         yield f"  left out    {count(report.left_out, 'finding')}"
     if path and report.known is not UNSET:

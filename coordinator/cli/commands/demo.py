@@ -17,10 +17,11 @@ from protocol.diagnostics import Code, Problem, show
 _EDITED = "delta/ports/security/dsniff/overlay.dops"
 
 
-@click.command(short_help="Write a small example, and compose it cold, warm and after an edit.")
+@click.command(short_help="Write a small example, compose it, and mend what breaks.")
 @click.argument("directory", type=DIRECTORY, metavar="[DIR]", default="dports-demo")
 def demo(directory: str) -> int:
-    """Write a small FreeBSD tree and its overlays to DIR, and compose them three times.
+    """Write a small FreeBSD tree and its overlays to DIR, compose them three times, and then
+    repair an overlay that upstream has broken.
 
     DIR must be new or empty. Default: dports-demo.
     """
@@ -34,15 +35,26 @@ def demo(directory: str) -> int:
     print_lines(
         [f"Wrote an upstream repository, its overlays and a workspace file to {show(directory)}."]
     )
-    status = _compose(home, "Cold: the store is empty, so every port is composed.")
-    status = status or _compose(home, "Warm: nothing has changed, so nothing is done.")
+    status = _run(home, "Cold: the store is empty, so every port is composed.", "compose")
+    status = status or _run(home, "Warm: nothing has changed, so nothing is done.", "compose")
     if not status:
         with open(home / _EDITED, "a") as overlay:
             overlay.write('mk add CONFIGURE_ARGS "--without-x"\n')
-        status = _compose(home, f"After one more op in {_EDITED}.")
+        status = _run(home, f"After one more op in {_EDITED}.", "compose")
+    status = status or _break_and_repair(home)
     if not status:
         print_lines(_next_steps(home))
     return status
+
+
+def _break_and_repair(home: Path) -> int:
+    """Show an overlay that fails on another branch, and mend it."""
+    port = "security/dsniff --target @main"
+    _run(home, "On @main, upstream has taken one of those ops, which so fails.", f"build {port}")
+    oracle = "" if shutil.which("bmake") else " --oracle-profile local"
+    heading = "The repair keeps that op for the quarter, which still needs it."
+    status = _run(home, heading, f"rebase {port} --write{oracle}")
+    return status or _run(home, "Now the port composes there too.", f"build {port}")
 
 
 def _write_example(home: Path) -> None:
@@ -82,10 +94,10 @@ def _git(repository: Path, *arguments: str) -> None:
         raise Problem(Code.E_GIT, message, "check git")
 
 
-def _compose(home: Path, heading: str) -> int:
-    print_lines(["", paint(heading, "cyan", sys.stdout), "$ dports compose"])
+def _run(home: Path, heading: str, arguments: str) -> int:
+    print_lines(["", paint(heading, "cyan", sys.stdout), f"$ dports {arguments}"])
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("DPORTS_")}
-    command = [sys.executable, "-P", "-m", "coordinator.cli", "compose"]
+    command = [sys.executable, "-P", "-m", "coordinator.cli", *arguments.split()]
     return subprocess.run(command, cwd=home, env=inherited).returncode
 
 
@@ -101,6 +113,8 @@ def _next_steps(home: Path) -> list[str]:
         'cat "$(dports build security/dsniff)/Makefile"',
         "dports diff security/dsniff",
         "dports check",
+        'echo Welcome >"$(dports edit editors/nib)/pkg-message"',
+        "dports save editors/nib",
         "dports explain security/dsniff",
         'cat "$(dports build //local:broken)/broken.txt"',
         "dports diff @2025Q2 @main",

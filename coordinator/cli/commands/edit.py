@@ -27,7 +27,7 @@ SOURCES = click.option(
 def work_directory(
     shared: BuildOptions, origin: str | None, sources: bool
 ) -> tuple[Label, bool, bytes]:
-    """Return the target that the arguments name, whether it is its sources, and its work directory."""
+    """Return the target that the arguments name, whether they mean its sources, and the folder."""
     label = shared.editable(origin)
     inside = enclosing(os.path.realpath(os.fsencode(origin or ".")))
     if inside and (origin is None or os.path.lexists(origin)) and inside.label == label:
@@ -63,8 +63,8 @@ def edit(
     discard: bool,
     earlier: str | None,
 ) -> int:
-    """Print the path of a directory that has ORIGIN composed as far as it goes. Edit the files there,
-    and then run `dports save`. ORIGIN may also be Mk, or another folder of special/.
+    """Print the path of a directory that has ORIGIN composed as far as it goes. Edit the files
+    there, and then run `dports save`. ORIGIN may also be Mk, or another folder of special/.
 
     What did not apply stands between conflict markers. Unsaved edits are never overwritten.
     """

@@ -23,7 +23,7 @@ class Silence(msgspec.Struct, frozen=True, array_like=True):
     op_line: int | None  # None if no statement follows it
 
     def complaint(self, has_failed: bool) -> Diagnostic | None:
-        """Return the warning for a silence that silenced nothing, unless its port's failure is why."""
+        """Return the warning for an idle silence, unless its port's failure may be why."""
         if self.code not in set(Code) or not has_level(self.code):
             codes = (code.encode() for code in Code if has_level(code))
             message = (

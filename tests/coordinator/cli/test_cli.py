@@ -94,7 +94,9 @@ def test_bad_input_gets_one_message_and_harms_nothing(world):
         (["--config", "dports.oracle=on"], "E_USAGE"),
         (["--config", "make.A B=1"], "E_USAGE"),
     ]:
-        run = world.compose(*arguments, status=1)
+        is_target = arguments[0] == "--target"
+        options = {"target": arguments[1]} if is_target else {}
+        run = world.compose(*([] if is_target else arguments), **options, status=1)
         assert (run.codes, len(run.stderr.splitlines())) == ([code], 2), arguments
     assert "--bogus" in world.compose("--bogus", status=1).stderr
     assert stamps(world.out) == before
@@ -152,12 +154,14 @@ def test_version_and_completion(world):
 
 def test_the_demo_and_the_commands_that_it_suggests(bare_world):
     program = [os.path.join(os.path.dirname(sys.executable), "dports")]
-    shown, suggested = bare_world.run("demo", "a demo", program=program).stdout.split("Try next:")
+    run = bare_world.run("demo", "a demo", program=program)
+    shown, suggested = run.stdout.split("Try next:")
     assert re.findall(r"recomposed +(.*)", shown) == [
         "6 ports",
         "nothing",
         "1 port: security/dsniff",
     ]
+    assert "1 overlay repaired" in run.stderr and run.stderr.count("FAILED: @main") == 1
     tried = subprocess.run(["sh", "-ec", suggested], capture_output=True, text=True)
     assert tried.returncode == 0, tried.stderr
     assert "USES= gmake ssl\nCONFIGURE_ARGS= --with-pcap --without-x\n" in tried.stdout

@@ -171,7 +171,7 @@ def test_the_lock_file_s_format(tmp_path):
     text = f'format = 1\n\n[target."@main"]\ncommit = "{"a" * 40}"\ntree = "{"b" * 64}"\n'
     for save in SAVED_FORMS.values():
         put(tmp_path, {"dports.lock": save(text.encode())})
-        assert read_pins(bytes(tmp_path)) == {"@main": ("a" * 40, "b" * 64)}
+        assert read_pins(bytes(tmp_path)) == {"@main": Pin("a" * 40, "b" * 64)}
     assert (
         write_pin(bytes(tmp_path), "@main", Pin("c" * 40, None), replace=False).commit == "a" * 40
     )

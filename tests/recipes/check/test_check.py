@@ -85,8 +85,8 @@ def test_a_value_that_does_not_survive_gets_its_reason(ports):
     run = ports.ask("check")
     lost = [d["message"] for d in run.report["diagnostics"] if d["code"] == "W_ORACLE_VALUE_LOST"]
     assert [message.partition(". ")[2] for message in lost] == [
-        "Line 2 of devel/tool/Makefile sets it again",
-        "It stands inside `.if 0`, on line 3",
+        "Line 2 of the composed devel/tool/Makefile sets it again",
+        "It stands inside `.if 0`, on line 3 once composed",
         "The framework most likely sets it, or filters it",
     ]
 
@@ -182,7 +182,9 @@ def test_levels_and_the_github_format(ports):
     assert line.startswith(
         "::error file=delta/ports/devel/tool/overlay.dops,line=2,col=1,title=W_LINT_DROPS_FLAGS::"
     )
-    assert line.endswith('%0ARemedy: write mk eval CFLAGS "${CFLAGS} -g,1%25"')
+    assert line.endswith(
+        '%0ARemedy: run `dports check --fix`, or write mk eval CFLAGS "${CFLAGS} -g,1%25"'
+    )
     ports.workspace("[lint.devil]", 'all = "off"', '[lint."net/ping"]', 'all = "off"')
     assert ports.ask("check").codes == ["W_LINT_DROPS_FLAGS", "W_SEM_UNKNOWN_NAME"]
     ports.workspace("[lint.devel]", 'all = "off"')

@@ -1,14 +1,13 @@
 """Fetching, extracting and patching sources; `check --patches`; `makesum`. All on loopback."""
 
 import gzip
-import hashlib
 import io
-import tarfile
 import time
 import zipfile
 from pathlib import Path
 
 import pytest
+from distfiles import HardLink, distinfo, release, tar
 from servers import free_port, ftp, site
 from world import Symlink, contents, makefile, put, texts
 
@@ -17,23 +16,6 @@ from protocol.diagnostics import Problem
 from recipes.stages.archives import Unpacker
 
 NAME = "ping-1.0.tar.gz"
-
-
-class HardLink(str):
-    pass
-
-
-def tar(files, mode="w:gz"):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=mode) as archive:
-        for name, content in files.items():
-            info = tarfile.TarInfo(name)
-            if isinstance(content, Symlink | HardLink):
-                info.type = tarfile.SYMTYPE if isinstance(content, Symlink) else tarfile.LNKTYPE
-                info.linkname = content
-            else:
-                info.size, info.mode = len(content), 0o755 if content[:2] == "#!" else 0o644
-            archive.addfile(info, io.BytesIO(content.encode()))
-    return buffer.getvalue()
 
 
 def zipped(files):
@@ -46,22 +28,8 @@ def zipped(files):
 SOURCE = tar({"ping-1.0/a.c": "0\n", "ping-1.0/b.c": "b\n", "ping-1.0/big": "unpatched"})
 
 
-def distinfo(files):
-    return "".join(
-        f"SHA256 ({name}) = {hashlib.sha256(data).hexdigest()}\nSIZE ({name}) = {len(data)}\n"
-        for name, data in files.items()
-    )
-
-
 def change(path, old, new):
     return f"--- {path}.orig\n+++ {path}\n@@ -1 +1 @@\n-{old}\n+{new}\n"
-
-
-def release(world, files, *lines, in_distdir=True):
-    world.port("net/ping", *lines)
-    put(world.freebsd, {"net/ping/distinfo": distinfo(files)})
-    put(world.home / "distdir", files if in_distdir else {})
-    world.environment |= {"no_proxy": "*"}
 
 
 def build(world, stage, *flags, **options):

@@ -1,0 +1,281 @@
+"""`dports edit` and `dports save`, through the real program."""
+
+import shutil
+
+import pytest
+from daemons import Daemon
+from mending import (
+    LINES,
+    drift,
+    kinds,
+    overlay_of,
+    patch_of,
+    replace_in,
+    settle,
+    two_quarters,
+    with_diff,
+)
+from world import Executable, Symlink, contents, makefile, put, stamps, texts
+
+
+def save(world, origin="net/ping", *flags, **options):
+    return world.ask("save", origin, *flags, **options)
+
+
+def ops_of(world, origin="net/ping"):
+    return overlay_of(world, origin)["overlay.dops"].splitlines()[1:]
+
+
+def test_a_conflict_is_marked_and_its_diff_is_refreshed_in_its_place(ports):
+    with_diff(ports, "-lthr", "-pthread", "mk add USES ssl")
+    drift(ports, "-lthr", "-lc_r")
+    (conflict,) = (opened := ports.ask("edit", "net/ping").report)["conflicts"]
+    work, before = ports.edit("net/ping"), stamps(ports.delta)
+    lines = (work / "Makefile").read_text().splitlines()
+    assert (opened["ok"], conflict["step_line"]) == (True, 3)
+    assert lines[conflict["line"] - 2 :][:8] == [
+        "USES= gmake ssl",
+        "<<<<<<< upstream",
+        "LDFLAGS+=\t-lc_r",
+        "||||||| what the overlay expects",
+        "LDFLAGS+=\t-lthr",
+        "=======",
+        "LDFLAGS+=\t-pthread",
+        ">>>>>>> patch apply diffs/Makefile.diff (hunk #1: upstream has changed the same line)",
+    ]
+    assert save(ports, status=2).places == [("E_SAVE_MARKERS", None, conflict["line"])]
+    settle(work / "Makefile", "overlay")
+    replace_in(work / "Makefile", "PORTNAME=\tping\n", "PORTNAME=\tping\nMAKE_JOBS_UNSAFE=\tyes\n")
+    assert save(ports, "net/ping", "--dry-run").report["changes"] and stamps(ports.delta) == before
+    with Daemon(ports):
+        assert kinds(save(ports)) == ["rewritten", "added"]
+    assert ops_of(ports) == [
+        "# about the diff",
+        "patch apply diffs/Makefile.diff",
+        "mk add USES ssl",
+        'mk set MAKE_JOBS_UNSAFE "yes"',
+    ]
+    assert "-LDFLAGS+=\t-lc_r\n+LDFLAGS+=\t-pthread\n" in overlay_of(ports)["diffs/Makefile.diff"]
+    assert ports.built("net/ping") == texts(work)
+    assert save(ports).report["changes"] == []
+
+
+def test_what_rebase_could_mend_is_marked_too_so_that_no_edit_saves_nothing(ports):
+    with_diff(ports, "-lthr", "-pthread")
+    drift(ports, "gmake", "ssl")
+    assert ports.ask("edit", "net/ping").report["is_mendable"]
+    assert save(ports, status=2).report["changes"] == []
+
+
+def test_each_failed_op_is_written_anew_where_it_stood(ports):
+    ports.port("net/ping", *LINES)
+    put(ports.freebsd, {"net/ping/pkg-plist": "lib/freebsd2/a\nlib/freebsd2/bbbbbbbb\n"})
+    op = 'text replace-once file pkg-plist from "lib/freebsd/{0}" to "lib/dragonfly/{0}"'
+    ports.overlay(
+        "net/ping",
+        "target @2025Q2",
+        op.format("a") + " # one",
+        op.format("bbbbbbbb"),
+        "target @any",
+        "file copy files/gone -> files/copy",
+    )
+    work = ports.edit("net/ping")
+    put(work, {"pkg-plist": "lib/dragonfly2/a\nlib/dragonfly2/bbbbbbbb\n"})
+    assert "REJECTED.dports" in save(ports, status=2).report["diagnostics"][0]["path"]
+    put(work, {"REJECTED.dports": None})
+    save(ports)
+    new = op.replace("freebsd", "freebsd2").replace("dragonfly", "dragonfly2")
+    assert ops_of(ports) == [
+        "target @2025Q2",
+        "# one",
+        new.format("a"),
+        new.format("bbbbbbbb"),
+        "target @any",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "ops"),
+    [
+        ("gmake\n", "gmake ssl\n", ["mk add USES ssl"]),
+        ("NO_ARCH=\tyes\n", "", ["mk unset NO_ARCH"]),
+        (
+            ".include",
+            "dfly-patch:\n\ttrue\n\n.include",
+            ["mk target set dfly-patch <<'MK'", "\ttrue", "MK"],
+        ),
+        # An op would drop the system's flags, or put the value where bmake sees another.
+        ("MIT\n", "MIT\nCFLAGS+=\t-g\n", "text"),
+        ("MIT\n", "MIT\nEARLY:=\t${PORTDOCS:Unone}\n", "text"),
+    ],
+)
+def test_a_new_change_is_an_mk_op_where_bmake_agrees(ports, old, new, ops):
+    ports.port("net/ping", *LINES)
+    replace_in((work := ports.edit("net/ping")) / "Makefile", old, new)
+    edited = texts(work)
+    save(ports)
+    if ops == "text":
+        assert {op.split()[0] for op in ops_of(ports)} == {"text"}
+        assert ports.built("net/ping") == edited
+    else:
+        assert ops_of(ports) == ops
+
+
+def test_an_edit_of_what_an_op_wrote_changes_that_op(ports):
+    ports.port("net/ping", *LINES, "BROKEN_amd64=\tyes")
+    rule = "mk target set dfly-patch <<'END'", "\techo one", "END"
+    materialize = "file materialize dragonfly/patch-a -> dragonfly/patch-a"
+    ports.overlay("net/ping", "# why", 'mk set IGNORE "old"', *rule, materialize, "mk add USES ssl")
+    put(ports.delta, {"ports/net/ping/dragonfly/patch-a": "a\n"})
+    work = ports.edit("net/ping")
+    for old, new in (
+        ("old", "new"),
+        ("one\n", "one\n\techo two\n"),
+        ("USES= gmake ssl", "USES=\t\tgmake"),
+    ):
+        replace_in(work / "Makefile", old, new)
+    put(work, {"dragonfly/patch-a": "b\n", "Makefile.orig": "", ".Makefile.swp": "", "work/x": ""})
+    save(ports)
+    rule = "mk target set dfly-patch <<'MK'", "\techo one", "\techo two", "MK"
+    assert ops_of(ports) == ["# why", 'mk set IGNORE "new"', *rule, materialize]
+    assert overlay_of(ports)["dragonfly/patch-a"] == "b\n"
+
+
+@pytest.mark.parametrize(
+    ("new", "words"),
+    [("USES=\t\tgmkae", "Unknown USES=gmkae"), ("BROKEN_amd64=\tyes", "rewrite rule")],
+)
+def test_what_cannot_be_proven_is_not_saved_and_not_lost(ports, new, words):
+    ports.port("net/ping", *LINES)
+    replace_in(ports.edit("net/ping") / "Makefile", "USES=\t\tgmake", new)
+    assert words in save(ports, status=2).stderr
+    assert not (ports.delta / "ports/net").exists()
+    assert new in texts(ports.edit("net/ping"))["Makefile"]
+
+
+def test_unsaved_work_outlives_the_store_and_a_change_of_the_overlay(ports):
+    ports.port("net/ping", *LINES)
+    replace_in((work := ports.edit("net/ping")) / "Makefile", "MIT", "BSD")
+    ports.overlay("net/ping", "mk add USES ssl")
+    assert save(ports, status=2).codes == ["E_SAVE_OUTDATED"]
+    assert ports.ask("edit", "net/ping").codes == ["W_EDIT_UNSAVED"]
+    assert ports.ask("edit", "net/ping", "--merge").report["conflicts"] == []
+    shutil.rmtree(ports.store)
+    assert ports.ask("edit", "net/ping").report["unsaved"] == ["Makefile"]
+    save(ports)
+    assert ports.show("net/ping", "LICENSE", "USES") == ["BSD", "gmake ssl"]
+    replace_in(work / "Makefile", "BSD", "ISC")
+    replace_in(ports.delta / "ports/net/ping/overlay.dops", "BSD", "GPL")
+    assert len(ports.ask("edit", "net/ping", "--merge").report["conflicts"]) == 1
+    ports.edit("net/ping", "--discard")
+    assert ports.built("net/ping") == texts(work)
+    assert sum("ISC" in text for text in texts(ports.store / "saved").values()) == 2
+
+
+def test_a_directory_with_no_edits_follows_the_overlay(ports):
+    work = ports.edit("net/ping")
+    ports.overlay("net/ping", "mk add USES ssl")
+    assert save(ports).report["changes"] == []
+    assert texts(ports.edit("net/ping")) == ports.built("net/ping")
+    shutil.rmtree(work)
+    assert save(ports).report["changes"] == []
+    assert save(ports, "devel/lib", status=1).codes == ["E_USAGE"]
+
+
+def test_commands_inside_a_work_directory_need_no_arguments(ports, tmp_path_factory):
+    ports.workspace(f'edit_root = "{tmp_path_factory.mktemp("elsewhere")}"')
+    put(work := ports.edit("net/ping"), {"files/new": "text\n"})
+    ports.run("save", cwd=work / "files")
+    assert "+text" in ports.run("diff", cwd=work).stdout
+
+
+def test_a_mending_is_scoped_but_a_new_change_is_for_every_quarter(ports):
+    with_diff(ports, "-lthr", "-pthread")
+    two_quarters(ports, lambda: drift(ports, "-lthr", "-lc_r"))
+    settle((work := ports.edit("net/ping")) / "Makefile", "overlay")
+    replace_in(work / "Makefile", "NO_ARCH=\tyes\n", "")
+    assert "scoped" in kinds(save(ports))
+    replace_in(work / "Makefile", "MIT", "BSD")
+    save(ports, "net/ping", "--scoped")
+    old, new = (ports.built("net/ping", branch)["Makefile"] for branch in ("@2025Q1", "@2025Q2"))
+    assert [word in old for word in ("-pthread", "NO_ARCH", "BSD")] == [True, False, False]
+    assert [word in new for word in ("-pthread", "NO_ARCH", "BSD")] == [True, False, True]
+
+
+def test_a_legacy_overlay_stays_one(ports):
+    ports.port("net/ping", *LINES)
+    put(ports.freebsd, {"net/ping/files/patch-a": "a\n", "net/ping/pkg-descr": "Pings.\n"})
+    legacy = {
+        "Makefile.DragonFly": "A=1\n",
+        "diffs/a.diff": patch_of(ports, "net/ping", "MIT", "BSD"),
+    }
+    put(ports.delta / "ports/net/ping", legacy)
+    replace_in((work := ports.edit("net/ping")) / "Makefile", "NO_ARCH=\tyes\n", "")
+    put(
+        work,
+        {
+            "Makefile.DragonFly": "A=2\n",
+            "files/patch-a": None,
+            "pkg-descr": "More.\n",
+            "dragonfly/patch-b": "b\n",
+        },
+    )
+    edited = texts(work)
+    save(ports)
+    assert ports.built("net/ping") == {
+        name: text for name, text in edited.items() if name != "files"
+    }
+    assert set(overlay_of(ports)) == {
+        *legacy,
+        "diffs/REMOVE",
+        "diffs/pkg-descr.diff",
+        "dragonfly/patch-b",
+    }
+
+
+def test_a_dport_is_edited_in_its_newport(ports):
+    ports.overlay("net/own", "type dport")
+    put(ports.delta, {"ports/net/own/newport/Makefile": makefile("own", "BROKEN_amd64=\tyes")})
+    replace_in((work := ports.edit("net/own")) / "Makefile", "own", "ours")
+    put(work, {"run": Executable("#!/bin/sh\n"), "link": Symlink("run")})
+    save(ports, "net/own")
+    newport = contents(ports.delta / "ports/net/own/newport")
+    assert newport["Makefile"][1] == makefile("ours", "BROKEN_amd64=\tyes")
+    assert (newport["run"][0], newport["link"], ops_of(ports, "net/own")) == (
+        "0o755",
+        ("link", "run"),
+        ["type dport"],
+    )
+
+
+def test_the_framework_is_edited_as_a_port_is(ports):
+    text = patch_of(ports, "Mk", "yes", "ours", "Uses/ssl.mk")
+    put(ports.delta, {"special/Mk/diffs/ssl.diff": text})
+    drift(ports, "yes", "YES", "Mk/Uses/ssl.mk")
+    settle((work := ports.edit("Mk")) / "Uses/ssl.mk", "overlay")
+    put(work, {"Uses/gmake.mk": ".if 1\n", "Uses/new.mk": "NEW= 1\n"})
+    assert save(ports, "Mk", status=2).codes == ["E_SAVE"]
+    put(work, {"Uses/gmake.mk": "HAS_gmake= no\n"})
+    save(ports, "special/Mk")
+    assert ports.show("devel/lib", "HAS_ssl", "HAS_gmake") == ["ours", "no"]
+    files = {"diffs/ssl.diff", "diffs/Uses_gmake.mk.diff", "replacements/Uses/new.mk"}
+    assert set(texts(ports.delta / "special/Mk")) == files
+
+
+def test_a_port_is_edited_between_its_hooks(ports):
+    tables = [ports.recipe(when, f"echo '# {when}' >>Makefile") for when in ("before", "after")]
+    hooks = [
+        f'[[hook]]\n{when} = "net/ping"\nrecipe = "//local:{when}"' for when in ("before", "after")
+    ]
+    ports.workspace(*tables, *hooks)
+    replace_in(ports.edit("net/ping") / "Makefile", "# before\n", "# edited\n")
+    save(ports)
+    assert ports.built("net/ping")["Makefile"].endswith("# edited\n# after\n")
+
+
+@pytest.mark.parametrize("origin", ["net/gone", "net/masked", "net/stale"])
+def test_a_port_with_no_files_is_refused(ports, origin):
+    ports.overlay("net/masked", "type mask")
+    ports.overlay("net/stale", "mk add USES ssl")
+    assert origin in ports.ask("edit", origin, status=1).stderr
+    assert not (ports.home / "state").exists()

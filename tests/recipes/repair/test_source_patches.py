@@ -1,0 +1,85 @@
+"""`edit --sources`, `save --sources` and `rebase --patches`."""
+
+import re
+import subprocess
+
+import pytest
+from distfiles import release, tar
+from mending import diff, kinds, overlay_of, replace_in, settle, two_quarters
+from world import put, texts
+
+FLAGS = "--offline", "--distdir", "distdir"
+OLD = "int main(void)\n{\n" + "".join(f"\tstep_{name}();\n" for name in "abcdefgh") + "}\n"
+NAMES = ["exact.c", "drifted.c", "clashing.c", "taken.c", "gone.c"]
+OURS = OLD.replace("step_e", "dragonfly")
+
+
+def sources(world, version, files):
+    archive = tar({f"ping-{version}/{name}": text for name, text in files.items()})
+    release(world, {f"ping-{version}.tar.gz": archive}, f"PORTVERSION=\t{version}")
+
+
+def upgrade(world):
+    drifted = OLD.replace("step_d()", "step_d(1)").replace("step_f()", "step_f(1)")
+    files = {"exact.c": "/* new */\n" + OLD, "drifted.c": drifted, "taken.c": OURS}
+    sources(world, 2, files | {"clashing.c": OLD.replace("step_e", "other"), "lib/a_b.c": OLD})
+
+
+@pytest.fixture
+def patched(ports):
+    sources(ports, 1, dict.fromkeys(NAMES, OLD))
+    patches = {f"dragonfly/patch-{name}": f"On {name}.\n{diff(name, OLD, OURS)}" for name in NAMES}
+    put(ports.delta / "ports/net/ping", patches)
+    ports.overlay("net/ping", *(f"file materialize {path} -> {path}" for path in patches))
+    return ports
+
+
+def test_rebase_edit_and_save_leave_every_patch_fitting(patched, tmp_path):
+    upgrade(patched)
+    old = overlay_of(patched)
+    run = patched.ask("rebase", "--patches", "--write", *FLAGS, status=2)
+    assert kinds(run) == ["placed", "dropped"]
+    work = patched.edit("net/ping", "--sources", *FLAGS)
+    assert work.name == "ping-2" and "dragonfly" in texts(work)["drifted.c"]
+    assert patched.run("save", cwd=work, status=2).stderr.count("E_SAVE_MARKERS") == 2
+    settle(work / "clashing.c", "overlay")
+    replace_in(work / "lib/a_b.c", "step_h", "last")
+    put(work, {"REJECTED.dports": None, "new.h": "#define A\n", "main.o": "\0"})
+    patched.run("save", cwd=work)
+    new = overlay_of(patched)
+    assert new["dragonfly/patch-exact.c"] == old["dragonfly/patch-exact.c"]
+    assert new["dragonfly/patch-clashing.c"].startswith("On clashing.c.\n--- clashing.c.orig\n")
+    head = (
+        r"--- lib/a_b.c.orig\t[\d-]{10} [\d:]{8} UTC\n\+\+\+ lib/a_b.c\n@@ .* @@ int main\(void\)\n"
+    )
+    assert re.match(head, new["dragonfly/patch-lib_a__b.c"])
+    names = ["exact.c", "drifted.c", "clashing.c", "lib_a__b.c", "new.h"]
+    assert re.findall(r"-> dragonfly/patch-(.*)", new.pop("overlay.dops")) == names
+    assert patched.ask("check", "--patches", *FLAGS).codes == []
+    extracted = patched.ask("build", "net/ping:extract", *FLAGS).report["output_path"]
+    put(again := tmp_path / "again", texts(f"{extracted}/ping-2"))
+    for text in new.values():
+        subprocess.run(
+            ["patch", "-s", "-p0", "-F0", "-V", "none", "--no-backup-if-mismatch"],
+            input=text.encode(),
+            cwd=again,
+            check=True,
+        )
+    assert texts(again) == {name: text for name, text in texts(work).items() if name != "main.o"}
+    assert patched.run("save", "--json", cwd=work).report["changes"] == []
+
+
+def test_a_quarter_with_other_sources_keeps_its_patches(patched):
+    two_quarters(patched, lambda: upgrade(patched))
+    old = patched.built("net/ping", "@2025Q1")
+    assert "scoped" in kinds(patched.ask("rebase", "--patches", "--write", *FLAGS, status=2))
+    assert patched.built("net/ping", "@2025Q1") == old
+    assert "step_d(1)" in patched.built("net/ping")["dragonfly/patch-drifted.c"]
+
+
+def test_patches_are_left_alone_if_the_framework_would_change_the_sources_first(patched):
+    upgrade(patched)
+    replace_in(patched.freebsd / "net/ping/Makefile", ".include", "pre-patch:\n\ttrue\n.include")
+    run = patched.ask("rebase", "--patches", "--write", *FLAGS)
+    assert (run.report["changes"], "pre-patch" in run.report["declined"][0]["detail"]) == ([], True)
+    assert patched.ask("edit", "net/ping", "--sources", *FLAGS).codes == ["W_PATCH_UNVERIFIED"]
