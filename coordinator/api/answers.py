@@ -368,6 +368,7 @@ class Difference(Result, kw_only=True):
 CONFLICT, PATCH_CONFLICT = "a step has a conflict", "a source patch has a conflict"
 GONE, REPLACED = "upstream no longer has the port", "MOVED names another port"
 FUZZY, NO_SOURCES = "its fuzz needs a look", "its sources are not known"
+UNPROVEN = "bmake cannot prove the repair"
 
 
 class LeftAlone(msgspec.Struct):

@@ -220,6 +220,7 @@ class Fix(BranchRequest[answers.Proposed], frozen=True):
     """Propose fixes for what a check reports."""
 
     check: Check
+    dry_run: bool
 
 
 class Rebase(BranchRequest[answers.Proposed], frozen=True):

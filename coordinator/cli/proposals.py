@@ -10,8 +10,8 @@ import click
 
 from coordinator import api
 from coordinator.app.roots import is_bare
+from coordinator.cli.building import BuildOptions
 from coordinator.cli.display import Display
-from coordinator.cli.options import BuildOptions
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import count, fitted, print_diff, print_json, print_lines
 from coordinator.output.user_files import make_edits

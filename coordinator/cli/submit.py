@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions
 from coordinator.cli.display import Display
-from coordinator.cli.options import BuildOptions
 from coordinator.cli.terminal import print_lines
 from coordinator.daemon import client
 
@@ -56,7 +56,7 @@ def report_to(
     """Return a report, having printed its diagnostics. A terminal gets them triaged."""
     if shows_all or not sys.stderr.isatty():
         return answer_to(shared, request, valid=valid)
-    from coordinator.cli.triage import news_of_compose, triage
+    from coordinator.cli.reports.triage import news_of_compose, triage
 
     report = answer_to(shared, request, show_diagnostics=False, valid=valid)
     lines = triage(report, report.diagnostics)

@@ -29,7 +29,12 @@ def upward(folder: bytes) -> Iterator[bytes]:
 
 def _find_workspace() -> bytes | None:
     """Return the nearest workspace file at or above the working directory, if there is one."""
-    if (path := next(filter(os.path.lexists, upward(here := os.getcwdb())), None)) is None:
+    try:
+        here = os.getcwdb()
+    except FileNotFoundError:
+        message = "the working directory has been removed"
+        raise Problem(Code.E_IO, message, "change to another one, and run again") from None
+    if (path := next(filter(os.path.lexists, upward(here)), None)) is None:
         return None
     # A workspace file can run programs, and anybody can leave one in /tmp.
     if os.lstat(path).st_uid not in (0, os.geteuid(), os.stat(here).st_uid):

@@ -4,29 +4,33 @@ All but `targets` is pure, and works on files in memory. The coordinator loads t
 prove what is proposed here. What is imported below is the package's face.
 
 loaded, source_patches   an overlay with its base; the same for a port's `dragonfly/` patches
-walk                     composing as far as it goes, and mending what is sure
+walk, steps              composing as far as it goes, and mending what is sure; one step of that
 hunks, failed_ops        what can be told of a hunk, or an op, that does not apply
-markers                  conflicts, as the user sees them
-saving, sturdy           a user's edits -> a revision; `mk` ops for them
+saving/                  a user's edits -> a revision
 fixes, moves             findings -> a revision; following MOVED
 revision                 what is to become of an overlay's steps
 writing, statements      a revision -> the overlay's files
 choices                  the ways to write it that spare the other branches
-reaching                 the choices that give a user's edits
 """
 
 from recipes.migrate.suggest import differing
 from recipes.repair.choices import Choice, choices_for, without_idle_file
 from recipes.repair.fixes import fixes_for
 from recipes.repair.loaded import Files, LoadedOverlay, home_of
-from recipes.repair.markers import Marked, leftover_markers, rejected_path, with_edits, with_markers
 from recipes.repair.moves import Move, is_plain, why_not_moved
-from recipes.repair.reaching import choices_giving
 from recipes.repair.revision import Mend
-from recipes.repair.saving import unfinished
+from recipes.repair.saving.markers import (
+    Marked,
+    leftover_markers,
+    rejected_path,
+    with_edits,
+    with_markers,
+)
+from recipes.repair.saving.reaching import choices_giving
+from recipes.repair.saving.tracing import unfinished
 from recipes.repair.source_patches import SourcePatches, settled_part
+from recipes.repair.steps import statement
 from recipes.repair.targets import alike, component_base, judge_framework, port_base
-from recipes.repair.walk import Effort, Walk, statement
-from recipes.repair.writing import shared
+from recipes.repair.walk import Effort, Walk
 from recipes.stages.spec import OwnPatches, own_patches_in
 from recipes.stages.trial import SOURCES

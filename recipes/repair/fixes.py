@@ -20,7 +20,7 @@ from recipes.overlay.spelling import DIFFS, FRAGMENT
 from recipes.repair.choices import Choice, choices_for, without_idle_file
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
 from recipes.repair.revision import Mend, Revision
-from recipes.repair.walk import mend_of, refreshed, state_before
+from recipes.repair.steps import mend_of, refreshed, state_before
 
 _WITHOUT_WORDS = re.compile(rb"\$\{(\w+)((?::N[\w.+-]+)*)\}((?:\s+[\w:,.+-]+)*)\s*")
 

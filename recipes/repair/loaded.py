@@ -6,7 +6,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Self, TypeAlias
 
-from protocol.diagnostics import Diagnostic, Problem, show
+from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
 from protocol.objects import Node, join
 from recipes.check.lints import lint_steps
@@ -18,6 +18,7 @@ from recipes.ops import Folder, Remark, apply_steps
 from recipes.ops.patch import ONLY_WARNED, in_line_ends_of, subject_of
 from recipes.overlay import ir
 from recipes.overlay.directory import TYPED_FILES, OverlayDirectory, StepSource
+from recipes.overlay.dsl.silences import Silence
 from recipes.overlay.spelling import DIFFS, NEWPORT
 from recipes.patch.model import Part
 from recipes.patch.parse import parse
@@ -138,6 +139,16 @@ class LoadedOverlay:
         """Return a step's file in the overlay, and its line if it has one."""
         site = self.site(step)
         return show(site.file) + (f":{site.position.line}" if site.position.line else "")
+
+    def is_silenced(self, step: int) -> bool:
+        """Tell whether a step's author has accepted that it needs fuzz, or has no effect."""
+        codes, site = (Code.W_LINT_NO_EFFECT, Code.W_LINT_PATCH_FUZZ), self.site(step)
+        found = self._silences if site.is_op else ()
+        return any(each.code in codes and each.op_line == site.position.line for each in found)
+
+    @cached_property
+    def _silences(self) -> list[Silence]:
+        return list(self.directory.silences()) if self.directory else []
 
     def source(self, step: int) -> bytes:
         """Return the path of the overlay's file that a step reads, or nothing."""

@@ -17,9 +17,11 @@ from recipes.patch.place import Placed, Verdict
 from recipes.patch.rewrite import Versions
 from recipes.patch.search import File
 from recipes.patch.write import hunks
+from recipes.repair.choices import Choice
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Revision
 from recipes.repair.walk import Walk
+from recipes.repair.writing import shared
 from recipes.stages import spec
 from recipes.stages.patching import FATAL, Patcher, read_patch, subject_in
 
@@ -125,8 +127,8 @@ class SourcePatches(LoadedOverlay):
         return posixpath.relpath(b"/" + path, b"/" + self.top)
 
 
-def settled_part(walk: Walk) -> Revision:
-    """Return the revision of those patches that share no file with one that has a conflict."""
+def settled_part(walk: Walk) -> Choice | None:
+    """Return the patches with those mended that share no file with one that has a conflict."""
     steps = {each.step for each in walk.unsettled}
     spoilt: set[bytes] = set()
     for visit in walk.visits:
@@ -134,8 +136,9 @@ def settled_part(walk: Walk) -> Revision:
             steps.add(visit.step)
             spoilt |= {each.path for each in walk.visits if each.step == visit.step}
     whole, places = walk.revision, set(map(walk.overlay.place_of, steps))
-    return Revision(
+    part = Revision(
         replaced={step: ops for step, ops in whole.replaced.items() if step not in steps},
         contents={step: file for step, file in whole.contents.items() if step not in steps},
         mends=[mend for mend in whole.mends if (mend.path, mend.line) not in places],
     )
+    return Choice(walk.overlay.with_files(shared(walk.overlay, part)), part.mends) if part else None

@@ -4,7 +4,6 @@
 each file, and the conflicts that are left.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -12,22 +11,22 @@ from typing import NamedTuple
 
 from protocol.diagnostics import Code, quote, show
 from protocol.messages import NewFile
-from protocol.objects import Kind, join
+from protocol.objects import Kind
 from recipes.migrate.derive import edit_ops
 from recipes.migrate.suggest import differing
-from recipes.ops import Folder, Remark
+from recipes.ops import Remark
 from recipes.overlay import ir
-from recipes.overlay.dsl.printer import statement_of
 from recipes.patch.changes import Change, carried
 from recipes.patch.merge import Conflict, Merged, Taken
-from recipes.patch.model import Part, physical_lines
+from recipes.patch.model import Part
 from recipes.patch.place import Placed, patched
-from recipes.patch.rewrite import Versions, rewritten
+from recipes.patch.rewrite import rewritten
 from recipes.patch.search import File
 from recipes.repair import failed_ops
 from recipes.repair.hunks import Judged, by_hunks, edits_of, has_conflict, merged_text, three_ways
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
-from recipes.repair.revision import Mend, MendKind, Revision
+from recipes.repair.revision import MendKind, Revision
+from recipes.repair.steps import earlier_place, mend_of, refreshed, state_before, versions
 
 
 class Effort(Enum):
@@ -82,15 +81,11 @@ class Walk:
         if self._effort is not Effort.TIDY or overlay.style is not Style.OPS:
             return order
         for step in sorted({r.step for r in overlay.outcome[1] if r.status == "failed"}):
-            if isinstance(overlay.steps[step], ir.PatchApply):
-                at = order.index(step)
-                for above in (n for n in reversed(range(at)) if overlay.site(order[n]).is_op):
-                    if _applies_whole(overlay, [*order[:above], step, *order[above:at]], step):
-                        self.revision.hoisted[step] = order[above]
-                        line = overlay.site(order[above]).position.line
-                        self._note("reordered", step, f"it now comes before the op on line {line}")
-                        order.insert(above, order.pop(at))
-                        break
+            if (above := earlier_place(overlay, order, step)) is not None:
+                self.revision.hoisted[step] = order[above]
+                line = overlay.site(order[above]).position.line
+                self._note("reordered", step, f"it now comes before the op on line {line}")
+                order.insert(above, order.pop(order.index(step)))
         return order
 
     def _take(self, step: int) -> None:
@@ -100,7 +95,7 @@ class Walk:
         failure = next((each for each in remarks if each.status == "failed"), None)
         if failure:
             self.failed.add(step)
-        is_tidying = self._effort is Effort.TIDY
+        is_tidying = self._effort is Effort.TIDY and not self.overlay.is_silenced(step)
         is_fuzzy = any(
             r.diagnostic and r.diagnostic.code is Code.W_LINT_PATCH_FUZZ for r in remarks
         )
@@ -267,68 +262,6 @@ class Walk:
         self.revision.mends.append(mend_of(self.overlay, kind, step, detail))
 
 
-def mend_of(overlay: LoadedOverlay, kind: MendKind, step: int, detail: str) -> Mend:
-    """Return a mend, placed at the file that its step reads, or else at the op, which it names."""
-    if (source := overlay.source(step)) and kind != "reordered":
-        return Mend(kind, show(join(overlay.home, source)), None, detail)
-    return Mend(kind, *overlay.place_of(step), f"{detail}: {quote(statement(overlay, step), 70)}")
-
-
-def statement(overlay: LoadedOverlay, step: int) -> bytes:
-    """Return the first line of a step as an op, or else the file that it comes from."""
-    op = overlay.steps[step]
-    if isinstance(op, ir.Purge) or not overlay.site(step).is_op:
-        return overlay.site(step).file
-    return statement_of(op).partition(b"\n")[0]
-
-
-def versions(old: NewFile | None, new: NewFile | None) -> Versions:
-    return Versions(old.data if old else None, new.data if new else None)
-
-
-def refreshed(overlay: LoadedOverlay, step: int, before: Files, after: Files) -> NewFile | None:
-    """Write afresh a patch that fitted with fuzz, unless merging would place it otherwise."""
-    parts, wanted = overlay.parts(step, overlay.folder(before)) or [], {}
-    for path, part in parts:
-        file = File(before[path].data if path in before else b"")
-        verdicts = overlay.place(part, file)
-        if any(not isinstance(each, Placed) or each.fuzz for each in verdicts):
-            judged = by_hunks(path, file, verdicts, trusts_fuzz=False)
-            if has_conflict(judged) or merged_text(file, judged) != patched(file, verdicts):
-                return None
-            wanted[path] = versions(before.get(path), after.get(path))
-    old = overlay.files[overlay.source(step)]
-    return NewFile(old.kind, rewritten(old.data, parts, wanted, overlay.diff)) if wanted else None
-
-
-def state_before(overlay: LoadedOverlay, step: int) -> Files:
-    """Return the port as composing has it before a step."""
-    folder = overlay.folder(overlay.base)
-    for op in overlay.steps[:step]:
-        overlay.apply(op, folder)
-    return files_of(folder)
-
-
-def _applies_whole(overlay: LoadedOverlay, order: list[int], patch: int) -> bool:
-    """Tell whether a patch and the steps after it all apply, and those keep the words it adds."""
-    at = order.index(patch)
-    folder: Folder = overlay.folder(overlay.base)
-    for step in order[:at]:
-        overlay.apply(overlay.steps[step], folder)
-    states = [_words(folder)]
-    for step in order[at:]:
-        if any(each.status != "applied" for each in overlay.apply(overlay.steps[step], folder)):
-            return False
-        if step == patch:
-            states.append(_words(folder))
-    before, after = states
-    return all(_words(folder)[word] >= after[word] for word in after - before)
-
-
-def _words(folder: Folder) -> Counter[bytes]:
-    return Counter(word for file in files_of(folder).values() for word in file.data.split())
-
-
 def _unmerged(judged: Judged) -> Judged:
     """Return a change as a conflict, though merging would settle it."""
     if isinstance(judged.outcome, Conflict):
@@ -358,7 +291,3 @@ def _what_was_done(judged: list[Judged]) -> Iterator[tuple[MendKind, str]]:
 
 def _message(remark: Remark) -> str:
     return remark.diagnostic.message if remark.diagnostic else ""
-
-
-def lines_of(file: NewFile | None) -> list[bytes]:
-    return physical_lines(file.data) if file else []

@@ -91,6 +91,9 @@ class Machine(MovingWorld):
     def check(self):
         self.same("check", "--json", *self.pick([(), (), (self.origin,)]))
 
+    def repair(self):
+        self.same(*self.pick([("rebase",), ("check", "--fix", "--dry-run")]), "--json")
+
     def show(self):
         name, flavor = self.pick(["COMMENT", "MARK"]), self.pick(["", "", ",two"])
         warm, _ = self.same("show", "--json", self.origin + flavor, name)
@@ -157,7 +160,7 @@ class Machine(MovingWorld):
 
     QUESTIONS = (
         *(compose, compose, compose_some, build, check, show, show, deps, index, diff),
-        *(affected, changed_since),
+        *(affected, changed_since, repair),
     )
 
     def _disturb_the_store(self):

@@ -9,16 +9,13 @@ from dataclasses import replace
 
 from coordinator import api
 from coordinator.app.commands.check import survey
-from coordinator.app.repair.branches import earlier_upstreams
+from coordinator.app.commands.rebase_patches import mend_patches
 from coordinator.app.repair.proving import Bar, Candidate, prove
-from coordinator.app.repair.sources import Unpatched, load_sources, with_same_sources
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.report import moved_log
 from coordinator.app.session import Session
-from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import SUBTREE, Label
-from protocol.objects import directory, within
-from recipes import keys
 from recipes.compose import UPSTREAM, moved_entries, successor
 from recipes.repair import (
     Choice,
@@ -28,41 +25,30 @@ from recipes.repair import (
     Move,
     Walk,
     choices_for,
-    choices_giving,
     is_plain,
-    settled_part,
-    shared,
     why_not_moved,
     without_idle_file,
 )
 
 _UNTIDY = (Code.W_LINT_PATCH_FUZZ, Code.W_LINT_NO_EFFECT)
-_STALE = Code.E_COMPOSE_STALE_OVERLAY
 
 
 async def rebase(session: Session, request: api.Rebase, warnings: list[Diagnostic]) -> api.Proposed:
     bench = Workbench(session, request.branch)
+    subjects = request.labels or [Label(b"", SUBTREE, branch=request.branch)]
     with bench.trial(bench.here, oracle_profile="off") as quick:
-        findings = await survey(quick, request.branch, request.labels, _subjects(request))
-    found = [each for _, each in findings.diagnostics if each.origin and each.code is not _STALE]
-    troubled = {each.origin or "" for each in found if each.is_error or each.code in _UNTIDY}
-    names = {name_of(Label(origin.encode())) for origin in troubled} | {
-        name_of(Label(path)) for path in findings.failed
-    }
-    stale = [each.origin or "" for _, each in findings.diagnostics if each.code is _STALE]
-    masks = [row.origin for row in findings.ports if row.type == "mask"]
-    await _Rebase(bench, request).mend(sorted(name for name in names if b"/" not in name), {})
-    moves = await _moves(
-        bench, [each.encode() for each in stale], [each.encode() for each in masks]
-    )
-    await _Rebase(bench, request).mend(sorted(name for name in names if b"/" in name), moves)
+        findings = await survey(quick, request.branch, request.labels, subjects)
+    found = [(each.origin.encode(), each) for _, each in findings.diagnostics if each.origin]
+    untidy = (origin for origin, each in found if each.code in _UNTIDY)
+    names = sorted({name_of(Label(path)) for path in (*findings.failed, *untidy)})
+    stale = [origin for origin, each in found if each.code is Code.E_COMPOSE_STALE_OVERLAY]
+    masks = [row.origin.encode() for row in findings.ports if row.type == "mask"]
+    mending = _Mending(bench, request.earlier)
+    await mending.mend([name for name in names if b"/" not in name], {})
+    await mending.mend([name for name in names if b"/" in name], await _moves(bench, stale, masks))
     if request.patches:
-        await _mend_patches(bench, request)
+        await mend_patches(bench, request)
     return bench.answer(warnings)
-
-
-def _subjects(request: api.Rebase) -> list[Label]:
-    return request.labels or [Label(b"", SUBTREE, branch=request.branch)]
 
 
 async def _moves(bench: Workbench, stale: list[bytes], masks: list[bytes]) -> dict[bytes, Move]:
@@ -92,22 +78,21 @@ async def _moves(bench: Workbench, stale: list[bytes], masks: list[bytes]) -> di
     return moves
 
 
-class _Rebase:
+class _Mending:
     """The repair of some overlays' own steps."""
 
-    def __init__(self, bench: Workbench, request: api.Rebase) -> None:
+    def __init__(self, bench: Workbench, earlier: str | None) -> None:
         self._bench = bench
-        self._request = request
+        self._earlier = earlier
         self._walks: dict[bytes, Walk] = {}
 
     async def mend(self, names: list[bytes], moves: Mapping[bytes, Move]) -> None:
-        bench, request = self._bench, self._request
+        bench = self._bench
         overlays = await bench.load([name for name in names if not bench.is_replaced(name)])
         others = await bench.load_others(overlays)
         olds = {move.old.name: move.old for move in moves.values()}
         failing = {name: each for name, each in overlays.items() if each.composed is None}
-        upstreams = earlier_upstreams(bench.session.setup, request.branch, request.earlier)
-        earlier = await bench.load_earlier(failing | olds, upstreams, bool(request.earlier))
+        earlier = await bench.load_earlier(failing | olds, self._earlier)
         candidates = {
             name: Candidate(self._choices(each, earlier.get(name, []), others[name]), others[name])
             for name, each in overlays.items()
@@ -149,99 +134,7 @@ class _Rebase:
             more = f" (and {len(walk.unsettled) - 1:,} more)" if walk.unsettled[1:] else ""
             return api.CONFLICT, f"{walk.overlay.where(step)}: {why}{more}"
         if refusal:
-            return "bmake cannot prove the repair", refusal.message
+            return api.UNPROVEN, refusal.message
         for step, why in walk.revision.doubts[:1] if not walk.failed else ():
             return api.FUZZY, f"{walk.overlay.where(step)}: {why}"
         return "no repair leaves the other pinned targets whole", "give it ops for each by hand"
-
-
-async def _mend_patches(bench: Workbench, request: api.Rebase) -> None:
-    """Repair each `dragonfly/` patch that can be, whatever becomes of its port's others."""
-    origins = await _with_patches(bench, request)
-    labels = [Label(origin, keys.UNPATCHED_EXCERPT) for origin in origins]
-    loaded, diagnostics = await load_sources(bench, labels) if labels else ({}, {})
-    for origin in (origin for origin in origins if origin not in loaded):
-        bench.leave(
-            origin, api.NO_SOURCES, "; ".join(each.message for each in diagnostics[origin][:1])
-        )
-    own = {origin: each for origin, each in loaded.items() if each.port.name == origin}
-    broken = [
-        Label(o, keys.UNPATCHED_EXCERPT) for o, each in own.items() if each.patches.composed is None
-    ]
-    earlier: dict[bytes, list[Files]] = {origin: [] for origin in own}
-    for at in (
-        earlier_upstreams(bench.session.setup, request.branch, request.earlier)[:1]
-        if broken
-        else ()
-    ):
-        try:
-            for origin, each in (await load_sources(bench, broken, at))[0].items():
-                earlier[origin].append(each.patches.upstream)
-        except Problem as problem:
-            if request.earlier or problem.diagnostic.code is not Code.E_REVISION_MISSING:
-                raise
-    others = await bench.load_others(own)
-    candidates = {
-        origin: Candidate(
-            _patch_choices(bench, each, earlier[origin], others[origin]), others[origin]
-        )
-        for origin, each in own.items()
-    }
-    verdicts = await prove(bench, candidates, Bar.EVALUATES)
-    for choice in verdicts.taken.values():
-        bench.take(choice)
-    for origin, refusal in verdicts.refused.items():
-        bench.leave(origin, "bmake cannot prove the repair", refusal.message)
-
-
-async def _with_patches(bench: Workbench, request: api.Rebase) -> list[bytes]:
-    """Return those of the request's ports that compose, and have patches in `dragonfly/`."""
-    labels, trees = (
-        [each for each in _subjects(request) if each.product or b"/" in each.path],
-        bench.session.store.trees,
-    )
-    with bench.trial(bench.here, oracle_profile="off") as session:
-        overlays = session.roots.on(request.branch)[b"overlay"].node(b"ports")
-        origins = [
-            category + b"/" + name
-            for category, node in session.folders_in(overlays).items()
-            for name, home in session.folders_in(node).items()
-            if list(trees.entries(home)) != [b"STATUS"]
-        ]
-        moved = {
-            each.origin.encode() for each in bench.draft.result.repairs if each.kind == "moved"
-        }
-        origins = [o for o in origins if o in moved or any(within(o, each.path) for each in labels)]
-        ports = [Label(origin, branch=request.branch) for origin in origins]
-        await session.read(ports)
-        built = await session.resolve(ports)
-    folders = (
-        trees.entries(trees.lookup(directory(deep.outcome.tree), b"dragonfly")) for deep in built
-    )
-    pairs = zip(origins, folders, strict=True)
-    return [origin for origin, names in pairs if any(name.startswith(b"patch-") for name in names)]
-
-
-def _patch_choices(
-    bench: Workbench, sources: Unpatched, earlier: list[Files], others: Sequence[LoadedOverlay]
-) -> Iterator[Choice]:
-    patches, port = sources.patches, sources.port
-    walk = Walk(patches, Effort.TIDY, [replace(patches, upstream=base) for base in earlier])
-    if unrun := patches.patching.unrun:
-        if walk.failed:
-            bench.leave(
-                port.name, api.NO_SOURCES, f"the framework would first run {', '.join(unrun)}"
-            )
-        return
-    if failing := sorted({patches.where(each.step) for each in walk.unsettled}):
-        bench.leave(port.name, api.PATCH_CONFLICT, ", ".join(failing))
-    if revision := settled_part(walk):
-        rest = {
-            path: file for path, file in (port.composed or {}).items() if path not in patches.files
-        }
-        wanted = rest | dict(shared(patches, revision))
-        for choice in choices_giving(
-            Walk(port, Effort.NONE), wanted, others, with_same_sources(port, others)
-        ):
-            scopes = [mend for mend in choice.mends if mend.kind == "scoped"]
-            yield choice._replace(mends=[*revision.mends, *scopes])

@@ -109,26 +109,19 @@ async def _save_sources(
     bench: Workbench, request: api.SaveWork, sources: Unpatched, walk: Walk, edited: Files
 ) -> list[Diagnostic]:
     """Make the patches that give the edited sources, and save the port that has those."""
-    built = [path for path in edited if path not in walk.files and b"\0" in edited[path].data]
-    if built:
-        message = (
-            f"{len(built):,} new files are not text, and are passed over, such as {quote(built[0])}"
-        )
+    new = [path for path in edited if path not in walk.files]
+    if built := [path for path in new if b"\0" in edited[path].data]:
+        message = f"new files that are not text are passed over, such as {quote(built[0])}"
         bench.session.progress.messages.append(message)
-    edited = {
-        path: file
-        for path, file in edited.items()
-        if path not in built and (file.data or path in walk.files)
-    }
-    # The framework deletes a file that a patch has emptied.
-    edited = {path: file for path, file in edited.items() if file.data or file == walk.files[path]}
-    choice = await in_thread(
-        bench.session.progress, partial(next, choices_giving(walk, edited, [], ()), None)
-    )
-    if choice is None:
+    # No patch can make an empty file, since the framework deletes those.
+    empty = [
+        path for path, file in edited.items() if not file.data and file != walk.files.get(path)
+    ]
+    edited = {path: edited[path] for path in edited.keys() - {*built, *empty}}
+    first = partial(next, choices_giving(walk, edited, [], ()), None)
+    if (choice := await in_thread(bench.session.progress, first)) is None:
         return [_UNREACHABLE]
-    port = {p: f for p, f in (sources.port.composed or {}).items() if p not in walk.overlay.files}
-    wanted = port | dict(choice.overlay.files)
+    wanted = sources.port_with(choice.overlay.files)
     return await _save_port(bench, request, Walk(sources.port, Effort.NONE), wanted, True)
 
 
@@ -136,6 +129,9 @@ async def _save_port(
     bench: Workbench, request: api.SaveWork, walk: Walk, edited: Files, is_for_sources: bool
 ) -> list[Diagnostic]:
     overlay, name = walk.overlay, walk.overlay.name
+    if not overlay.is_used:
+        message = f"`removed_in` switches the overlay of {show(name)} off on {overlay.branch}"
+        return [diagnose(Code.E_SAVE, message, "take the branch out of its overlay.toml")]
     others = (await bench.load_others([name]))[name]
     may_change = (
         with_same_sources(overlay, others) if is_for_sources else [o.branch for o in others]

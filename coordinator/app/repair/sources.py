@@ -24,6 +24,11 @@ class Unpatched(NamedTuple):
     tree: Node | None
     port: LoadedOverlay
 
+    def port_with(self, patches: Files) -> Files:
+        """Return the composed port, with these patches in place of its own."""
+        files = (self.port.composed or {}).items()
+        return {**{p: file for p, file in files if p not in self.patches.files}, **patches}
+
 
 async def load_sources(
     bench: Workbench, labels: Sequence[Label], at: UpstreamAt | None = None
@@ -31,6 +36,8 @@ async def load_sources(
     """Build some `:unpatched` targets. Return by origin those that succeed, and the diagnostics."""
     at, trees = at or bench.here, bench.session.store.trees
     labels = [label.on(at.branch) for label in labels]
+    if not labels:
+        return {}, {}
     found: list[Diagnostic] | None = None
     while found is None or bench.set_aside(found):
         with bench.trial(at, bench.aside) as session:

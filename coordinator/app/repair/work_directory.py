@@ -10,7 +10,6 @@ import msgspec
 
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.proposals import files_at
-from coordinator.app.repair.branches import earlier_upstreams
 from coordinator.app.repair.sources import Unpatched, load_sources
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.report import gather
@@ -22,7 +21,7 @@ from coordinator.snapshots.scan import Scanner
 from coordinator.workspace.work_directories import Opening, WorkRecord, read_record, record_path
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
-from protocol.objects import Node
+from protocol.objects import Node, join, within
 from recipes import keys
 from recipes.repair import Effort, Files, LoadedOverlay, Marked, Walk, with_markers
 from store.trees import Change
@@ -42,10 +41,8 @@ class Offer:
         self.files, self.marks = with_markers(walk)
         self.nodes = files_at(bench.session, bench.tree_of(self.files))
         if sources:  # the walk has only the files that patches name
-            rest = files_at(bench.session, sources.tree).items()
-            self.nodes |= {
-                p: n for p, n in rest if p not in walk.overlay.upstream and p not in self.nodes
-            }
+            whole = files_at(bench.session, sources.tree).items()
+            self.nodes = {p: n for p, n in whole if p not in walk.overlay.upstream} | self.nodes
 
 
 def walk_for_editing(overlay: LoadedOverlay, earlier: list[Files]) -> tuple[Walk, bool]:
@@ -76,13 +73,9 @@ async def make_offer(bench: Workbench, opening: Opening) -> tuple[Offer, bool, l
         sources, diagnostics = await _sources(bench, opening.label, overlay)
         overlay = sources.patches
     elif overlay.composed is None:
-        upstreams = earlier_upstreams(session.setup, label.branch, opening.earlier)
-        earlier = (await bench.load_earlier({name: overlay}, upstreams, bool(opening.earlier)))[
-            name
-        ]
-    walk, is_mendable = await in_thread(
-        session.progress, partial(walk_for_editing, overlay, earlier)
-    )
+        earlier = (await bench.load_earlier([name], opening.earlier))[name]
+    make_walk = partial(walk_for_editing, overlay, earlier)
+    walk, is_mendable = await in_thread(session.progress, make_walk)
     return Offer(bench, walk, sources), is_mendable, diagnostics
 
 
@@ -153,11 +146,9 @@ class WorkDirectory:
 
     def _scanner(self) -> Scanner:
         def skips(name: bytes) -> bool:
-            is_known = any(path.startswith(name + b"/") for path in self.given)
-            is_built = name.partition(b"-")[0] == b"work" and os.path.isdir(
-                self.folder + b"/" + name
-            )
-            return is_built and bool(self.given) and not is_known
+            """Tell whether make has built in this folder."""
+            is_work = name.partition(b"-")[0] == b"work" and os.path.isdir(join(self.folder, name))
+            return is_work and bool(self.given) and not any(within(p, name) for p in self.given)
 
         store, progress = self._session.store, self._session.progress
         return Scanner(store, self.folder, progress, keep=True, is_input=True, skips=skips)

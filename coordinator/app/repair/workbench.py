@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.app.proposals import Draft, files_at, read_files
-from coordinator.app.repair.branches import Includers, UpstreamAt, pinned
+from coordinator.app.repair.branches import Includers, UpstreamAt, earlier_upstreams, pinned
 from coordinator.app.report import add_work, work_of
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
@@ -107,24 +107,28 @@ class Workbench:
         loaded = [await self.load(names, at) for at in self.others]
         return {name: [each[name] for each in loaded] for name in names}
 
-    async def load_earlier(
-        self, overlays: Mapping[bytes, LoadedOverlay], upstreams: Iterable[UpstreamAt], must: bool
-    ) -> dict[bytes, list[Files]]:
-        """Return these overlays' bases on earlier upstreams.
-
-        One that the clone lacks is passed over, with a message, unless it `must` be there.
-        """
-        found: dict[bytes, list[Files]] = {name: [] for name in overlays}
-        for at in upstreams:
+    def earlier(self, named: str | None) -> list[UpstreamAt]:
+        """Return the earlier upstreams. One that the clone lacks is passed over, unless `named`."""
+        found = []
+        for at in earlier_upstreams(self.session.setup, self.here.branch, named):
             try:
-                for name, overlay in (await self.load(overlays, at)).items():
-                    found[name].append(overlay.upstream)
+                with self.trial(at) as session:
+                    session.roots.upstream(at.branch)
+                found.append(at)
             except Problem as problem:
-                if must or problem.diagnostic.code is not Code.E_REVISION_MISSING:
+                if named or problem.diagnostic.code is not Code.E_REVISION_MISSING:
                     raise
                 message = f"an earlier upstream is not used: {problem.diagnostic.message}"
                 self.session.progress.messages.append(message)
         return found
+
+    async def load_earlier(
+        self, names: Collection[bytes], named: str | None
+    ) -> dict[bytes, list[Files]]:
+        """Return the bases that these overlays have on each earlier upstream."""
+        upstreams = self.earlier(named) if names or named else []
+        loaded = [await self.load(names, at) for at in upstreams]
+        return {name: [each[name].upstream for each in loaded] for name in names}
 
     def paths_of(self, name: bytes) -> list[bytes]:
         """Return the path of each file that an overlay has, or that the draft gives it."""

@@ -9,10 +9,10 @@ import click
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_json, print_lines
 from protocol.diagnostics import Code, Problem
 

@@ -13,11 +13,11 @@ from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.cli import options
-from coordinator.cli.baseline import read_baseline, write_baseline
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.reports.baseline import read_baseline, write_baseline
+from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to, report_to, status_of
-from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import count, print_json, print_lines, refusals_as_json, write
 from protocol.diagnostics import Code, Diagnostic, Problem, did_you_mean, show
 from protocol.objects import within
@@ -100,7 +100,7 @@ def check(shared: BuildOptions, origins: tuple[str, ...], form: str, **flags: An
     if form == "github":
         print_lines(_annotation(found, shared.setup.delta_root) for found in report.diagnostics)
     elif form == "html":
-        from coordinator.cli.page import page
+        from coordinator.cli.reports.page import page
 
         write(sys.stdout, page(report))
     stream = sys.stdout if form == "text" else sys.stderr
@@ -163,7 +163,7 @@ def _fix(shared: BuildOptions, request: api.Check, dry_run: bool, form: str) -> 
         repair_lines,
     )
 
-    fix = api.Fix(replace(shared.setup, oracle_profile="ci"), request.branch, request)
+    fix = api.Fix(replace(shared.setup, oracle_profile="ci"), request.branch, request, dry_run)
     answer = carry_out(shared, fix, not dry_run)
     repairs = answer.result.repairs
     listed = repair_lines(repairs) if len(repairs) <= _MOST_FIXES or not sys.stderr.isatty() else ()

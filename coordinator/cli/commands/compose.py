@@ -10,12 +10,13 @@ import click
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds, not_an_origin
 from coordinator.cli.commands.build import FORCE_AND_VERIFY, verify_of
 from coordinator.cli.completion import complete_label
 from coordinator.cli.display import Display, shown_progress
-from coordinator.cli.options import DIRECTORY, BuildOptions, builds, not_an_origin
+from coordinator.cli.options import DIRECTORY
+from coordinator.cli.reports.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.submit import report_to, status_of, submit
-from coordinator.cli.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.terminal import print_json, print_lines, refusal
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
@@ -124,7 +125,7 @@ def _watch(
     def print_round(answer: api.Round) -> None:
         display.finish()
         if answer.report and sys.stderr.isatty() and not shows_all:
-            from coordinator.cli.triage import triage
+            from coordinator.cli.reports.triage import triage
 
             fresh = [each for each in answer.diagnostics if each not in display.shown]
             print_lines(triage(answer.report, fresh), sys.stderr)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import click
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_result
 from recipes.keys import DEPENDENCY_KINDS

@@ -8,10 +8,10 @@ import click
 from msgspec.structs import replace
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.markdown import code, fenced
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.places import port_here
+from coordinator.cli.reports.markdown import code, fenced
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_diff, print_json, print_lines, print_note, write
 from protocol.diagnostics import Code, Problem

@@ -9,11 +9,11 @@ import msgspec
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.proposals import repair_lines
+from coordinator.cli.reports.summary import listed
 from coordinator.cli.submit import answer_to
-from coordinator.cli.summary import listed
 from coordinator.cli.terminal import count, fitted, print_json, print_lines, write
 from coordinator.workspace.work_directories import Opening, enclosing, folder_of, read_record
 from protocol.diagnostics import Code, Problem, show

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import click
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import click
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.commands.explain import name_of
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result, refusals_as_json
 

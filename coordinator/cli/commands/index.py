@@ -6,7 +6,7 @@ import sys
 import click
 
 from coordinator import api
-from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import count, print_json, print_note, write
 from protocol.diagnostics import Code, Problem, show

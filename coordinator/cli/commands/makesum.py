@@ -4,8 +4,8 @@ import click
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.proposals import propose
 from coordinator.cli.submit import status_of
 

@@ -7,9 +7,10 @@ import time
 import click
 
 from coordinator import api
-from coordinator.cli.options import PRUNE_STALE, BuildOptions, builds
+from coordinator.cli.building import BuildOptions, builds
+from coordinator.cli.options import PRUNE_STALE
+from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to
-from coordinator.cli.summary import summarise
 from coordinator.cli.terminal import print_result
 from coordinator.runtime.urls import is_url
 from coordinator.workspace.keys import absolute

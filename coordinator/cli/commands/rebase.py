@@ -7,8 +7,8 @@ import click
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.proposals import WRITE, carry_out, outcome, print_proposal, repair_lines
 from coordinator.cli.submit import status_of
 from coordinator.cli.terminal import count, fitted

@@ -5,9 +5,9 @@ import msgspec
 
 from coordinator import api
 from coordinator.cli import options
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.commands.edit import SOURCES, work_directory
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.proposals import carry_out, outcome, print_proposal, repair_lines
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.workspace.work_directories import read_record

@@ -5,8 +5,8 @@ import re
 import click
 
 from coordinator import api
+from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.options import BuildOptions, builds
 from coordinator.cli.places import port_here
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import print_json, print_lines

@@ -9,9 +9,9 @@ import msgspec
 
 from coordinator import api
 from coordinator.app.commands.sync import SyncOptions, SyncResult, move_pin
-from coordinator.cli.options import BuildOptions, builds
+from coordinator.cli.building import BuildOptions, builds
+from coordinator.cli.reports.summary import listed
 from coordinator.cli.submit import answer_to
-from coordinator.cli.summary import listed
 from coordinator.cli.terminal import count, paint, print_result
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch

@@ -37,6 +37,12 @@ def suggest(world):
     return "migrate", "suggest", "devel/lib", "copy", "--write", *TARGET
 
 
+def rebase(world):
+    put(world.delta, {"ports/net/old/dragonfly/@any/patch-a": "a"})
+    world.overlay("net/old", "mk add USES ssl")
+    return "rebase", "--write", *TARGET
+
+
 def prune(world):
     for name in "abc":
         world.overlay(f"www/{name}")
@@ -75,7 +81,7 @@ def index(world):
 
 
 # Each sets a world up, and returns a command line that writes below its overlay root.
-WRITERS = [branch, convert, suggest, prune, makesum, dsl_apply, init, pin, index]
+WRITERS = [branch, convert, suggest, rebase, prune, makesum, dsl_apply, init, pin, index]
 
 
 def state(world):

@@ -1,6 +1,8 @@
 """The workspace file, and the commands that write, show and use it."""
 
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -44,6 +46,23 @@ def test_after_init_no_command_needs_a_flag_from_any_subdirectory(world):
     assert built.parent.parent == world.store
     assert (built / "Makefile").read_text() == world.read("2025Q2/devel/lib/Makefile")
     assert world.run("store", "stats", "--json", **inside).report["store"] == str(world.store)
+
+
+def test_a_removed_working_directory_is_named_and_matters_only_to_the_search(bare_world):
+    def config(*arguments):
+        script = 'mkdir gone && cd gone && rmdir ../gone && exec "$@"'
+        command = ["sh", "-c", script, "sh", sys.executable, "-m", "coordinator.cli", "config"]
+        return subprocess.run(
+            [*command, *arguments],
+            cwd=bare_world.home,
+            env=bare_world.environment,
+            capture_output=True,
+            text=True,
+        )
+
+    put(bare_world.home, {"w.toml": ""})
+    assert "the working directory has been removed" in config().stderr
+    assert config("--workspace", bare_world.home / "w.toml").returncode == 0
 
 
 def test_flags_beat_the_environment_the_profile_and_the_workspace(bare_world):

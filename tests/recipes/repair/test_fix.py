@@ -3,9 +3,9 @@
 import pytest
 from mending import LINES, drift, overlay_of, replace_in, two_quarters, with_diff
 from saved_forms import SAVED_FORMS
-from world import put, stamps
+from world import put, stamps, texts
 
-from coordinator.cli.baseline import read_baseline
+from coordinator.cli.reports.baseline import read_baseline
 
 OPTIONS = ["OPTIONS_DEFAULT=\tALSA DOCS", ".include <bsd.port.options.mk>"]
 LATE = 'mk eval OPTIONS_DEFAULT "${OPTIONS_DEFAULT:NALSA} OSS"'
@@ -43,6 +43,7 @@ def test_each_kind_of_finding_is_fixed(ports):
     assert values == ["-O -pipe -g -O2", "-O -pipe -g -O2 -x", "DOCS OSS", "BSD"]
     assert ops_of(ports)[2:4] == ["# flags", 'mk eval CFLAGS "${CFLAGS} -g"']
     assert ops_of(ports)[-2:] == ["mk remove OPTIONS_DEFAULT ALSA", "mk add OPTIONS_DEFAULT OSS"]
+    assert list(texts(ports.store / "saved").values()) == ["A=1\n"]
     assert ports.ask("check", "--fix").report["fixed"] == []
 
 
@@ -102,6 +103,10 @@ def test_a_silence_is_for_one_code_on_one_op_and_is_not_fixed(flawed):
     ]
     assert "did you mean `W_LINT_NO_EFFECT`" in run.stderr
     assert [each["line"] for each in flawed.ask("check", "--fix").report["fixed"]] == [5]
+    flawed.overlay(
+        "net/ping", "mk add USES gmake # dports: ignore W_LINT_NO_EFFECT", "mk unset GONE"
+    )
+    assert [each["line"] for each in flawed.ask("rebase").report["repairs"]] == [3]
 
 
 def test_select_and_ignore_choose_what_is_reported_and_fixed(flawed):

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from coordinator import api
-from coordinator.cli import triage
+from coordinator.cli.reports import triage
 from protocol.diagnostics import FIXABLE, Diagnostic
 
 

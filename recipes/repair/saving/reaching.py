@@ -6,7 +6,10 @@ from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import differing
 from recipes.repair.choices import Choice, choices_for, harmed, is_unbalanced, scoping
 from recipes.repair.loaded import Files, LoadedOverlay
-from recipes.repair.saving import Manner, add_steps, revise_steps, unfinished
+from recipes.repair.saving.new_ops import Manner
+from recipes.repair.saving.new_steps import add_steps
+from recipes.repair.saving.old_steps import revise_steps
+from recipes.repair.saving.tracing import unfinished
 from recipes.repair.walk import Walk
 from recipes.repair.writing import scoped, shared
 

@@ -69,7 +69,7 @@ def _reworded(makefile: Makefile, old: Line, new: Line) -> Iterator[ir.Op]:
         return
     kept = [word for word in had if word in has]
     if not kept or (old.name.endswith((b"COMMENT", b"_DESC")) and has[: len(kept)] != kept):
-        if _is_only(makefile, old) and old.operator == b"=" and not comment:
+        if _is_only(makefile, old) and old.top_level and old.operator == b"=" and not comment:
             yield ir.VarSet(name=old.name, value=fold(new.value))
     elif has[: len(kept)] == kept and (has == kept or _is_in_the_head(makefile, old)):
         yield from (

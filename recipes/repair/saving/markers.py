@@ -16,7 +16,8 @@ from recipes.patch.model import physical_lines
 from recipes.patch.search import File
 from recipes.repair.hunks import edits_of, three_ways
 from recipes.repair.loaded import Files, LoadedOverlay
-from recipes.repair.walk import Walk, lines_of, statement
+from recipes.repair.steps import lines_of, statement
+from recipes.repair.walk import Walk
 
 _MARKER = re.compile(rb"(?m)^(?:[<|>]{7}(?: .*)?|={7})\r?$")
 _AROUND = 3
