@@ -12,6 +12,8 @@ from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Mend, Revision
 from recipes.repair.writing import scoped, shared
 
+_IN_ORDER = "to keep their order, the later ops are now for the pinned and named branches alone"
+
 
 class Choice(NamedTuple):
     """New files for an overlay, which have yet to be proven with bmake.
@@ -43,11 +45,17 @@ def choices_for(
     if not (victims := harmed(others, first.files, revision, may_change)) and not is_scoped:
         yield Choice(first, revision.mends)
     branches = [other.branch for other in others]
-    for files in scoped(overlay, revision, branches) if others or is_scoped else ():
+    ways = scoped(overlay, revision, branches) if others or is_scoped else ()
+    for keeps_order, files in enumerate(ways):
         own = overlay.with_files(files)
         is_same = own.composed is not None and not differing(own.composed, goal, respace=True)
         if is_same and not harmed(others, files, revision, ()):
-            notes = [] if is_scoped else [scoping(overlay, victims)]
+            note = scoping(overlay, victims)
+            if keeps_order:
+                note = note._replace(
+                    detail=_IN_ORDER if is_scoped else f"{note.detail}; {_IN_ORDER}"
+                )
+            notes = [note] if keeps_order or not is_scoped else []
             yield Choice(own, [*revision.mends, *notes])
 
 

@@ -1,7 +1,7 @@
 """What can be told of an op that fails: that upstream has taken it, or where it would have gone."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 from protocol.diagnostics import nearest
@@ -19,6 +19,7 @@ from recipes.patch.search import File
 from recipes.repair.hunks import Judged
 from recipes.repair.loaded import Files, in_memory
 
+_PLIST_PREFIXES = re.compile(rb"^(?:%%\w+%%(?!/)|@\S+ )+")
 _BORROWS = re.compile(rb'(?m)^\.\s*s?include\s+"[^"]*(?:MASTERDIR|\.\.|:H|PORTSDIR)')
 
 
@@ -28,18 +29,35 @@ def is_taken(op: ir.Step, port: Files) -> bool:
     Any sign that the subject has only been reworded or moved is enough to say no.
     """
     if isinstance(op, ir.FileRemove):
-        name = op.path.rpartition(b"/")[2]
-        return not any(path.rpartition(b"/")[2] == name for path in port) and not _is_near(
-            op.path, port
-        )
+        return _last_name(op.path) not in map(_last_name, port) and not _is_near(op.path, port)
     if not isinstance(op, ir.MkOp | ir.TextOp) or op.file not in port:
         return False
     data = port[op.file].data
     if isinstance(op, ir.LineRemove) or (isinstance(op, ir.ReplaceOnce) and not op.to):
         lines = physical_lines(op.exact if isinstance(op, ir.LineRemove) else op.from_)
-        return any(map(is_telling, lines)) and all(_is_gone(op.file, line, data) for line in lines)
+        is_gone = all(_is_gone(op.file, line, data) for line in lines)
+        return is_gone and any(map(is_telling, lines)) and not moved_to(op.file, lines, port)
     makefiles = b"".join(file.data for path, file in port.items() if b"Makefile" in path)
     return isinstance(op, ir.MkOp) and not _BORROWS.search(data) and _is_done(op, data, makefiles)
+
+
+def moved_to(path: bytes, lines: Sequence[bytes], port: Files) -> bytes | None:
+    """Return another makefile or packing list of the port that has what these lines say."""
+    sayings = [fold(line) for line in lines if is_telling(line)]
+    if is_set_of_lines(path):  # an entry may be in PLIST_FILES, without its option's prefix
+        sayings = [_PLIST_PREFIXES.sub(b"", fold(line)) for line in lines if line.strip()]
+    for other in sorted(port.keys() - {path}):
+        if other.startswith((b"Makefile", b"pkg-plist")):
+            text = fold(port[other].data)
+            if any(saying and _mentions(text, saying) for saying in sayings):
+                return other
+    return None
+
+
+def _last_name(path: bytes) -> bytes:
+    """Return a file's name, or for a patch that of the file which it patches."""
+    name = path.rpartition(b"/")[2]
+    return re.split(rb"(?<!_)_(?!_)|^patch-", name)[-1] if name.startswith(b"patch-") else name
 
 
 def _is_near(path: bytes, port: Files) -> bool:

@@ -164,11 +164,22 @@ class Walk:
         judged = self._judge_part(step, path, part, file)
         if self._effort is Effort.NONE:
             judged = [each if each.fits else _unmerged(each) for each in judged]
+        judged = [self._unless_moved(path, each) for each in judged]
         data = merged_text(file, judged)
         kind = old.kind if old else Kind.EXECUTABLE if part.is_executable else Kind.FILE
         is_gone = not data and (part.deletes or self.overlay.style is Style.SOURCES)
         self._visit(step, path, old, None if is_gone else NewFile(kind, data), judged)
         return [each for each in judged if not each.fits]
+
+    def _unless_moved(self, path: bytes, judged: Judged) -> Judged:
+        """Return a removal as a conflict, if upstream has only moved its lines to another file."""
+        is_of_a_port = self.overlay.style in (Style.OPS, Style.LEGACY)
+        if not is_of_a_port or not isinstance(judged.outcome, Taken) or judged.change.new:
+            return judged
+        if other := failed_ops.moved_to(path, judged.expected, files_of(self._port)):
+            why = f"upstream has moved what it removes to {quote(other)}"
+            return judged._replace(outcome=Conflict(judged.change, why))
+        return judged
 
     def _judge_part(self, step: int, path: bytes, part: Part, file: File) -> list[Judged]:
         hunk, whole = part.hunks[0], Change(0, len(file.lines), tuple(part.hunks[0].new))

@@ -31,6 +31,7 @@ from recipes.repair import (
     leftover_markers,
     rejected_path,
     unfinished,
+    without_idle_file,
 )
 
 _UNREACHABLE = diagnose(
@@ -57,6 +58,11 @@ async def _save(
     """Put the edits in the draft, or return the errors that say why not."""
     walk, name = offer.walk, offer.walk.overlay.name
     if not directory.edited(found, offer) and not (offer.marks and found == offer.nodes):
+        if found != offer.nodes:
+            message = (
+                "the port has changed since `dports edit`, which brings its directory up to date"
+            )
+            bench.session.progress.messages.append(message)
         return []
     if walk.overlay.errors:
         return walk.overlay.errors
@@ -117,6 +123,9 @@ async def _save_sources(
     empty = [
         path for path, file in edited.items() if not file.data and file != walk.files.get(path)
     ]
+    if passed := [path for path in empty if path in new]:
+        message = f"new files that are empty are passed over, such as {quote(passed[0])}"
+        bench.session.progress.messages.append(message)
     edited = {path: edited[path] for path in edited.keys() - {*built, *empty}}
     first = partial(next, choices_giving(walk, edited, [], ()), None)
     if (choice := await in_thread(bench.session.progress, first)) is None:
@@ -138,6 +147,8 @@ async def _save_port(
     )
     is_sturdy = bench.session.has_oracle and b"/" in name
     choices = choices_giving(walk, edited, others, may_change, is_sturdy, request.scoped)
+    if overlay.steps:  # a file that was idle before is not this edit's to delete
+        choices = map(without_idle_file, choices)
     verdicts = await prove(bench, {name: Candidate(choices, others)}, Bar.COMPOSES)
     if choice := verdicts.taken.get(name):
         if choice.overlay.files != overlay.files:

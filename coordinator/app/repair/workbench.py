@@ -116,10 +116,12 @@ class Workbench:
                     session.roots.upstream(at.branch)
                 found.append(at)
             except Problem as problem:
-                if named or problem.diagnostic.code is not Code.E_REVISION_MISSING:
+                code, message = problem.diagnostic.code, problem.diagnostic.message
+                if code is not Code.E_REVISION_MISSING:
                     raise
-                message = f"an earlier upstream is not used: {problem.diagnostic.message}"
-                self.session.progress.messages.append(message)
+                if named:
+                    raise Problem(code, message, "fetch it, or check --from") from None
+                self.session.progress.messages.append(f"an earlier upstream is not used: {message}")
         return found
 
     async def load_earlier(

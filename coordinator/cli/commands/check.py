@@ -15,7 +15,7 @@ from coordinator import api
 from coordinator.cli import options
 from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.reports.baseline import read_baseline, write_baseline
+from coordinator.cli.reports.baseline import read_baseline, refuse_other_file, write_baseline
 from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to, report_to, status_of
 from coordinator.cli.terminal import count, print_json, print_lines, refusals_as_json, write
@@ -78,6 +78,8 @@ def check(shared: BuildOptions, origins: tuple[str, ...], form: str, **flags: An
     started = time.monotonic()
     with refusals_as_json(form == "json" and not shared.as_json):
         _refuse_clashes(shared, form, flags)
+        if flags["write_baseline"]:
+            refuse_other_file(flags["write_baseline"])
         request = _request(shared, origins, form, flags)
         fixed = _fix(shared, request, flags["dry_run"], form) if flags["fix"] else None
         if fixed and flags["dry_run"]:

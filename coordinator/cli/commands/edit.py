@@ -84,12 +84,14 @@ def edit(
     if shared.as_json:
         print_json(opened)
     else:
-        print_lines(_account(opened, " --sources" if sources else ""), sys.stderr)
+        is_default = label.branch == shared.branch and not settings.is_flag("default_target")
+        name = opened.origin + ("" if is_default else label.branch)
+        print_lines(_account(opened, name, " --sources" if sources else ""), sys.stderr)
         write(sys.stdout, opened.path + "\n")
     return 0
 
 
-def _account(opened: api.Opened, flag: str) -> Iterator[str]:
+def _account(opened: api.Opened, name: str, flag: str) -> Iterator[str]:
     if opened.repairs:
         yield from ["Mended in the directory:", *list(repair_lines(opened.repairs))[1:]]
     if opened.unsaved:
@@ -102,5 +104,5 @@ def _account(opened: api.Opened, flag: str) -> Iterator[str]:
         yield fitted(f"  {each.path}:{each.line}: {step and f'{step}: '}{each.why}")
     if opened.is_mendable and opened.conflicts:
         patches = " --patches" if flag else ""
-        yield f"`dports rebase {opened.origin}{patches} --write` may settle all of this."
-    yield f"Edit the files, and then run `dports save {opened.origin}{flag}`."
+        yield f"`dports rebase {name}{patches} --write` may settle all of this."
+    yield f"Edit the files, and then run `dports save {name}{flag}`."

@@ -40,6 +40,16 @@ def read_baseline(path: str) -> list[api.Known]:
         raise Problem(Code.E_BASELINE_INVALID, message, remedy) from None
 
 
+def refuse_other_file(path: str) -> None:
+    """Refuse to write over a file that never was a baseline. One with a merge's markers was."""
+    if os.path.isfile(path):
+        with open(path, "rb") as file:
+            data = without_marks(file.read())
+        if data.strip() and b'"findings"' not in data:
+            message = f"{show(path)} exists, and is not a baseline"
+            raise Problem(Code.E_BASELINE_INVALID, message, "name another file, or delete it")
+
+
 def write_baseline(path: str, findings: Iterable[api.Known]) -> None:
     from coordinator.output.user_files import replace_file
 

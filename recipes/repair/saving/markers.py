@@ -24,7 +24,7 @@ _AROUND = 3
 _OF_EDITS = "as it is composed now", "as it was when you began", "your edit"
 _HOW = b"""These did not apply, and have no place in a file.
 If their changes are still wanted, make them where they now belong.
-Then delete this file, and `dports save` drops these from the overlay.
+Then delete this file. `dports save` keeps only what the other files show.
 """
 
 

@@ -119,6 +119,7 @@ def _add_file(
         name = unused_name(scoped(stem), suffix, overlay.files, revision.files)
         revision.files[name] = NewFile(Kind.FILE, overlay.diff(path, versions(old, new)))
     else:
-        message = f"no diff can make the change to {quote(path)}, which is not that of a text"
+        what = "mode" if old and new and old.kind != new.kind else "content, which is not text"
+        message = f"no diff can make the change to {quote(path)}: it is one of its {what}"
         remedy = f"run `dports migrate convert {show(overlay.name)} --write`, and edit again"
         raise Problem(Code.E_SAVE, message, remedy if is_legacy else "undo that change")

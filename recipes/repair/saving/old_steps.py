@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from protocol.messages import NewFile
+from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import differing
 from recipes.overlay import ir
 from recipes.patch.place import Placed, patched
@@ -24,7 +25,11 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
     overlay, revision = walk.overlay, Revision()
     goals: dict[int, dict[bytes, NewFile | None]] = defaultdict(dict)
     reached = dict(walk.files)
+    undone = _undone_op(walk, wanted) if manner is Manner.STURDY else None
     for path in {visit.path for visit in walk.visits}:
+        if undone is not None and path == MAKEFILE:
+            reached[path] = wanted[path]
+            continue
         visits = [visit for visit in walk.visits if visit.path == path]
         for visit, goal in zip(visits, goals_of(overlay, visits, wanted.get(path)), strict=True):
             goals[visit.step][path] = goal
@@ -33,13 +38,35 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
     port = overlay.folder(overlay.base)
     for step, op in enumerate(overlay.steps):
         before = files_of(port)
+        if step == undone:
+            _revise(revision, overlay, step, before, before, manner)
+            continue
         remarks = overlay.apply(op, port)
+        if undone is not None:  # the other steps are right about the Makefile
+            goals[step][MAKEFILE] = files_of(port).get(MAKEFILE)
         after = {p: f for p, f in {**before, **goals[step]}.items() if f}
         has_failed = any(remark.status == "failed" for remark in remarks)
         if has_failed or differing(files_of(port), after, isinstance(op, ir.MkOp)):
             _revise(revision, overlay, step, before, after, manner)
             port = overlay.folder(after)
     return revision, reached
+
+
+def _undone_op(walk: Walk, wanted: Files) -> int | None:
+    """Return an `mk` op without which the Makefile is the wanted one, but for its spacing."""
+    overlay = walk.overlay
+
+    def is_wanted(files: Files) -> bool:
+        return MAKEFILE not in differing(files, wanted, respace=True)
+
+    for visit in () if walk.failed or is_wanted(walk.files) else walk.visits:
+        if visit.path == MAKEFILE and isinstance(overlay.steps[visit.step], ir.MkOp):
+            port = overlay.folder(overlay.base)
+            rest = (op for step, op in enumerate(overlay.steps) if step != visit.step)
+            remarks = [remark for op in rest for remark in overlay.apply(op, port)]
+            if all(each.status != "failed" for each in remarks) and is_wanted(files_of(port)):
+                return visit.step
+    return None
 
 
 def _revise(
@@ -51,7 +78,8 @@ def _revise(
     manner: Manner,
 ) -> None:
     """Write one step anew, so that it turns `before` into `after`."""
-    op, paths = overlay.steps[step], differing(before, after, respace=False)
+    op = overlay.steps[step]
+    paths = differing(before, after, respace=manner is Manner.STURDY and isinstance(op, ir.MkOp))
     source = overlay.files.get(overlay.source(step))
     parts = overlay.parts(step, overlay.folder(before)) if isinstance(op, ir.PatchApply) else None
     if not paths:

@@ -1,6 +1,9 @@
 """The choices that make an overlay compose to a wanted port."""
 
+import re
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
 
 from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import differing
@@ -12,6 +15,8 @@ from recipes.repair.saving.old_steps import revise_steps
 from recipes.repair.saving.tracing import unfinished
 from recipes.repair.walk import Walk
 from recipes.repair.writing import scoped, shared
+
+_LAYOUT = re.compile(rb"(?m)^\w+\+?=|\\$")
 
 
 def choices_giving(
@@ -25,11 +30,12 @@ def choices_giving(
     """Yield the choices whose port is `edited`, the best first.
 
     With `is_sturdy`, the first have `mk` ops, and so a Makefile that bmake must compare. A branch
-    that `may_change` gets the edits too, unless they are `is_scoped` or it would fail. But where a
-    step fails here and not there, the mending of that step is never passed on.
+    that `may_change` gets the edits too, unless they are `is_scoped`, or it would fail, or it would
+    get more than the edits. Where a step fails here and not there, its mending is never passed on.
     """
     overlay, seen, is_exact = walk.overlay, list[Files](), False
     wanted = unfinished(overlay, walk.files, edited)
+    edit = _WordChange.between(overlay.finished(walk.files), edited)
     for manner in list(Manner)[0 if is_sturdy else 1 :]:
         # As a last resort, no step takes an edit: each that failed keeps just what did apply.
         revision, reached = revise_steps(
@@ -44,13 +50,46 @@ def choices_giving(
                 first.overlay, reached, wanted, rest, may_change, manner, is_scoped
             )
             for last in additions:
-                if _gives(last.overlay, edited, manner) and last.overlay.files not in seen:
+                if last.overlay.files in seen or not _gives(last.overlay, edited, manner):
+                    continue
+                if all(edit.covers(other, last.overlay.files) for other in others):
                     seen.append(last.overlay.files)
                     mends = list(dict.fromkeys([*first.mends, *last.mends]))
                     yield Choice(last.overlay, mends, {overlay.branch: edited})
                     is_exact |= last.overlay.composed == edited
         if is_exact:  # another manner would give the same port, and fare no better
             return
+
+
+class _WordChange(NamedTuple):
+    """The words that a change takes out of a port's files and puts in, each with its path."""
+
+    lost: Counter[tuple[bytes, bytes]]
+    gained: Counter[tuple[bytes, bytes]]
+
+    @classmethod
+    def between(cls, old: Files, new: Files) -> "_WordChange":
+        paths = differing(old, new, respace=False)
+        before, after = (
+            Counter((p, word) for p in paths if p in files for word in _words(files[p].data))
+            for files in (old, new)
+        )
+        return cls(before - after, after - before)
+
+    def covers(self, other: LoadedOverlay, files: Files) -> bool:
+        """Tell whether these overlay files change another branch's port by no more than this.
+
+        An op that sets a whole value, or copies a whole file, would bring this branch's along.
+        """
+        if other.composed is None or (new := other.with_files(files).composed) is None:
+            return True  # `harmed` judges a port that fails
+        theirs = self.between(other.composed, new)
+        return theirs.lost <= self.lost and theirs.gained <= self.gained
+
+
+def _words(data: bytes) -> list[bytes]:
+    """Return a file's words, less those that an op adds or drops to lay an assignment out."""
+    return _LAYOUT.sub(b" ", data).split()
 
 
 def _gives(overlay: LoadedOverlay, edited: Files, manner: Manner) -> bool:

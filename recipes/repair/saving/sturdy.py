@@ -137,6 +137,9 @@ def restated(op: ir.Step, path: bytes, old: bytes, new: bytes) -> ir.Op | None:
     if isinstance(op, ir.VarSet | ir.VarEval | ir.VarShell):
         lines = (makefile.lines[at] for at in makefile.find(Form.ASSIGNMENT, op.name))
         drafts = [replace(op, value=fold(line.value)) for line in lines]
+    elif isinstance(op, ir.Bump):
+        rise = _number(makefile, op.name) - _number(Makefile(old), op.name)
+        drafts = [replace(op, by=rise)] if rise > 0 else []
     elif isinstance(op, ir.TargetSet | ir.BlockSet):
         is_rule = isinstance(op, ir.TargetSet)
         for at in makefile.find(Form.RULE if is_rule else Form.IF):
@@ -152,3 +155,9 @@ def restated(op: ir.Step, path: bytes, old: bytes, new: bytes) -> ir.Op | None:
     return next(
         (draft for draft, data in results if data and normalize(data) == normalize(new)), None
     )
+
+
+def _number(makefile: Makefile, name: bytes) -> int:
+    """Return the first number that is assigned to a variable, or else 0."""
+    values = (fold(makefile.lines[at].value) for at in makefile.find(Form.ASSIGNMENT, name))
+    return next((int(value) for value in values if value.isdigit()), 0)

@@ -202,6 +202,63 @@ def test_a_mending_is_scoped_but_a_new_change_is_for_every_quarter(ports):
     assert [word in new for word in ("-pthread", "NO_ARCH", "BSD")] == [True, False, True]
 
 
+@pytest.mark.parametrize(
+    ("ops", "old", "new", "left"),
+    [
+        (["mk add USES ssl", "mk unset NO_ARCH"], " ssl", "", ["mk unset NO_ARCH"]),
+        (["mk add LDFLAGS -lm", "mk add LDFLAGS -lz"], " -lm", "", ["mk add LDFLAGS -lz"]),
+        (["mk add USES ssl", "mk remove USES gmake"], "= ssl", "= gmake ssl", ["mk add USES ssl"]),
+        (["mk bump PORTREVISION"], "REVISION= 1", "REVISION= 3", ["mk bump PORTREVISION by 3"]),
+        (["mk add USES ssl"], " ssl", "", None),
+    ],
+)
+def test_an_op_that_is_undone_or_amended_does_not_become_mk_set(ports, ops, old, new, left):
+    ports.port("net/ping", *LINES)
+    ports.overlay("net/ping", *ops)
+    replace_in(ports.edit("net/ping") / "Makefile", old, new)
+    save(ports)
+    assert (ops_of(ports) if (ports.delta / "ports/net/ping").exists() else None) == left
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda work: replace_in(work / "Makefile", "cmake ssl", "ssl cmake"),
+        lambda work: (work / "run.sh").chmod(0o755),
+        lambda work: put(work, {"pkg-message": "Ours.\n"}),
+    ],
+    ids=["order", "mode", "new file"],
+)
+def test_another_quarter_gets_no_more_than_the_edit(ports, edit):
+    def upgrade():
+        drift(ports, "gmake", "cmake")
+        put(ports.freebsd / "net/ping", {"run.sh": "echo two\n", "pkg-message": None})
+
+    ports.port("net/ping", *LINES)
+    put(ports.freebsd / "net/ping", {"run.sh": "echo one\n", "pkg-message": "Theirs.\n"})
+    ports.overlay("net/ping", "mk add USES ssl")
+    two_quarters(ports, upgrade)
+    old = ports.built("net/ping", "@2025Q1")
+    edit(ports.edit("net/ping"))
+    assert "scoped" in kinds(save(ports))
+    assert ports.built("net/ping", "@2025Q1") == old
+
+
+def test_later_ops_that_are_scoped_for_their_order_are_told_of(ports):
+    with_diff(ports, "-lthr", "-pthread", "mk add LDFLAGS -lm")
+    two_quarters(ports, lambda: drift(ports, "-lthr", "-lc_r"))
+    settle(ports.edit("net/ping") / "Makefile", "upstream")
+    assert "the later ops" in save(ports).report["repairs"][-1]["detail"]
+
+
+def test_the_hints_name_a_target_that_was_given_and_a_directory_that_is_behind(ports):
+    ports.port("net/ping", *LINES)
+    two_quarters(ports, lambda: drift(ports, "gmake", "cmake"))
+    assert "`dports save net/ping@2025Q1`" in ports.run("edit", "net/ping@2025Q1").stderr
+    ports.overlay("net/ping", "mk add USES ssl")
+    assert "the port has changed" in ports.run("save", "net/ping@2025Q1").stderr
+
+
 def test_a_legacy_overlay_stays_one(ports):
     ports.port("net/ping", *LINES)
     put(ports.freebsd, {"net/ping/files/patch-a": "a\n", "net/ping/pkg-descr": "Pings.\n"})

@@ -138,3 +138,11 @@ def test_a_baseline_is_read_as_editors_save_it(flawed):
         assert read_baseline(str(path)) == rows
     path.write_bytes(text.replace(b"\n", b"\n<<<<<<< ours\n", 1))
     assert "merge" in flawed.ask("check", "--baseline", path, status=1).stderr
+    flawed.ask("check", "--write-baseline", path)
+    assert read_baseline(str(path)) == rows
+
+
+def test_a_baseline_is_not_written_over_another_file(flawed):
+    put(flawed.home, {"notes": "mine\n"})
+    run = flawed.ask("check", "--write-baseline", "notes", status=1)
+    assert (run.codes, (flawed.home / "notes").read_text()) == (["E_BASELINE_INVALID"], "mine\n")

@@ -2,7 +2,7 @@
 
 import pytest
 from daemons import Daemon
-from mending import LINES, drift, kinds, overlay_of, patch_of, two_quarters, with_diff
+from mending import HEAD, LINES, drift, kinds, overlay_of, patch_of, two_quarters, with_diff
 from world import commit, git, makefile, put, stamps, texts
 
 
@@ -78,6 +78,28 @@ def test_an_op_whose_subject_is_only_reworded_is_not_dropped(ports, op, old, new
     assert rebase(ports, status=2).report["changes"] == []
 
 
+@pytest.mark.parametrize("how", ["diff", "text op", "file op"])
+def test_a_step_whose_subject_has_moved_to_another_file_is_not_dropped(ports, how):
+    port, listed = ports.freebsd / "net/ping", "bin/ping\nlib/libping.so\n%%X%%sbin/jail\n"
+    ports.port("net/ping", *HEAD)
+    put(port, {"pkg-plist": listed, "files/patch-src_net.c": "a patch\n"})
+    text = patch_of(ports, "net/ping", "%%X%%sbin/jail\n", "", "pkg-plist")
+    put(ports.delta, {"ports/net/ping/diffs/plist.diff": text})
+    ops = {
+        "diff": "patch apply diffs/plist.diff",
+        "text op": 'text line-remove file pkg-plist exact "%%X%%sbin/jail"',
+        "file op": "file remove files/patch-src_net.c",
+    }
+    ports.overlay("net/ping", ops[how])
+    ports.port("net/ping", *HEAD, "X_PLIST_FILES=\tsbin/jail")
+    moved = {"files/patch-src_net.c": None, "files/patch-lib_core_daemon_net.c": "a patch\n"}
+    put(port, {"pkg-plist": "bin/ping\nlib/libping.so\n", **moved})
+    assert rebase(ports, status=2).report["changes"] == []
+    ports.port("net/ping", *HEAD)
+    put(port, {"pkg-plist": "bin/ping\nlib/libping.so\n", **dict.fromkeys(moved)})
+    assert "dropped" in kinds(rebase(ports))
+
+
 def test_a_diff_goes_before_the_op_that_is_in_its_way(ports):
     with_diff(ports, "LDFLAGS+=\t-lthr\n", "")
     ports.overlay("net/ping", "mk add LDFLAGS -pthread", "# why", "patch apply diffs/Makefile.diff")
@@ -141,6 +163,7 @@ def test_from_names_the_earlier_upstream(ports):
     commit(ports.freebsd)
     assert rebase(ports, status=2).report["changes"] == []
     assert rebase(ports, "--from", "@2024Q4", status=1).codes == ["E_REVISION_MISSING"]
+    assert "--from" in rebase(ports, "--from", "nope", status=1).stderr
     assert kinds(rebase(ports, "--from", "@2025Q1")) == ["merged"]
 
 

@@ -69,6 +69,13 @@ def test_rebase_edit_and_save_leave_every_patch_fitting(patched, tmp_path):
     assert patched.run("save", "--json", cwd=work).report["changes"] == []
 
 
+def test_what_no_patch_can_carry_is_named(patched):
+    put(work := patched.edit("net/ping", "--sources", *FLAGS), {"empty.h": ""})
+    assert "empty.h`" in patched.run("save", cwd=work).stderr
+    (work / "exact.c").chmod(0o755)
+    assert "mode" in patched.run("save", cwd=work, status=None).stderr
+
+
 def test_a_quarter_with_other_sources_keeps_its_patches(patched):
     two_quarters(patched, lambda: upgrade(patched))
     old = patched.built("net/ping", "@2025Q1")
