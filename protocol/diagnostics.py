@@ -140,6 +140,8 @@ class Code(StrEnum):
     E_STORE = auto()
     E_TARGET_INVALID = auto()
     E_TOOL_MISSING = auto()
+    E_SANDBOX = auto()
+    E_SIGNATURE = auto()
     E_USAGE = auto()
     W_USAGE_REPEATED = auto()
     W_REMOTE_CACHE = auto()

@@ -44,6 +44,8 @@ _decoder: Callable[[Any], Callable[[bytes], Any]] = cache(
 _PAGE = 4096
 _ABOUT_A_TREE = (Table.IMPORTED_TREES, Table.PUBLISHED)
 
+UNVERIFIED = b"unverified"  # in `Table.PULLED`, once a push was pulled with no check of its signer
+
 
 def is_sound(table: Table, key: bytes, value: bytes) -> bool:
     """Return whether a value has the right size, or the content that its key names.
@@ -109,7 +111,7 @@ class Survey:
         except _Full:
             self.trimmed = True
         if self.problems or self.trimmed:  # then a pull may have something to give again
-            self.kept.pop(Table.PULLED, None)
+            self.kept[Table.PULLED] &= {UNVERIFIED}
 
     def has_tree(self, tree: bytes) -> bool:
         return tree in self.kept[Table.TREES]

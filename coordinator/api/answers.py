@@ -95,6 +95,7 @@ class Published(msgspec.Struct):
     commit: str | None = None
     new_commit: bool = False
     sha256: str | None = None
+    signed: bool = False
 
 
 class Pinned(msgspec.Struct):

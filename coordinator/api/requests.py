@@ -16,6 +16,7 @@ from protocol.limits import Advice
 from protocol.objects import Node
 
 LockPolicy = Literal["strict", "auto", "off"]
+SandboxMode = Literal["auto", "required", "off"]
 Level = Literal["off", "warning", "error"]
 Unsaved = Literal["keep", "merge", "discard"]  # what becomes of edits in a work directory
 HookTime = Literal["before", "instead_of", "after"]
@@ -32,13 +33,15 @@ class Command(msgspec.Struct, frozen=True):
     """A user's recipe, and the place that defines it."""
 
     label: Label
-    program: bytes  # a path, or a name on the sandbox's PATH
+    program: bytes  # a path, or a name on the recipe's PATH
     is_own: bool  # a file of the workspace, and not a program of the system
     arguments: list[bytes]
     no_cache: bool
     timeout: float
     file: str
     line: int
+    reads: tuple[bytes, ...] = ()  # further paths that it may read when it is confined
+    network: bool = False
 
 
 class Hook(msgspec.Struct, frozen=True):
@@ -62,6 +65,14 @@ class Workspace(msgspec.Struct, frozen=True):
     files: list[bytes] = []  # the workspace file, and those that it includes
 
 
+class Sandbox(msgspec.Struct, frozen=True):
+    """The confinement that a request asks for."""
+
+    mode: SandboxMode = "auto"
+    confines_recipes: bool = False  # under `auto` too
+    wrapper: tuple[str, ...] = ()
+
+
 class Setup(msgspec.Struct, frozen=True):
     """The inputs of any request that builds."""
 
@@ -75,6 +86,7 @@ class Setup(msgspec.Struct, frozen=True):
     lock_policy: LockPolicy = "auto"
     workspace: Workspace | None = None
     advice: Advice = Advice()
+    sandbox: Sandbox = Sandbox()
     overlay_rev: bytes | None = None  # read that commit of the overlays, not their work tree
     overlay_edits: dict[bytes, Node | None] = {}  # and read them as if these had been made
 
@@ -199,6 +211,7 @@ class Publish(BranchRequest[answers.Report], frozen=True):
     archive: bytes | None
     allow_failures: bool = False
     prune_stale_overlays: bool = False
+    signing_key: bytes | None = None  # its path
 
 
 class Check(BranchRequest[answers.Report], frozen=True):

@@ -12,6 +12,7 @@ from coordinator.engine.inputs import Inputs
 from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
+from protocol.sandbox.means import Means
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, Arguments, encode_arguments
 from recipes.policy import layout
@@ -19,8 +20,13 @@ from recipes.targets import kind_of
 from store.generations import Generations
 
 
-def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace | None) -> Catalog:
-    """Return the catalog of recipes, with the workspace's commands, hooks and policy."""
+def catalog_of(
+    code: bytes, generations: Generations, workspace: api.Workspace | None, means: Means | None
+) -> Catalog:
+    """Return the catalog of recipes, with the workspace's commands, hooks and policy.
+
+    What confines the commands is part of their ids, so no unconfined result passes for confined.
+    """
     if workspace is None:
         return Catalog(code, generations)
     hooks, overrides = workspace.hooks, workspace.policy
@@ -53,7 +59,8 @@ def catalog_of(code: bytes, generations: Generations, workspace: api.Workspace |
     settings = overrides + b"".join(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
-    return Catalog(code, generations, workspace.commands, arguments, settings, launcher_digest())
+    launcher = launcher_digest() + (means.encode().encode() if means else b"")
+    return Catalog(code, generations, workspace.commands, arguments, settings, launcher)
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:

@@ -23,6 +23,7 @@ ENGINE = (
     "protocol/limits.py",
     "protocol/messages.py",
     "protocol/objects.py",
+    "protocol/sandbox",
     "store/generations.py",
     "store/traces.py",
     "store/trees.py",

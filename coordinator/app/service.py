@@ -13,6 +13,7 @@ from coordinator import api
 from coordinator.app import commands
 from coordinator.app.engine import Engine
 from coordinator.app.roots import check_roots
+from coordinator.app.sandbox import require
 from coordinator.app.session import Session
 from coordinator.output import edit_journal
 from coordinator.output.user_files import recover
@@ -43,6 +44,7 @@ class Valid(NamedTuple, Generic[A]):
 def validate(request: api.Request[A], store: bytes) -> Valid[A]:
     """Refuse a request that cannot work, before it has made anything that it would leave behind."""
     subject = request.compose if isinstance(request, api.WatchCompose) else request
+    require(request.setup.sandbox)
     warnings = _oracle_warnings(request.setup.oracle_profile)
     if _needs_bmake(subject) and not find_make():
         raise no_make()

@@ -12,6 +12,7 @@ from coordinator.app.catalog import catalog_of
 from coordinator.app.engine import Engine
 from coordinator.app.input_caveats import InputCaveats
 from coordinator.app.roots import UPSTREAM, Roots
+from coordinator.app.sandbox import require
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Record
 from coordinator.engine.resolve import Resolver
@@ -23,6 +24,7 @@ from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile, Outcome
 from protocol.objects import Node, Tree
+from protocol.sandbox.means import Means
 from recipes import keys
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
@@ -49,9 +51,12 @@ class Session:
         self.caveats = InputCaveats(self.roots.on)
         database = self.store.database
         self.traces = Traces(database if keeps_traces else ScratchDatabase(database))
-        self.catalog = catalog_of(engine.code, self.store.generations, setup.workspace)
+        self._sandbox = require(setup.sandbox)
+        self.catalog = catalog_of(
+            engine.code, self.store.generations, setup.workspace, self._sandbox.recipes
+        )
         self.catalog.advice = setup.advice
-        self._config = _config_of(setup)
+        self._config = _config_of(setup, self._sandbox.bmake)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies
         self._shared = engine.state_of(setup)
@@ -145,6 +150,7 @@ class Session:
             self.progress,
             self._read,
             _remedy_if_emptied,
+            self._sandbox.recipes,
         )
         return await RecipeRun(context, command, record, given).outcome()
 
@@ -180,7 +186,7 @@ class Session:
             raise Problem(Code.E_ROOT_INVALID, message, remedy)
 
 
-def _config_of(setup: Setup) -> dict[str, str]:
+def _config_of(setup: Setup, means: Means | None) -> dict[str, str]:
     """Return the config values that recipes see: the user's, and those derived from the setup."""
     config, prefix = dict(setup.config), MAKE_PREFIX
     conf = {key: config[key] for key in config if key in defaults()["platform"]}
@@ -189,6 +195,8 @@ def _config_of(setup: Setup) -> dict[str, str]:
         config[keys.MAKE_CONF] = msgspec.json.encode(conf, order="sorted").decode()
     if make := make_digest():
         config[keys.MAKE] = make
+        if means:
+            config[keys.SANDBOX] = means.encode()
         if setup.oracle_profile != "off":
             config[keys.ORACLE_ON] = "on"
     return config

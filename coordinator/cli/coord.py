@@ -66,6 +66,8 @@ def _describe(found: wire.Status) -> Iterator[str]:
     yield f"  up        {minutes // 60}:{minutes % 60:02}:{seconds:02}"
     yield f"  served    {count(found.requests, 'request')}, {found.active} in progress"
     yield f"  workers   {', '.join(map(str, found.workers)) or 'none'}"
+    if found.sandbox:
+        yield f"  sandbox   {found.sandbox}; each request's settings say what is confined"
     if found.unusable:
         yield f"  not used  {found.unusable}"
     yield from (f"  {root}" for root in found.roots)

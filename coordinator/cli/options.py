@@ -1,6 +1,7 @@
 """The options that commands share. Those that a workspace may also give end up in `Settings`."""
 
 import os
+import shlex
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar, get_args
@@ -11,7 +12,7 @@ from click.core import ParameterSource
 from coordinator import api
 from coordinator.cli.terminal import print_diagnostics, refusals_as_json
 from coordinator.workspace.keys import KEYS, Entry, Layer, check_config
-from coordinator.workspace.settings import LOCKED, Settings
+from coordinator.workspace.settings import LOCKED, TRUST, Settings
 from coordinator.workspace.work_directories import Opening, enclosing
 from protocol.diagnostics import Code, Problem, diagnose, show
 from protocol.labels import spell_branch
@@ -43,6 +44,11 @@ def _last(_: click.Context, option: click.Parameter, values: Sequence[str]) -> s
             [diagnose(Code.W_USAGE_REPEATED, message, "run the command once for each")]
         )
     return values[-1] if values else None
+
+
+def _words(text: str | list[str]) -> list[str]:
+    """Split a command as a shell would. Click may ask again of the result."""
+    return shlex.split(text) if isinstance(text, str) else text
 
 
 ONCE: dict[str, Any] = {"multiple": True, "callback": _last}
@@ -103,6 +109,22 @@ _WORKSPACE = (
     _option("--workspace", metavar="FILE", help="Default: the nearest dports.workspace.toml."),
     _option("--profile", "default_profile", metavar="NAME", help="One of the workspace's."),
 )
+SANDBOX = (
+    _option(
+        "--sandbox",
+        type=click.Choice(get_args(api.SandboxMode)),
+        help="Confine bmake where that can be done; or it and all recipes, or refuse; or nothing.",
+    ),
+    _option(
+        "--trust-workspace",
+        is_flag=True,
+        help="With --sandbox required: still let the workspace name a wrapper, paths and scripts.",
+    ),
+)
+SIGN = _option("--sign", "signing_key", metavar="KEY", help="Sign with this SSH key.")
+ALLOWED_SIGNERS = _option(
+    "--allowed-signers", metavar="FILE", help="Take from the remote cache only what these signed."
+)
 PLACES = (TARGET, FREEBSD_ROOT, DELTA_ROOT, LOCK_ROOT, STORE)
 INPUTS = (
     *PLACES,
@@ -114,6 +136,13 @@ INPUTS = (
     ),
     click.option("--config", multiple=True, metavar="KEY=VALUE", help="A value for recipes."),
     JOBS,
+    *SANDBOX,
+    _option(
+        "--sandbox-wrapper",
+        type=_words,
+        metavar="COMMAND",
+        help="A command that confines each run, in the kernel's place. {box} is the run's folder.",
+    ),
     ORACLE_PROFILE,
     click.option(
         "--evaluation-timeout",
@@ -188,6 +217,8 @@ def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
         if layer.get("lock_policy", Entry("", "")).source == "--lock-policy":
             raise Problem(Code.E_USAGE, "--locked and --lock-policy were both given", "choose one")
         layer["lock_policy"] = LOCKED
+    if given.pop(TRUST, False):
+        layer[TRUST] = Entry(True, "--trust-workspace")
     workspace = given.pop("workspace", None)
     if opening := _opening_here():
         recalled = opening.settings | {"default_target": opening.label.branch}
@@ -205,7 +236,7 @@ def _opening_here() -> Opening | None:
         return None
 
 
-def _from_environment(name: str, value: str, source: str) -> Entry:
+def _from_environment(name: str, value: object, source: str) -> Entry:
     try:
         return Entry(KEYS[name].parse(value, b""), source)
     except Problem as problem:

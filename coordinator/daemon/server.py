@@ -27,6 +27,7 @@ from coordinator.runtime.processes import end_waits_on_signals, ending_signals, 
 from coordinator.runtime.tasks import task_group
 from protocol.diagnostics import USER_ERRORS, Problem, show
 from protocol.framing import Deframer, frame
+from protocol.sandbox.means import KERNEL, kernel_lack
 from store import Store
 
 log = logging.getLogger(__name__)
@@ -212,6 +213,7 @@ class _Server:
             workers=self._engine.pool.pids(),
             roots=self._roots(),
             unusable=unusable,
+            sandbox=f"only a wrapper, since {lack}" if (lack := kernel_lack()) else KERNEL,
         )
 
 

@@ -79,6 +79,7 @@ class Status(msgspec.Struct, tag="status"):
     workers: list[int]
     roots: list[Root]
     unusable: str  # why this client's requests would be declined
+    sandbox: str = ""  # what it can confine a run with
 
 
 class Declined(msgspec.Struct, tag="declined"):

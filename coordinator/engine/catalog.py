@@ -22,7 +22,7 @@ BUILT_IN = b"built-in"
 SETTINGS = Input(Reads.RECIPE, b"settings")
 NEVER = b"never"  # the fingerprint that a trace has for `UNCACHED`; no recipe has this id
 
-PYTHON = b"python3"  # in a sandbox, this name means the interpreter that runs dports
+PYTHON = b"python3"  # for a recipe, this name means the interpreter that runs dports
 SEARCH_PATH = "/usr/local/bin:/usr/local/sbin:/usr/bin:/usr/sbin:/bin:/sbin"
 
 
@@ -119,7 +119,8 @@ class Catalog:
         except OSError:
             return b""
         program = os.path.basename(command.program)
-        parts = self._launcher, data, program, command.arguments, command.no_cache
+        grants = command.reads, command.network
+        parts = self._launcher, data, program, command.arguments, command.no_cache, grants
         return digest(b"recipe", msgspec.msgpack.encode(parts)) + self._generations.of(name)
 
 

@@ -11,15 +11,25 @@ from contextlib import suppress
 from typing import IO, Any
 
 from coordinator.runtime.progress import Progress
+from coordinator.runtime.signatures import SigningKey
 from coordinator.snapshots.content import Content
 from protocol.objects import Kind, TreeId
 from store import Trees
 
 
 def write_archive(
-    trees: Trees, content: Content, tree: TreeId, path: bytes, time: int, progress: Progress
+    trees: Trees,
+    content: Content,
+    tree: TreeId,
+    path: bytes,
+    time: int,
+    key: SigningKey | None,
+    progress: Progress,
 ) -> str:
-    """Write the archive at `path`, and return its SHA-256, which is also written beside it."""
+    """Write the archive at `path`, and return its SHA-256, which is also written beside it.
+
+    With a key, so is its signature.
+    """
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     partial = os.path.join(folder, b".%b.%d.part" % (name, os.getpid()))
@@ -30,12 +40,18 @@ def write_archive(
                 _write_tar(trees, content, tree, stream, time, progress)
             file.seek(0)
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
-        with suppress(FileNotFoundError):
-            os.unlink(path + b".sha256")  # no checksum is better than the last archive's
+        beside = {b".sha256": _checksum_line(checksum, name)}
+        if key:
+            with open(partial, "rb") as whole:
+                beside[b".sig"] = key.sign("file", whole)
+        for suffix in (b".sha256", b".sig"):
+            with suppress(FileNotFoundError):
+                os.unlink(path + suffix)  # none is better than the last archive's
         os.replace(partial, path)
-        with open(partial, "wb") as file:
-            file.write(_checksum_line(checksum, name))
-        os.replace(partial, path + b".sha256")
+        for suffix, data in beside.items():
+            with open(partial, "wb") as file:
+                file.write(data)
+            os.replace(partial, path + suffix)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(partial)

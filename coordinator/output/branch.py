@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from coordinator.output.mirror import Mirror, run_for_destination
 from coordinator.runtime.progress import Progress
+from coordinator.runtime.signatures import SigningKey
 from coordinator.runtime.urls import is_url
 from coordinator.snapshots.content import Content
 from coordinator.snapshots.git.refs import work_trees_using
@@ -38,7 +39,15 @@ class GitBranch:
     For a URL, the store keeps a mirror in which the commits are made.
     """
 
-    def __init__(self, store: Store, place: bytes, name: bytes, settings: Mapping[bytes, bytes]):
+    def __init__(
+        self,
+        store: Store,
+        place: bytes,
+        name: bytes,
+        settings: Mapping[bytes, bytes],
+        key: SigningKey | None,
+    ):
+        self._key = key
         self._store = store
         self._mirror = Mirror(store, place, settings) if is_url(place) else None
         self._ref = b"refs/heads/" + name
@@ -61,7 +70,7 @@ class GitBranch:
         is_local: Callable[[bytes], bool],
         progress: Progress,
     ) -> Pushed:
-        """Commit `tree` to the branch, unless its tip already has that content.
+        """Commit `tree` to the branch, unless its tip has that content, and any signature wanted.
 
         `is_local` picks the top-level names that the branch keeps as they are.
         """
@@ -71,14 +80,15 @@ class GitBranch:
                 self._mirror.fetch(self._ref)
             tip = self.repository.commit(self._ref)
             removals, changes = self._difference(tip, tree, is_local)
-            made = tip
-            if removals or changes or not tip:
+            made, lacks_signature = tip, bool(tip and self._key and not self._is_signed(tip))
+            if removals or changes or not tip or lacks_signature:
                 files = self._stream(removals, changes, content, progress)
                 made = self._commit(tip, files, message)
             assert made
             self._store.database.put(Table.PUBLISHED, made.tree, tree)
-            if tip and made.tree == tip.tree:
+            if tip and made.tree == tip.tree and not lacks_signature:
                 return Pushed(tip.id.hex(), False, [])
+            made = self._signed(made, self._key) if self._key else made
             self._advance(tip, made)
             return Pushed(made.id.hex(), True, changes)
 
@@ -135,6 +145,22 @@ class GitBranch:
         if made := self.repository.commit(name):
             return made
         raise self.repository.problem("`git fast-import` made no commit")
+
+    def _is_signed(self, commit: Commit) -> bool:
+        head = self.repository.run("cat-file", "commit", commit.id.hex()).partition(b"\n\n")[0]
+        return b"\ngpgsig" in head
+
+    def _signed(self, commit: Commit, key: SigningKey) -> Commit:
+        """Return a copy of a commit with a signature in its head, as `git commit -S` puts it."""
+        text = self.repository.run("cat-file", "commit", commit.id.hex())
+        head, _, message = text.partition(b"\n\n")
+        field = b"gpgsig" if len(commit.id) == 20 else b"gpgsig-sha256"
+        signature = key.sign("git", text).strip().replace(b"\n", b"\n ")
+        signed = b"%b\n%b %b\n\n%b" % (head, field, signature, message)
+        name = self.repository.run("hash-object", "-t", "commit", "-w", "--stdin", feed=signed)
+        if made := self.repository.commit(name.strip()):
+            return made
+        raise self.repository.problem("`git hash-object` made no commit")
 
     def _committer(self) -> bytes:
         """Return the user's identity if git knows one, or else ours, with the present time."""

@@ -1,5 +1,5 @@
-"""Users' recipes: any executable, run in a sandbox and answered over a socket of its own.
+"""Users' recipes: any executable, run in a box and answered over a socket of its own.
 
-`run` starts the process, `sandbox` is its directory, `requests` answers it, and `slots` limits how
-many run at once.
+`run` sees one run through, `box` is its directory, `process` starts and ends it, `requests` answers
+it, and `slots` limits how many run at once.
 """

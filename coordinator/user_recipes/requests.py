@@ -13,7 +13,7 @@ import anyio.to_thread
 from coordinator.engine.record import Needs, Record
 from coordinator.runtime.channel import receive_all, send_all
 from coordinator.runtime.tasks import task_group
-from coordinator.user_recipes.sandbox import Sandbox
+from coordinator.user_recipes.box import RecipeBox
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.framing import Deframer, frame
 from protocol.labels import parse_label
@@ -42,11 +42,11 @@ class RequestServer:
     """
 
     def __init__(
-        self, sandbox: Sandbox, record: Record, need: Needs, log: Callable[[str], None]
+        self, box: RecipeBox, record: Record, need: Needs, log: Callable[[str], None]
     ) -> None:
         self.refusal = ""  # the first one fails the run, since a script may not have noticed it
         self.lock = anyio.Lock()
-        self._sandbox = sandbox
+        self._box = box
         self._record = record
         self._need = need
         self._log = log
@@ -116,7 +116,7 @@ class RequestServer:
 
         def copy_matches() -> Values:
             matches = self._record.glob(pattern, content=True)
-            return list(self._sandbox.copy_in(dict(sorted(matches.items()))))
+            return list(self._box.copy_in(dict(sorted(matches.items()))))
 
         return await anyio.to_thread.run_sync(copy_matches)
 
@@ -144,7 +144,7 @@ class RequestServer:
         raise _Refusal(show(b" ".join(arguments)) or "it gave up")
 
     def _copy(self, name: bytes, node: Node | None) -> bytes | None:
-        return self._sandbox.copy_in({name: node})[0] if node else None
+        return self._box.copy_in({name: node})[0] if node else None
 
     def _checked(self, path: bytes) -> bytes:
         """Return `path` normalized, or refuse it if it is not inside a root."""

@@ -2,11 +2,10 @@
 
 import errno
 import math
-import os
+import re
 import signal
-import subprocess
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack
 from typing import NamedTuple
 
 import anyio
@@ -14,23 +13,32 @@ import anyio.abc
 import anyio.to_thread
 
 from coordinator.api import Command
-from coordinator.engine.catalog import Catalog, row_of
+from coordinator.engine.catalog import PYTHON, Catalog, row_of
 from coordinator.engine.record import Record
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import task_group
 from coordinator.snapshots.content import Content
+from coordinator.user_recipes.box import BadOutput, RecipeBox
+from coordinator.user_recipes.process import Wait, running
 from coordinator.user_recipes.requests import RequestServer
-from coordinator.user_recipes.sandbox import BadOutput, Sandbox
 from coordinator.user_recipes.slots import Slots
 from protocol.diagnostics import Code, diagnose, quote, show
 from protocol.labels import Label
 from protocol.messages import Outcome
 from protocol.objects import EMPTY_TREE, TreeId
+from protocol.sandbox.means import Means
 from store import Store
 
 _MEND = "mend it and run again; nothing was cached"
 _MEND_SYSTEM_PROGRAM = (
     f"{_MEND}. It runs in an empty directory, so a script must be the first word of `run`"
+)
+_DENIAL = re.compile(
+    rb"Permission denied|Operation not permitted|Could not resolve|name resolution"
+)
+_ASK_FOR_IT = (
+    "it is confined: ask for a file with `dports-recipe source PATH`, and write only in its own "
+    "folders. Its [recipe] table may grant `reads = [PATH]` and `network = true`"
 )
 _CANNOT_START = {
     errno.ENOENT: "its #! line must name a program that exists, and end in LF, not CRLF",
@@ -50,13 +58,14 @@ class RunContext(NamedTuple):
     read_ahead: Callable[[list[Label]], Awaitable[None]]
     # For a target whose hook must leave some file, what to tell the user if it leaves none.
     remedy_if_emptied: Callable[[Label], str | None]
+    means: Means | None  # of confining them
 
 
 class _Failure(Exception):
     """The run failed in a way that is the recipe's to mend."""
 
-    def __init__(self, what: str, remedy: str = _MEND) -> None:
-        self.what, self.remedy = what, remedy
+    def __init__(self, what: str, remedy: str = _MEND, is_denial: bool = False) -> None:
+        self.what, self.remedy, self.is_denial = what, remedy, is_denial
 
 
 class RecipeRun:
@@ -76,38 +85,45 @@ class RecipeRun:
         self._timeout = anyio.CancelScope()
 
     async def outcome(self) -> Outcome:
-        """Run the recipe in a new sandbox. If it fails, add a diagnostic to the record."""
+        """Run the recipe in a new box. If it fails, add a diagnostic to the record."""
         command, record = self._command, self._record
         record.read(row_of(command))
         if command.no_cache:
             record.forbid_reuse()
         async with self._context.slots.held(self):
-            sandbox = Sandbox(self._context.store, self._context.content)
+            context = self._context
+            box = RecipeBox(
+                context.store, context.content, bool(context.means and context.means.wrapper)
+            )
             try:
-                return Outcome(await self._attempt(sandbox))
+                return Outcome(await self._attempt(box))
             except _Failure as failure:
-                self._report(failure, sandbox.log_tail())
+                self._report(failure, box.log_tail())
                 return Outcome(None, failed=True)
             finally:
                 with anyio.CancelScope(shield=True):
-                    await anyio.to_thread.run_sync(sandbox.remove)
+                    await anyio.to_thread.run_sync(box.remove)
 
     def _report(self, failure: _Failure, log_tail: list[bytes]) -> None:
         label = self._command.label
         who = f"the hook {label} on {self._record.label.on('')}" if self._given else label
         lines = [f"{who} failed: {failure.what}", *(f"    | {show(each)}" for each in log_tail)]
-        found = diagnose(Code.E_RECIPE_FAILED, "\n".join(lines), failure.remedy)
+        is_denied = self._context.means and (
+            failure.is_denial or _DENIAL.search(b"\n".join(log_tail))
+        )
+        remedy = _ASK_FOR_IT if is_denied else failure.remedy
+        found = diagnose(Code.E_RECIPE_FAILED, "\n".join(lines), remedy)
         self._record.diagnostics.append(found.at(self._command.file, self._command.line))
         self._record.forbid_reuse()
 
-    async def _attempt(self, sandbox: Sandbox) -> TreeId:
+    async def _attempt(self, box: RecipeBox) -> TreeId:
         """Run the process and serve its requests. Return its output, or raise `_Failure`."""
-        await anyio.to_thread.run_sync(sandbox.prepare, self._given.tree if self._given else None)
-        server = RequestServer(sandbox, self._record, self._need, self._log)
-        with sandbox.listen() as listener:
+        await anyio.to_thread.run_sync(box.prepare, self._given.tree if self._given else None)
+        server = RequestServer(box, self._record, self._need, self._log)
+        with box.listen() as listener:
             async with task_group() as group:
                 group.start_soon(server.serve, listener)
-                status = await self._execute(sandbox)
+                status = await self._execute(box)
                 async with server.lock:  # a request that is being answered must be finished first
                     group.cancel_scope.cancel()
         if status is None:
@@ -118,7 +134,7 @@ class RecipeRun:
         if status:
             raise _Failure(_ending(status), _MEND if self._command.is_own else _MEND_SYSTEM_PROGRAM)
         try:
-            tree = await anyio.to_thread.run_sync(sandbox.collect)
+            tree = await anyio.to_thread.run_sync(box.collect)
         except BadOutput as error:
             raise _Failure(str(error)) from None
         emptied = self._given and tree == EMPTY_TREE
@@ -126,22 +142,16 @@ class RecipeRun:
             raise _Failure("it left no file", remedy)
         return tree
 
-    async def _execute(self, sandbox: Sandbox) -> int | None:
+    async def _execute(self, box: RecipeBox) -> int | None:
         """Return the exit status, or None on a time-out. Its process group is then killed."""
-        with anyio.CancelScope(shield=True):
-            process = await self._start(sandbox)
-        try:
+        async with AsyncExitStack() as stack:
+            wait = await self._start(box, stack)
             self._timeout.deadline = anyio.current_time() + self._command.timeout
             with self._timeout:
-                return await process.wait()
-            return None
-        finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-            with anyio.CancelScope(shield=True):
-                await process.aclose()
+                return await wait()
+        return None
 
-    async def _start(self, sandbox: Sandbox) -> anyio.abc.Process:
+    async def _start(self, box: RecipeBox, stack: AsyncExitStack) -> Wait:
         command = self._command
         try:
             executable = self._context.catalog.executable(command)
@@ -150,23 +160,19 @@ class RecipeRun:
                 "check `run`, and `chmod +x` the file. A name with no slash is a system program"
             )
             raise _Failure(f"{quote(command.program, 300)}: {error.strerror}", remedy) from None
-        program = sandbox.install(executable) if command.is_own else command.program
+        program, means = command.program, self._context.means
+        if command.is_own:
+            program = box.install(executable)
+        elif means and not means.wrapper:  # the warden searches no PATH
+            program = executable.path if program != PYTHON else box.python
         while True:
             try:
-                with open(sandbox.log, "ab") as log:
-                    return await anyio.open_process(
-                        [program, *command.arguments],
-                        stdin=subprocess.DEVNULL,
-                        stdout=log,
-                        stderr=log,
-                        cwd=sandbox.work,
-                        env=sandbox.environment(self._record.label),
-                        start_new_session=True,
-                        umask=0o022,
-                    )
+                run = running(program, command, box, self._record.label, means)
+                return await stack.enter_async_context(run)
             except OSError as error:
                 if hint := _CANNOT_START.get(error.errno or 0):
-                    raise _Failure(f"it cannot be started: {error.strerror}", hint) from None
+                    what = f"it cannot be started: {error.strerror}"
+                    raise _Failure(what, hint, error.errno == errno.EACCES) from None
                 if error.errno != errno.ETXTBSY:  # another thread forked while we wrote the copy
                     raise
             await anyio.sleep(0.005)

@@ -61,8 +61,7 @@ def _read(
     """Read the old workspace file. If it is unusable, warn, and use today's with the old pins."""
     try:
         then = settings.with_workspace(path)
-        workspace = then.required_file("--since reads it").for_requests()
-        return replace(setup, workspace=workspace, config=then.section("config"))
+        return replace(setup, workspace=then.workspace(), config=then.section("config"))
     except Problem as problem:
         why = f"the workspace at {show(revision)} cannot be used: {problem.diagnostic.message}"
         warn(f"{why}; so the old side has today's, with the old pins")

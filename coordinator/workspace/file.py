@@ -132,8 +132,8 @@ class WorkspaceFile:
 
 def _refuse_variables(table: TomlTable, key: str) -> None:
     """Refuse `$NAME` and its like, which would be taken for part of a directory's name."""
-    text = str(table.data[key])
-    if found := re.search(r"^\$\w+|\$\{\w+\}|\{(?!target\})\w+\}", text):
+    text, known = str(table.data[key]), "box" if key == "sandbox_wrapper" else "target"
+    if found := re.search(rf"^\$\w+|\$\{{\w+\}}|\{{(?!{known}\}})\w+\}}", text):
         remedy = "write the value itself. `~` is your home, and {target} in an output the target"
         raise table.error(key, f"`{found[0]}` is not expanded", remedy)
 

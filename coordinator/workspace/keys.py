@@ -5,6 +5,7 @@ A *layer* holds the values from one of those places, by their dotted names.
 
 import os
 import re
+import shutil
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NamedTuple, get_args
 
@@ -55,6 +56,14 @@ def _mirrors(urls: Sequence[str], _: bytes) -> tuple[str, ...]:
         remedy = "write an http://, https:// or ftp:// URL. For a directory, use --distdir"
         raise Problem(Code.E_USAGE, "a mirror is not a URL that can be fetched from", remedy)
     return tuple(urls)
+
+
+def _wrapper(words: Sequence[str], base: bytes) -> tuple[str, ...]:
+    """Return a wrapper's words, with the first as a path, since a run has a PATH of its own."""
+    if not words:
+        return ()
+    found = shutil.which(absolute(words[0], base) if "/" in words[0] else os.fsencode(words[0]))
+    return os.fsdecode(os.path.abspath(found)) if found else words[0], *words[1:]
 
 
 def _size(given: str | int, _: bytes) -> int:
@@ -112,6 +121,9 @@ KEYS = {
     "lock_policy": _choice(api.LockPolicy, "auto"),
     "oracle_profile": _choice(api.OracleProfile, "off"),
     "evaluation_timeout": Key(_SECONDS, "a number of seconds", default=EVALUATION_SECONDS),
+    "sandbox": _choice(api.SandboxMode, "auto"),
+    "confine_recipes": _SWITCH,
+    "sandbox_wrapper": Key(list[TEXT], '["/usr/local/bin/in-jail", "{box}"]', _wrapper, ()),
     "distdir": _DIRECTORY,
     "mirrors": Key(list[TEXT], '["https://HOST/distfiles/"]', _mirrors, ()),
     "offline": _SWITCH,
@@ -122,4 +134,6 @@ KEYS = {
     "max_size": Key(str | int, '"2G"', _size),
     "remote_cache": Key(str, '"a URL or a directory"', _cache),
     "remote_cache_read_only": _SWITCH,
+    "signing_key": Key(TEXT, '"~/.ssh/id_ed25519"', absolute),
+    "allowed_signers": Key(TEXT, '"a/file"', absolute),
 }

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import msgspec
 
 from coordinator import api
-from coordinator.workspace.keys import TEXT
+from coordinator.workspace.keys import TEXT, absolute
 from coordinator.workspace.toml import TomlTable
 from protocol.diagnostics import did_you_mean, quote, show
 from protocol.labels import Label, parse_label
@@ -34,11 +34,12 @@ def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
     """Parse one [recipe."LABEL"] table, and return its label as text with its command."""
     label = _label(recipes, key, key)
     table = recipes.table(key, f'it as a table: [recipe."{label}"]')
-    table.only(("run", "no_cache", "timeout"))
+    table.only(("run", "no_cache", "timeout", "reads", "network"))
     words = Annotated[list[_WORD], msgspec.Meta(min_length=1)]
     first, *rest = table.get("run", words, '["recipes/script.sh", "argument"]', required=True)
     program = first.encode()
     is_own = b"/" in program and not program.startswith(b"/")
+    reads = table.get("reads", list[TEXT], 'a list of paths: ["/opt/tool"]') or ()
     return str(label), api.Command(
         label,
         os.path.normpath(os.path.join(table.folder, program)) if is_own else program,
@@ -48,6 +49,8 @@ def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
         timeout=table.get("timeout", _SECONDS, "a number of seconds") or api.RECIPE_TIMEOUT,
         file=show(table.path),
         line=table.line(),
+        reads=tuple(absolute(path, table.folder) for path in reads),
+        network=table.get("network", bool, "true or false") or False,
     )
 
 

@@ -6,19 +6,21 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from coordinator import api
-from coordinator.workspace import work_directories
+from coordinator.workspace import distrust, work_directories
 from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, section
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.limits import Advice
+from protocol.sandbox.means import kernel_lack
 
 if TYPE_CHECKING:
     from coordinator.workspace.file import WorkspaceFile
 
 NAME = b"dports.workspace.toml"
 LOCKED = Entry("strict", "--locked")  # the lock policy that this flag stands for
+TRUST = "trust_workspace"  # it is no key, since a workspace cannot vouch for itself
 _RECALLED = (
     *("freebsd_root", "delta_root", "lock_root", "store", "edit_root", "distdir", "offline"),
-    *("mirrors", "default_profile", "lock_policy"),
+    *("mirrors", "default_profile", "lock_policy", "sandbox"),
 )
 
 
@@ -125,6 +127,31 @@ class Settings:
         path: bytes = pattern.replace(b"{target}", (branch or "")[1:].encode())
         return os.path.realpath(path)
 
+    @property
+    def distrusts_workspace(self) -> bool:
+        """Whether a flag or the environment requires the sandbox, with no --trust-workspace."""
+        is_required = self.is_given("sandbox") and self["sandbox"] == "required"
+        return is_required and not self.is_given(TRUST)
+
+    def sandbox(self) -> api.Sandbox:
+        wrapper, source = self.entries["sandbox_wrapper"]
+        if self.distrusts_workspace and not self.is_given("sandbox_wrapper"):
+            if wrapper and kernel_lack():
+                distrust.refuse("it cannot name the wrapper", source)
+            wrapper = ()
+        if wrapper and self["sandbox"] != "off" and not os.path.isabs(wrapper[0]):
+            message = f"{source} names the wrapper `{show(wrapper[0])}`, which is no program"
+            raise Problem(Code.E_SANDBOX, message, "check its path, and `chmod +x` it")
+        return api.Sandbox(self["sandbox"], self["confine_recipes"], wrapper)
+
+    def workspace(self) -> api.Workspace | None:
+        """Return the part of the workspace file that a request carries."""
+        workspace = self.file.for_requests() if self.file else None
+        if workspace and self.distrusts_workspace:
+            distrust.check_recipes(workspace)
+            distrust.check_roots(self.entries, workspace.root)
+        return workspace
+
     def setup(self, revision: str | None) -> api.Setup:
         """Return what a request needs of the settings. `revision` is that of `--upstream-rev`."""
         if not self["freebsd_root"]:
@@ -145,7 +172,8 @@ class Settings:
             oracle_profile=self["oracle_profile"],
             git_settings=git_settings,
             lock_policy=self["lock_policy"],
-            workspace=self.file.for_requests() if self.file else None,
+            workspace=self.workspace(),
+            sandbox=self.sandbox(),
             advice=Advice(*(self[name] for name in advice)),
         )
 

@@ -2,17 +2,20 @@
 
 Each run leads a session of its own, so a command that signals its process group ends only that
 run. Killing the worker then no longer ends its runs. A *reaper* does that: a shell that is told
-which groups are running, and kills them when its pipe closes.
+which groups are running, and kills them when its pipe closes. For a run that the kernel confines,
+the warden does all of that.
 """
 
 import os
+import resource
 import selectors
 import signal
 import subprocess
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Protocol
 
 from protocol import limits
 from protocol.client import Client
@@ -20,7 +23,12 @@ from protocol.diagnostics import Code, Problem
 
 _POLL_SECONDS = 0.25
 _REAPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
-# A hard limit that is lower already stays, since `ulimit` then fails.
+_LIMITS = {
+    resource.RLIMIT_CORE: 0,
+    resource.RLIMIT_AS: limits.EVALUATION_MEMORY,
+    resource.RLIMIT_FSIZE: limits.FILE_BYTES,
+}
+# The same, for a shell. A hard limit that is lower already stays, since `ulimit` then fails.
 _LIMITED = b'{ ulimit -c 0; ulimit -v %d; ulimit -f %d; } 2>/dev/null; exec "$@"' % (
     limits.EVALUATION_MEMORY // 1024,
     limits.FILE_BYTES // 512,
@@ -63,6 +71,30 @@ class Reaper:
             self._shell.stdin.write(b"".join(b" -%d" % each for each in self._groups) + b"\n")
 
 
+def run_confined(
+    client: Client,
+    command: Sequence[bytes],
+    folder: bytes,
+    environment: Mapping[bytes, bytes],
+    box: bytes,
+    readable: Sequence[bytes],
+) -> subprocess.CompletedProcess[bytes]:
+    """Do as `run_tool`, while the kernel confines the run to `box`."""
+    from protocol.sandbox.confined import ConfinedProcess, Grant
+
+    with ExitStack() as stack:
+        with ExitStack() as theirs:
+            readers, (out, errors) = zip(os.pipe(), os.pipe(), strict=True)
+            for reader, writer in zip(readers, (out, errors), strict=True):
+                stack.callback(os.close, reader)
+                theirs.callback(os.close, writer)
+            grant = Grant([box], readable, limits=_LIMITS)
+            process = ConfinedProcess(command, folder, environment, (out, errors), grant)
+            stack.callback(process.close)
+        stdout, stderr = _read_to_the_end(client, process, *readers)
+    return subprocess.CompletedProcess(command, process.wait(), stdout, stderr)
+
+
 def run_tool(
     client: Client,
     reaper: Reaper,
@@ -82,21 +114,29 @@ def run_tool(
     )
     with process, reaper.watching(process.pid):
         try:
-            stdout, stderr = _read_to_the_end(client, process)
+            assert process.stdout and process.stderr
+            pipes = process.stdout.fileno(), process.stderr.fileno()
+            stdout, stderr = _read_to_the_end(client, process, *pipes)
         except Problem:
             _kill_family(process.pid)  # some may have left its group
             raise
     return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
 
 
-def _read_to_the_end(client: Client, process: subprocess.Popen[bytes]) -> tuple[bytes, bytes]:
-    """Return a process's stdout and stderr once it has ended."""
-    assert process.stdout and process.stderr
+class _Process(Protocol):
+    def poll(self) -> int | None: ...
+    def wait(self, timeout: float | None = None) -> int: ...
+
+
+def _read_to_the_end(
+    client: Client, process: _Process, out: int, errors: int
+) -> tuple[bytes, bytes]:
+    """Return what a process has written to these two pipes, once it has ended."""
     seconds = client.advice.evaluation_seconds
     deadline, stdout, stderr = time.monotonic() + seconds, bytearray(), bytearray()
     with selectors.PollSelector() as pipes:
-        pipes.register(process.stdout, selectors.EVENT_READ, stdout)
-        pipes.register(process.stderr, selectors.EVENT_READ, stderr)
+        pipes.register(out, selectors.EVENT_READ, stdout)
+        pipes.register(errors, selectors.EVENT_READ, stderr)
         while not client.cancelled and (left := deadline - time.monotonic()) > 0:
             if not pipes.get_map():
                 with suppress(subprocess.TimeoutExpired):

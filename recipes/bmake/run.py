@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import signal
+import stat
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,8 +15,9 @@ from typing import NamedTuple
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
+from protocol.sandbox.means import Means
 from recipes.bmake.box import PORTS, Box, SharedFiles, in_a_box
-from recipes.bmake.process import run_tool
+from recipes.bmake.process import run_confined, run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
 from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
 from recipes.scratch import write_files
@@ -52,17 +54,23 @@ class TreeParts(NamedTuple):
 
 
 def run_make(
-    client: Client, system: System, tree: TreeParts, origin: bytes, arguments: Sequence[bytes]
+    client: Client,
+    system: System,
+    means: Means | None,
+    tree: TreeParts,
+    origin: bytes,
+    arguments: Sequence[bytes],
 ) -> MakeRun:
     """Run bmake in the directory of `origin`. This blocks, so call it in a thread."""
     parts = {PORTS + b"/" + top: folder for top, folder in tree.folders.items()}
     parts |= {b"system": SharedFiles(system.name, system.files), b"guesses": tree.guesses}
-    return in_a_box(parts, partial(_run_in, client, system, tree, origin, arguments))
+    return in_a_box(parts, partial(_run_in, client, system, means, tree, origin, arguments))
 
 
 def _run_in(
     client: Client,
     system: System,
+    means: Means | None,
     tree: TreeParts,
     origin: bytes,
     arguments: Sequence[bytes],
@@ -85,8 +93,13 @@ def _run_in(
     # With -V, bmake runs no rule, so a run that is to run some is not asked what it read.
     listing = [b"-V", MARK + b"${%b}" % _MAKEFILES] if b"-V" in arguments else []
     command = [b"%b/system/%b/make" % (root, BIN), *arguments, *listing]
-    done = run_tool(client, box.reaper, command, ports + b"/" + origin, environment)
-    trace = _trace(root, done)
+    folder = ports + b"/" + origin
+    if means and not means.wrapper:
+        done = run_confined(client, command, folder, environment, root, system.installation)
+    else:
+        wrapper = means.prefix(root) if means else []
+        done = run_tool(client, box.reaper, [*wrapper, *command], folder, environment)
+    trace = _trace(root, done, is_wrapped=bool(means and means.wrapper))
     stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
     read = [os.path.join(ports, origin, path) for path in makefiles]
     for path in (path for path in read if not os.path.normpath(path).startswith(root + b"/")):
@@ -132,7 +145,7 @@ def _paths_named(box: bytes, text: bytes) -> list[bytes]:
     return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
 
 
-def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
+def _trace(box: bytes, done: subprocess.CompletedProcess[bytes], is_wrapped: bool) -> bytes:
     """Return the trace of a finished run, or raise if the host kept it from a true result.
 
     An OSError says nothing about the port, and so never becomes a result.
@@ -149,12 +162,17 @@ def _trace(box: bytes, done: subprocess.CompletedProcess[bytes]) -> bytes:
     trace = _contents(box + b"/trace")
     if b"Searching for " + CANARY not in trace:
         stderr = done.stderr.decode(errors="replace").strip()[:300]
+        if is_wrapped and not trace:
+            remedy = "it must run its last arguments, with {box} writable at the same path"
+            raise Problem(Code.E_SANDBOX, f"the wrapper did not run bmake: {stderr}", remedy)
         raise OSError(f"this is not a bmake that can trace its searches with -dd: {stderr}")
     return trace
 
 
 def _contents(path: bytes) -> bytes:
-    """Read a file that the run may not have made."""
-    with suppress(FileNotFoundError), open(path, "rb") as file:
-        return file.read()
+    """Read a file that the run may not have made, or may have replaced by a symlink or a pipe."""
+    with suppress(FileNotFoundError):
+        if stat.S_ISREG(os.lstat(path).st_mode):
+            with open(path, "rb") as file:
+                return file.read()
     return b""

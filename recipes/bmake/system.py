@@ -29,6 +29,14 @@ _MAKEFILES = {
     b"bsd.cpu.mk": b"",
 }
 _UNAME = {b"": "OPSYS", b"-s": "OPSYS", b"-r": "_OSRELEASE", b"-m": "MACHINE", b"-p": "ARCH"}
+# A newer bmake puts a long command in a temporary file, and keeps to the folder of its first one.
+# That must be in the box. TMPDIR cannot stay, since the framework would pass it on in MAKE_ENV.
+_FIRST_LONG_COMMAND = b""".if ${MAKE_VERSION:U0} > 20230000 && !defined(TMPDIR)
+TMPDIR= ${_DPORTS_TREE:H}
+_DPORTS_NOTHING!= : %b
+.undef TMPDIR _DPORTS_NOTHING
+.endif
+""" % (b"-" * 1024)
 _PREAMBLE = b""".if exists(%b)
 .endif
 PORTSDIR= ${_DPORTS_TREE}
@@ -38,7 +46,7 @@ PORTSDIR= ${_DPORTS_TREE}
 _LOGGING_SHELL = (
     b"""#!/bin/sh
 { if [ -f "$1" ]; then cat "$1"; else printf '%%s\\n' "$*"; fi >>"${0%%/system/*}/%b"; } 2>&-
-exec /bin/sh "$@"
+TMPDIR=${TMPDIR:-${0%%/system/*}} exec /bin/sh "$@"
 """
     % COMMANDS
 )
@@ -50,6 +58,7 @@ class System(NamedTuple):
     name: str
     files: dict[bytes, NewFile]
     portsdir: bytes  # where results say that the tree is
+    installation: list[bytes]  # bmake's program and libraries, which may be anywhere on the host
 
 
 @lru_cache(maxsize=8)
@@ -70,9 +79,11 @@ def system(overrides: bytes, make_conf: str) -> System:
     uname = {flag: values.get(name, b"") for flag, name in _UNAME.items()}
     files[BIN + b"/uname"] = _program(uname)
     files[_SHELL] = NewFile(Kind.EXECUTABLE, _LOGGING_SHELL)
-    files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + settings)
-    files[BIN + b"/make"] = NewFile(Kind.SYMLINK, (find_make() or "bmake").encode())
-    return System(digest(b"system", overrides + b"\0" + settings).hex()[:16], files, portsdir)
+    files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + _FIRST_LONG_COMMAND + settings)
+    make = os.fsencode(find_make() or "bmake")
+    files[BIN + b"/make"] = NewFile(Kind.SYMLINK, make)
+    name, real = digest(b"system", overrides + b"\0" + settings).hex()[:16], os.path.realpath(make)
+    return System(name, files, portsdir, [real, os.path.dirname(os.path.dirname(real)) + b"/lib"])
 
 
 def _program(answers: dict[bytes, bytes]) -> NewFile:

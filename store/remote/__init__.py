@@ -6,6 +6,16 @@ requests to it. docs/store.md describes it for users.
 """
 
 from store.remote.places import Place, Unavailable, open_place
+from store.remote.pushes import Trust
 from store.remote.transfer import Transfer, pull, push, push_generations
 
-__all__ = ["Place", "Transfer", "Unavailable", "open_place", "pull", "push", "push_generations"]
+__all__ = [
+    "Place",
+    "Transfer",
+    "Trust",
+    "Unavailable",
+    "open_place",
+    "pull",
+    "push",
+    "push_generations",
+]

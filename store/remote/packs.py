@@ -56,6 +56,11 @@ def mark(table: Table, key: bytes, trace: bytes = b"") -> bytes:
     return table + key[: MARK_SIZE - 1]
 
 
+def signature_of(index: str) -> str:
+    """Return the name of the file that has the signature of an index's name, and so of its push."""
+    return f"{index}.sig"
+
+
 def is_index(name: str) -> bool:
     return _INDEX.fullmatch(name) is not None
 

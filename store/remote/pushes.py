@@ -6,19 +6,39 @@ name content that only a base holds, and it is of no use without all of them.
 
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
+from typing import Protocol
 
 from store.remote import packs
 from store.remote.packs import Damaged, PushIndex
 from store.remote.pipeline import ahead
 from store.remote.places import Place
 
+_LONGEST_SIGNATURE = 1 << 16
+
+
+class Trust(Protocol):
+    """How the names of pushes are signed, and whose signatures count."""
+
+    def sign(self, name: bytes) -> bytes: ...
+    def accepts(self, name: bytes, signature: bytes) -> bool: ...
+
 
 class Pushes:
-    """A listing of the remote, with the index of each push whose name `wanted` accepts."""
+    """A listing of the remote, with the index of each push whose name `wanted` accepts.
 
-    def __init__(self, place: Place, wanted: Callable[[str], bool] = lambda name: True) -> None:
+    With a `trust`, a push that it does not accept is never read, and is only named in `untrusted`.
+    """
+
+    def __init__(
+        self,
+        place: Place,
+        trust: Trust | None = None,
+        wanted: Callable[[str], bool] = lambda name: True,
+    ) -> None:
         self._files = place.names()
         names = [name for name in sorted(self._files) if packs.is_index(name) and wanted(name)]
+        self.untrusted = [name for name in names if trust and not _is_trusted(place, trust, name)]
+        names = [name for name in names if name not in self.untrusted]
         read = dict(zip(names, ahead(names, lambda name: _index(place, name)), strict=True))
         readable = {name: index for name, index in read.items() if index}
         self.indexes = dict(sorted(readable.items(), key=lambda row: row[1].time))  # oldest first
@@ -54,7 +74,13 @@ class Pushes:
         used = {*sent, *(pack for name in kept for pack in self.indexes[name].packs)}
         dropped = [name for name in reversed(self.indexes) if name not in kept]
         files = [file for name in dropped for file in (name, *self.indexes[name].packs)]
-        return [file for file in (*files, *self.unreadable) if file not in used]
+        signatures = self._files.intersection(map(packs.signature_of, [*dropped, *self.unreadable]))
+        return [file for file in (*files, *self.unreadable, *signatures) if file not in used]
+
+
+def _is_trusted(place: Place, trust: Trust, name: str) -> bool:
+    signature = place.get(packs.signature_of(name), _LONGEST_SIGNATURE)
+    return signature is not None and trust.accepts(name.encode(), signature)
 
 
 def _index(place: Place, name: str) -> PushIndex | None:

@@ -14,9 +14,9 @@ from store.remote import packs
 from store.remote.packs import Damaged, Pack, PushIndex, Rows
 from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
-from store.remote.pushes import Pushes
+from store.remote.pushes import Pushes, Trust
 from store.remote.withheld import reports_a_failure, shareable_traces, split_record
-from store.survey import is_sound
+from store.survey import UNVERIFIED, is_sound
 from store.traces import RECENT
 
 _MOST_PUSHES = 32  # then one push replaces them all
@@ -30,18 +30,25 @@ class Transfer(msgspec.Struct):
     bytes: int = 0
     error: str | None = None  # why it stopped short
     reachable: bool = True
+    untrusted: int = 0  # the pushes that a pull passed over, for want of an allowed signature
 
 
-def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
+def pull(
+    store: Store, place: Place, advance: Callable[[int], None], trust: Trust | None = None
+) -> Transfer:
     """Take in each push that the store lacks, unless it or one that it builds on is damaged."""
     with _transferring(store) as done:
-        pushes = Pushes(place, lambda name: _state(store, name) != _HAVE)
+        if trust:
+            _forget_unverified(store)
+        pushes = Pushes(place, trust, lambda name: _state(store, name) != _HAVE)
         _learn_generations(store, pushes)
         unusable = sorted(pushes.unreadable)
         for name, index in () if unusable else pushes.indexes.items():
             if any(_state(store, base) != _HAVE for base in pushes.bases(name)):
                 unusable.append(name)
                 continue
+            if not trust:
+                store.database.put(Table.PULLED, UNVERIFIED, _HAVE)
             try:
                 for size, pack in ahead(index.packs, lambda pack: _fetch(place, pack)):
                     _store_pack(store, pack)
@@ -56,31 +63,38 @@ def pull(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer
             done.error = (
                 f"the push {unusable[0][:20]} is damaged or incomplete; the next push replaces it"
             )
+        done.untrusted = len(pushes.untrusted)
     return done
 
 
-def push(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
+def push(
+    store: Store, place: Place, advance: Callable[[int], None], trust: Trust | None = None
+) -> Transfer:
     """Send the rows that the remote lacks, and delete the pushes that are no longer of use."""
     with _transferring(store) as done:
-        pushes = Pushes(place)
+        if trust:
+            _forget_unverified(store)  # or the signature would vouch for it
+        pushes = Pushes(place, trust)
         kept = _whole(store, pushes)
         if sum(_state(store, name) == _HAVE for name in kept) >= _MOST_PUSHES:
-            if not pull(store, place, advance).reachable:  # the rest build on those, and go too
+            if not pull(store, place, advance, trust).reachable:  # the rest build on those
                 raise Unavailable("it stopped answering")
             kept = {}
         _learn_generations(store, pushes)
-        sent = _send_push(store, place, packs.TABLES, kept, done, advance)
+        sent = _send_push(store, place, packs.TABLES, kept, trust, done, advance)
         for name in pushes.files_to_delete(kept, sent):
             place.delete(name)
     return done
 
 
-def push_generations(store: Store, place: Place, advance: Callable[[int], None]) -> Transfer:
+def push_generations(
+    store: Store, place: Place, advance: Callable[[int], None], trust: Trust | None = None
+) -> Transfer:
     """Push only the generations, which tell the remote which results are invalid."""
     with _transferring(store) as done:
         if store.generations.all():
-            bases = _whole(store, Pushes(place))
-            _send_push(store, place, [Table.GENERATIONS], bases, done, advance)
+            bases = _whole(store, Pushes(place, trust))
+            _send_push(store, place, [Table.GENERATIONS], bases, trust, done, advance)
     return done
 
 
@@ -93,6 +107,13 @@ def _transferring(store: Store) -> Iterator[Transfer]:
     except Unavailable as reason:
         done.error, done.reachable = str(reason), False
     store.database.commit()
+
+
+def _forget_unverified(store: Store) -> None:
+    """Drop the store's results if some came from a push whose signature nobody checked."""
+    if store.database.get(Table.PULLED, UNVERIFIED):
+        store.forget()
+        store.database.clear(Table.PULLED, Table.PUBLISHED)
 
 
 def _whole(store: Store, pushes: Pushes) -> dict[str, PushIndex]:
@@ -111,6 +132,7 @@ def _send_push(
     place: Place,
     tables: Iterable[Table],
     bases: Mapping[str, PushIndex],
+    trust: Trust | None,
     done: Transfer,
     advance: Callable[[int], None],
 ) -> list[str]:
@@ -131,8 +153,11 @@ def _send_push(
         # A push must sort after its bases, even if they came from a machine whose clock is fast.
         when = max([time.time(), *(index.time + 0.001 for index in bases.values())])
         index = PushIndex(when, sent, b"".join(marks), list(bases), store.generations.all())
-        name, size = _send(place, index)
-        done.bytes += size
+        name, data = packs.seal(index)
+        if trust:  # first, so that nobody finds the push without it
+            place.put(packs.signature_of(name), trust.sign(name.encode()))
+        place.put(name, data)
+        done.bytes += len(data)
         store.database.put(Table.PULLED, name.encode(), _HAVE)
     return sent
 
@@ -200,7 +225,7 @@ def _fetch(place: Place, name: str) -> tuple[int, Pack]:
     return len(data or b""), packs.unseal(name, data, Pack)
 
 
-def _send(place: Place, value: Pack | PushIndex) -> tuple[str, int]:
-    name, data = packs.seal(value)
+def _send(place: Place, pack: Pack) -> tuple[str, int]:
+    name, data = packs.seal(pack)
     place.put(name, data)
     return name, len(data)

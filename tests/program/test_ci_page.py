@@ -10,8 +10,12 @@ import pytest
 import yaml
 from world import GIT_ENVIRONMENT, PROJECT, commit, git, put
 
+from protocol.sandbox.means import kernel_lack
+
 PAGE = (PROJECT / "docs/ci.md").read_text()
 (JOB,) = yaml.safe_load(re.search(r"(?ms)^```yaml\n(.*?)^```", PAGE)[1])["jobs"].values()
+
+pytestmark = pytest.mark.skipif(bool(kernel_lack()), reason=kernel_lack())
 
 UNPARSABLE = {"ports/net/ping/Makefile.DragonFly": ".if 1\n"}
 BROKEN_FRAMEWORK = {"special/Mk/replacements/bsd.port.mk": ".if 1\n"}
@@ -148,7 +152,7 @@ def test_a_pull_request_that_moves_the_pin_has_both_commits_to_compare(forge):
     forge.pin()
     job = forge.pull_request({})
     assert job.passed, job.log
-    assert git(world.home / "runner/clone", "cat-file", "-t", old) == "commit\n"
+    assert git(world.home / "runner/freebsd-ports", "cat-file", "-t", old) == "commit\n"
     assert new in (world.home / "runner/checkout/dports.lock").read_text()
     assert "net/new" in job.summary
 

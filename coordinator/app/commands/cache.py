@@ -12,8 +12,28 @@ from typing import Literal
 from coordinator import api
 from coordinator.runtime.locks import lease
 from coordinator.runtime.progress import Progress
+from coordinator.runtime.signatures import AllowedSigners, SigningKey
+from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
 from store import Damage, Store, remote
+
+_NAMESPACE = "dports-cache"
+
+
+class _Trust:
+    """The user's own key, and the other signers whom the user allows."""
+
+    def __init__(self, key: bytes | None, allowed: bytes | None) -> None:
+        self.key = SigningKey(key) if key else None
+        self._allowed = AllowedSigners(allowed) if allowed else None
+
+    def sign(self, name: bytes) -> bytes:
+        assert self.key
+        return self.key.sign(_NAMESPACE, name)
+
+    def accepts(self, name: bytes, signature: bytes) -> bool:
+        signers: list[SigningKey | AllowedSigners | None] = [self.key, self._allowed]
+        return any(each and each.has_signed(_NAMESPACE, name, signature) for each in signers)
 
 
 class Remote:
@@ -21,13 +41,16 @@ class Remote:
 
     def __init__(
         self,
-        store: bytes,
+        settings: Settings,
         url: str,
         timeout: float,
         display: Callable[[], AbstractContextManager[Progress]],
     ) -> None:
         self.warnings: list[Diagnostic] = []
-        self._store = Path(os.fsdecode(store))
+        self._store = Path(os.fsdecode(settings["store"]))
+        key, allowed = settings["signing_key"], settings["allowed_signers"]
+        self._trust = _Trust(key, allowed) if key or allowed else None
+        self.can_push = bool(key or not allowed)  # no reader here would take an unsigned push
         self._place = remote.open_place(url, timeout)
         self._display = display
         self._reachable = False
@@ -79,12 +102,19 @@ class Remote:
             progress.messages.extend(from_store)
             progress.begin(f"{verb}ing packs")
             try:
-                done = work(store, self._place, progress.advance)
+                done = work(store, self._place, progress.advance, self._trust)
             except Damage as damage:
                 done = remote.Transfer(error=f"the store here was damaged: {damage.what}")
         if done.error:
             message = f"could not {verb} the remote cache {self._place.name}: {done.error}"
             remedy = "results are right without it, but slower to get"
+            self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
+        if done.untrusted:
+            message = (
+                f"the remote cache {self._place.name} has pushes that no allowed signer has "
+                f"signed, and they are passed over: {done.untrusted}"
+            )
+            remedy = "results are right without them. Allow their signer, or delete them"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         return done
 

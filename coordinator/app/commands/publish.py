@@ -8,6 +8,7 @@ from coordinator.app.report import gather, make_report
 from coordinator.app.session import Session
 from coordinator.output.archive import write_archive
 from coordinator.output.branch import GitBranch
+from coordinator.runtime.signatures import SigningKey
 from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
@@ -17,11 +18,12 @@ from recipes.policy import layout
 
 async def publish(session: Session, request: api.Publish, warnings: list[Diagnostic]) -> api.Report:
     labels = [Label(b"", SUBTREE, branch=request.branch)]
+    key = SigningKey(request.signing_key) if request.signing_key else None
     with ExitStack() as stack:
         branch = None
         if request.git:  # opened first, so that a mistake is reported before the work
             branch = GitBranch(
-                session.store, request.git, request.git_branch, request.setup.git_settings
+                session.store, request.git, request.git_branch, request.setup.git_settings, key
             )
             stack.callback(branch.repository.close)
             session.progress.on_abandon.append(branch.repository.interrupt)
@@ -31,7 +33,7 @@ async def publish(session: Session, request: api.Publish, warnings: list[Diagnos
         tree = built[0].outcome.tree
         report = make_report(session, request.branch, tree, findings, [], warnings)
         if tree and (report.ok or request.allow_failures):
-            deliver = partial(_deliver, session, request, branch, tree, report)
+            deliver = partial(_deliver, session, request, branch, key, tree, report)
             report.published = await in_thread(session.progress, deliver)
     return report
 
@@ -40,10 +42,15 @@ def _deliver(
     session: Session,
     request: api.Publish,
     branch: GitBranch | None,
+    key: SigningKey | None,
     tree: TreeId,
     report: api.Report,
 ) -> api.Published:
-    trees, progress, published = session.store.trees, session.progress, api.Published()
+    trees, progress, published = (
+        session.store.trees,
+        session.progress,
+        api.Published(signed=bool(key)),
+    )
     if branch:
         message = _commit_message(session, report)
         made = branch.publish(session.content, tree, message, layout().is_local, progress)
@@ -53,7 +60,13 @@ def _deliver(
     if request.archive:
         commit = session.roots.upstream(request.branch).commit
         published.sha256 = write_archive(
-            trees, session.content, tree, request.archive, commit.time if commit else 0, progress
+            trees,
+            session.content,
+            tree,
+            request.archive,
+            commit.time if commit else 0,
+            key,
+            progress,
         )
     return published
 

@@ -49,6 +49,8 @@ from protocol.diagnostics import Code, Problem, show
 @options.ALL
 @FORCE_AND_VERIFY
 @options.REMOTE_CACHE
+@options.SIGN
+@options.ALLOWED_SIGNERS
 @options.READ_ONLY
 @options.REMOTE_TIMEOUT
 @builds
@@ -96,12 +98,13 @@ def compose(
         from coordinator.app.commands.cache import Remote
         from coordinator.app.service import validate
 
-        remote = Remote(settings["store"], url, remote_timeout, shown_progress)
+        remote = Remote(settings, url, remote_timeout, shown_progress)
         valid = validate(request, settings["store"])  # before the pull makes a store
         remote.before()
     if watch:
         return _watch(shared, api.WatchCompose(shared.setup, request), output, shows_all)
-    may_push = not (settings["remote_cache_read_only"] or request.dry_run)
+    is_read_only = settings["remote_cache_read_only"] or request.dry_run
+    may_push = bool(remote and remote.can_push and not is_read_only)
     with remote.around(may_push) if remote else nullcontext():
         report = report_to(shared, request, shows_all, valid)
     if remote:

@@ -8,6 +8,7 @@ import click
 import msgspec
 
 from coordinator import api
+from coordinator.app.sandbox import in_force
 from coordinator.cli import options
 from coordinator.cli.options import INPUTS, JSON, with_settings
 from coordinator.cli.terminal import print_json, print_lines
@@ -17,7 +18,14 @@ from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from recipes.policy import defaults
 
-_OF_COMPOSE = (options.STRICT, options.PRUNE_STALE, options.REMOTE_CACHE, options.READ_ONLY)
+_OF_COMPOSE = (
+    options.STRICT,
+    options.PRUNE_STALE,
+    options.REMOTE_CACHE,
+    options.READ_ONLY,
+    options.SIGN,
+    options.ALLOWED_SIGNERS,
+)
 _WIDEST = 40  # of the values that are lined up
 
 
@@ -48,7 +56,10 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
         entries = {key: entries[key]}
     path = settings.file and show(settings.file.path)
     if as_json:
-        print_json({"workspace": path, "settings": {n: e._asdict() for n, e in entries.items()}})
+        values = {name: entry._asdict() for name, entry in entries.items()}
+        found = in_force(settings.sandbox())
+        sandbox = {"bmake": bool(found.bmake), "recipes": bool(found.recipes), "why": found.why}
+        print_json({"workspace": path, "settings": values, "sandbox": sandbox})
     elif key is not None:
         value = entries[key].value
         print_lines([] if value is None else [_text(value)])
@@ -56,7 +67,9 @@ def config(settings: Settings, key: str | None, as_json: bool) -> int:
         rows = [(show(name), _text(value), source) for name, (value, source) in entries.items()]
         left = max(len(name) for name, _, _ in rows)
         middle = max(len(text) for _, text, _ in rows if len(text) <= _WIDEST)
-        print_lines([f"workspace: {path or 'none'}"])
+        print_lines(
+            [f"workspace: {path or 'none'}", f"sandbox: {in_force(settings.sandbox()).why}"]
+        )
         print_lines(
             f"  {name:<{left}}  {text:<{middle}}  ({source})" for name, text, source in rows
         )

@@ -73,6 +73,7 @@ def init(
     lines = [
         "# Paths start at this file. `dports config` shows every setting.",
         f"format = {FORMAT}",
+        "confine_recipes = true",
     ]
     lines += [
         f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in values.items() if text

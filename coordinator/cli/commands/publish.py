@@ -8,7 +8,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
-from coordinator.cli.options import PRUNE_STALE
+from coordinator.cli.options import PRUNE_STALE, SIGN
 from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result
@@ -24,6 +24,7 @@ _SUFFIXES = (".tar.gz", ".tar.xz")
 @click.option("--branch", metavar="B", help="Its branch. Default: the target's name.")
 @click.option("--archive", metavar="FILE", help="A .tar.gz or .tar.xz; FILE.sha256 is written too.")
 @click.option("--allow-failures", is_flag=True, help="Publish without the ports that failed.")
+@SIGN
 @PRUNE_STALE
 @builds
 def publish(
@@ -53,6 +54,7 @@ def publish(
         archive=absolute(archive) if archive else None,
         allow_failures=allow_failures,
         prune_stale_overlays=shared.settings["prune_stale_overlays"],
+        signing_key=shared.settings["signing_key"],
     )
     # The daemon is not asked, since it lacks the user's keys and agents.
     report = answer_to(shared._replace(no_daemon=True), request)
@@ -71,4 +73,11 @@ def _outcome(report: api.Report, branch: str | None, archive: str | None) -> lis
         lines.append(f"  published   to {show(branch)}: {how} {done.commit[:10]}")
     if archive:
         lines.append(f"  published   {show(archive)}, SHA-256 {done.sha256}")
+    if done.signed:
+        lines.append(
+            "  signed      "
+            + " and ".join(
+                filter(None, [branch and "the commit", archive and f"{show(archive)}.sig"])
+            )
+        )
     return lines

@@ -10,16 +10,17 @@ import click
 from coordinator.cli import options
 from coordinator.cli.options import with_settings
 from coordinator.cli.terminal import print_lines, print_note
-from coordinator.workspace.settings import Settings
+from coordinator.workspace.distrust import refuse
+from coordinator.workspace.settings import TRUST, Settings
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 
-_PLACES = ("freebsd_root", "delta_root", "lock_root", "store")
+_PASSED_ON = ("freebsd_root", "delta_root", "lock_root", "store", "sandbox", TRUST)
 
 
 @click.command(short_help="Run one of the workspace's scripts.")
 @click.argument("name", required=False)
 @click.argument("arguments", metavar="[-- ARGUMENT...]", nargs=-1)
-@with_settings(*options.PLACES)
+@with_settings(*options.PLACES, *options.SANDBOX)
 def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int:
     """Run the script NAME with sh, in the workspace's directory. With no NAME, list the scripts.
 
@@ -37,6 +38,11 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
         close = did_you_mean(os.fsencode(name), map(str.encode, scripts))
         message = f"the workspace has no script {quote(os.fsencode(name))}"
         raise Problem(Code.E_USAGE, message, f"{close}add it to [scripts]; `dports run` lists them")
+    if settings.distrusts_workspace:
+        refuse(
+            "its scripts, which are not confined, cannot run",
+            settings.entries[f"scripts.{name}"].source,
+        )
     script, branch = scripts[name], settings["default_target"]
     output = settings.output(branch)
     _check_script(name, script, arguments, output)
@@ -46,9 +52,10 @@ def run(settings: Settings, name: str | None, arguments: tuple[str, ...]) -> int
         "OUTPUT": output,
         # So that a `dports` inside the script is set up as this one was.
         "WORKSPACE": file.path,
-        **{key.upper(): settings[key] for key in _PLACES if settings.is_given(key)},
+        **{key.upper(): settings[key] for key in _PASSED_ON if settings.is_given(key)},
     }
-    os.environ.update({f"DPORTS_{key}": os.fsdecode(value or "") for key, value in values.items()})
+    for key, value in values.items():
+        os.environ[f"DPORTS_{key}"] = "1" if value is True else os.fsdecode(value or "")
     if os.path.basename(sys.argv[0]) == "dports":
         beside = os.path.dirname(os.path.abspath(sys.argv[0]))
         os.environ["PATH"] = os.pathsep.join([beside, *os.get_exec_path()])

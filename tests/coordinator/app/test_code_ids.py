@@ -34,7 +34,7 @@ CANNOT_CHANGE_A_RESULT = {
         ("coordinator/engine/resolve.py", True, True),
         ("coordinator/snapshots/snapshot.py", True, True),
         ("store/trees.py", True, True),
-        ("coordinator/user_recipes/sandbox.py", False, True),
+        ("coordinator/user_recipes/box.py", False, True),
         ("recipes/compose/port.py", True, False),
         ("coordinator/cli/terminal.py", False, False),
     ],

@@ -30,59 +30,67 @@ class BadOutput(Exception):
     """The recipe left something that no tree can hold. The message says what."""
 
 
-class Sandbox:
+class RecipeBox:
     """The temporary directory of one run.
 
     The recipe starts in `work`, leaves its result in `out`, and has what it prints kept in `log`.
     """
 
-    def __init__(self, store: Store, content: Content) -> None:
+    def __init__(self, store: Store, content: Content, is_in_one_piece: bool) -> None:
+        """Make the box. Its socket and programs go to /tmp if the store's path will not do.
+
+        If it `is_in_one_piece`, as a wrapper needs, all of it then goes there.
+        """
         self._store = store
         self._content = content
         self._numbers = count(1)
-        self._home = self._short_home = tempfile.mkdtemp(
-            prefix=b"run-", dir=os.fsencode(store.scratch)
-        )
         self._copied: set[bytes] = set()
-        self.work, self.out, self.log = (join(self._home, n) for n in (b"work", b"out", b"log"))
+        self._tops = [tempfile.mkdtemp(prefix=b"run-", dir=os.fsencode(store.scratch))]
+        if len(self._tops[0] + b"/box/socket") > _LONGEST_ADDRESS or b":" in self._tops[0]:
+            self._tops.append(tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp"))
+        self._top = self._tops[-1 if is_in_one_piece else 0]  # the recipe cannot write here
+        self.path, self._short_path = join(self._top, b"box"), join(self._tops[-1], b"box")
+        self.folders = sorted({self.path, self._short_path})
+        self.work, self.out = join(self.path, b"work"), join(self.path, b"out")
+        self.address = join(self._short_path, b"socket")
+        self.python = join(self._short_path, b"bin/" + PYTHON)
+        for folder in self.folders:
+            os.mkdir(folder)
+        # It is read through this descriptor, since the recipe could put a symlink at its path.
+        self.log = open(join(self.path, b"log"), "a+b")  # noqa: SIM115
 
     def prepare(self, given: TreeId | None) -> None:
-        """Make the folders and the programs for the PATH, and copy a hook's `given` into `out`.
-
-        The socket and the programs go to a folder in /tmp if the store's path will not do for them.
-        """
-        if len(self._address) > _LONGEST_ADDRESS or b":" in self._home:  # PATH splits at `:`
-            self._short_home = tempfile.mkdtemp(prefix=b"dports-", dir=b"/tmp")
-        os.mkdir(join(self._short_home, b"bin"))
+        """Make the folders and the programs for the PATH, and copy a hook's `given` into `out`."""
+        os.mkdir(join(self._short_path, b"bin"))
         for name in (b"work", b"out", b"tmp", b"home", b"program"):
-            os.mkdir(join(self._home, name))
+            os.mkdir(join(self.path, name))
         python = f"PYTHONPATH={shlex.quote(import_path())} exec {shlex.quote(sys.executable)}"
         for name, flags in {PYTHON: "", b"dports-recipe": "-P -m protocol.recipe_tool"}.items():
             script = os.fsencode(f'#!/bin/sh\n{python} {flags} "$@"\n')
-            create_file(join(self._short_home, b"bin/" + name), Kind.EXECUTABLE, script)
+            create_file(join(self._short_path, b"bin/" + name), Kind.EXECUTABLE, script)
         self._write(self.out, self._store.trees.entries(directory(given)))
 
     def install(self, executable: Executable) -> bytes:
         """Write a copy of the recipe's program, and return its path."""
-        path = join(self._home, b"program/" + os.path.basename(executable.path))
+        path = join(self.path, b"program/" + os.path.basename(executable.path))
         create_file(path, Kind.EXECUTABLE, executable.data)
         return path
 
     def listen(self) -> socket.socket:
-        listener = socket.create_server(self._address, family=socket.AF_UNIX)
+        listener = socket.create_server(self.address, family=socket.AF_UNIX)
         listener.setblocking(False)
         return listener
 
     def environment(self, target: Label) -> dict[str, str]:
         """Return the whole environment of the recipe's process."""
-        home, product = os.fsdecode(self._home), f":{target.product}" if target.product else ""
+        home, product = os.fsdecode(self.path), f":{target.product}" if target.product else ""
         return {
-            "PATH": f"{os.fsdecode(self._short_home)}/bin:{SEARCH_PATH}",
+            "PATH": f"{os.fsdecode(self._short_path)}/bin:{SEARCH_PATH}",
             "HOME": f"{home}/home",
             "TMPDIR": f"{home}/tmp",
             "LC_ALL": "C",
             "TZ": "UTC",
-            SOCKET_VARIABLE: os.fsdecode(self._address),
+            SOCKET_VARIABLE: os.fsdecode(self.address),
             "DPORTS_BUILD_OUT": os.fsdecode(self.out),
             # The branch is left out, since it would be an input that no trace knows of.
             "DPORTS_BUILD_TARGET": f"//{os.fsdecode(target.path)}{product}",
@@ -93,8 +101,11 @@ class Sandbox:
 
         None of the names may lie below another.
         """
-        folder = join(self._home, b"in/%d" % next(self._numbers))
-        self._write(folder, nodes)
+        # Made out of the recipe's reach and then moved in, lest its symlinks lead our writes away.
+        name = b"in-%d" % next(self._numbers)
+        os.mkdir(draft := join(self._top, name))
+        self._write(draft, nodes)
+        os.rename(draft, folder := join(self.path, name))
         return [folder + NAME_MARK + name for name in nodes]
 
     def collect(self) -> TreeId:
@@ -104,15 +115,15 @@ class Sandbox:
         return self._read(b"")
 
     def log_tail(self) -> list[bytes]:
-        """Return the last lines that the recipe printed, without the sandbox's own path."""
-        with suppress(FileNotFoundError), open(self.log, "rb") as file:
-            skipped = file.seek(max(0, os.fstat(file.fileno()).st_size - _SHOWN_BYTES))
-            lines = file.read(_SHOWN_BYTES).replace(self._home + b"/", b"").splitlines()
-            return [b"...", *(lines[1:] or lines)] if skipped else lines  # the first may be cut
-        return []
+        """Return the last lines that the recipe printed, without the box's own path."""
+        skipped = max(0, os.fstat(self.log.fileno()).st_size - _SHOWN_BYTES)
+        text = os.pread(self.log.fileno(), _SHOWN_BYTES, skipped)
+        lines = text.replace(self.path + b"/", b"").splitlines()
+        return [b"...", *(lines[1:] or lines)] if skipped else lines  # the first may be cut
 
     def remove(self) -> None:
-        for top in {self._home, self._short_home}:
+        self.log.close()
+        for top in self._tops:
             shutil.rmtree(top, ignore_errors=True)
             if os.path.lexists(top):  # the recipe has taken our rights away
                 for folder, subfolders, _ in os.walk(top):
@@ -121,10 +132,6 @@ class Sandbox:
                             if not os.path.islink(path):
                                 os.chmod(path, 0o700)
                 shutil.rmtree(top, ignore_errors=True)
-
-    @property
-    def _address(self) -> bytes:
-        return join(self._short_home, b"socket")
 
     def _write(self, top: bytes, nodes: Mapping[bytes, Node]) -> None:
         files: dict[bytes, Node] = {}

@@ -1,0 +1,39 @@
+"""Keeping a workspace file from undoing a sandbox that a flag or the environment requires.
+
+In CI, that file is the pull request's own.
+"""
+
+import os
+from typing import NoReturn
+
+from coordinator import api
+from coordinator.workspace.keys import Layer
+from protocol.diagnostics import Code, Problem, show
+from protocol.objects import within
+
+
+def refuse(what: str, source: str) -> NoReturn:
+    message = f"the sandbox is required from outside the workspace, so {what}"
+    raise Problem(Code.E_SANDBOX, f"{source}: {message}", "if you trust it, add --trust-workspace")
+
+
+def check_recipes(workspace: api.Workspace) -> None:
+    """Refuse a recipe that asks for more than every recipe gets."""
+    for command in workspace.commands:
+        source = f"{command.file}:{command.line}"
+        if command.reads or command.network:
+            refuse(f"{command.label} cannot have `reads` or `network`", source)
+        if command.is_own and not within(os.path.realpath(command.program), workspace.root):
+            refuse(f"the program of {command.label} must be in the workspace", source)
+
+
+def check_roots(entries: Layer, root: bytes) -> None:
+    """Refuse a bare repository among the workspace's files, since git would obey its settings.
+
+    A checkout's `.git` cannot have come with a commit.
+    """
+    for name in ("freebsd_root", "delta_root", "lock_root"):
+        path, source = entries[name]
+        is_bare = path and all(os.path.exists(path + each) for each in (b"/HEAD", b"/objects"))
+        if is_bare and within(path, root) and not os.path.lexists(path + b"/.git"):
+            refuse(f"{name} cannot be {show(path)}, a bare repository inside it", source)
