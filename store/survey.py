@@ -44,7 +44,9 @@ _decoder: Callable[[Any], Callable[[bytes], Any]] = cache(
 _PAGE = 4096
 _ABOUT_A_TREE = (Table.IMPORTED_TREES, Table.PUBLISHED)
 
-UNVERIFIED = b"unverified"  # in `Table.PULLED`, once a push was pulled with no check of its signer
+# In `Table.PULLED`, this and a signer's name key one of its signatures. The name is empty for
+# pushes whose signer was not checked. Such a row must last as long as any trace.
+SIGNER = b"signer "
 
 
 def is_sound(table: Table, key: bytes, value: bytes) -> bool:
@@ -111,7 +113,7 @@ class Survey:
         except _Full:
             self.trimmed = True
         if self.problems or self.trimmed:  # then a pull may have something to give again
-            self.kept[Table.PULLED] &= {UNVERIFIED}
+            self.kept[Table.PULLED] = {k for k in self._rows[Table.PULLED] if k.startswith(SIGNER)}
 
     def has_tree(self, tree: bytes) -> bool:
         return tree in self.kept[Table.TREES]

@@ -1,9 +1,11 @@
 """What is confined in a request, given its settings and this host."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from coordinator import api
 from protocol.diagnostics import Code, Problem, show
+from protocol.objects import digest
 from protocol.sandbox.means import KERNEL, Means, kernel_lack
 
 
@@ -21,12 +23,18 @@ def in_force(wish: api.Sandbox) -> InForce:
     if not wish.wrapper and (lack := kernel_lack()):
         outcome = "nothing can run" if wish.mode == "required" else "nothing is confined"
         return InForce(None, None, f"{outcome}, since {lack}")
-    means = Means(wish.wrapper)
+    means = Means(wish.wrapper, _digest(wish.wrapper[0])) if wish.wrapper else Means()
     how = f"the wrapper {show(wish.wrapper[0])}" if wish.wrapper else KERNEL
     if wish.mode == "required" or wish.confines_recipes:
         return InForce(means, means, f"bmake, recipes and hooks are confined by {how}")
     why = f"bmake is confined by {how}; recipes and hooks are not, without confine_recipes"
     return InForce(means, None, why)
+
+
+def _digest(path: str) -> str:
+    with suppress(PermissionError), open(path, "rb") as file:  # `doas` may only be run
+        return digest(b"tool", file.read()).hex()
+    return ""
 
 
 def require(wish: api.Sandbox) -> InForce:

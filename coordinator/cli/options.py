@@ -52,6 +52,8 @@ def _words(text: str | list[str]) -> list[str]:
 
 
 ONCE: dict[str, Any] = {"multiple": True, "callback": _last}
+# A CI variable that was never set expands to nothing, which must not turn these off in silence.
+_GUARDS = ("sandbox", "signing_key", "allowed_signers")
 _SECONDS = click.FloatRange(0, 86400, min_open=True)
 DIRECTORY = click.Path(file_okay=False, readable=False)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -204,6 +206,8 @@ def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
     for option in context.command.params:
         if (name := option.name or "") in KEYS:
             value, source = given.pop(name, None), context.get_parameter_source(name)
+            if name in _GUARDS and value is None and os.environ.get(str(option.envvar)) == "":
+                raise Problem(Code.E_USAGE, f"${option.envvar} is empty", "set it, or unset it")
             if source is ParameterSource.ENVIRONMENT:
                 layer[name] = _from_environment(name, value, f"${option.envvar}")
             elif source is ParameterSource.COMMANDLINE:

@@ -22,6 +22,7 @@ from store.trees import Change
 
 _MODES = {Kind.FILE: b"100644", Kind.EXECUTABLE: b"100755", Kind.SYMLINK: b"120000"}
 _SCRATCH_REF = b"refs/dports/publishing"  # never written, since the stream ends by resetting it
+_SIGNATURE = re.compile(rb"(?m)^gpgsig(?:-sha256)? (.*\n(?: .*\n)*)")
 _DEFAULT_COMMITTER = b"dports <dports@localhost>"
 
 
@@ -80,7 +81,10 @@ class GitBranch:
                 self._mirror.fetch(self._ref)
             tip = self.repository.commit(self._ref)
             removals, changes = self._difference(tip, tree, is_local)
-            made, lacks_signature = tip, bool(tip and self._key and not self._is_signed(tip))
+            made, lacks_signature = (
+                tip,
+                bool(tip and self._key and not self._is_signed(tip, self._key)),
+            )
             if removals or changes or not tip or lacks_signature:
                 files = self._stream(removals, changes, content, progress)
                 made = self._commit(tip, files, message)
@@ -146,9 +150,12 @@ class GitBranch:
             return made
         raise self.repository.problem("`git fast-import` made no commit")
 
-    def _is_signed(self, commit: Commit) -> bool:
-        head = self.repository.run("cat-file", "commit", commit.id.hex()).partition(b"\n\n")[0]
-        return b"\ngpgsig" in head
+    def _is_signed(self, commit: Commit, key: SigningKey) -> bool:
+        text = self.repository.run("cat-file", "commit", commit.id.hex())
+        if not (found := _SIGNATURE.search(text.partition(b"\n\n")[0] + b"\n")):
+            return False
+        signed = text[: found.start()] + text[found.end() :]
+        return key.has_signed("git", signed, found[1].replace(b"\n ", b"\n"))
 
     def _signed(self, commit: Commit, key: SigningKey) -> Commit:
         """Return a copy of a commit with a signature in its head, as `git commit -S` puts it."""

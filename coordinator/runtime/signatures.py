@@ -21,7 +21,9 @@ class SigningKey:
         self._path = path
         listed = _ssh_keygen("-l", "-f", path)  # which needs no passphrase
         if listed.returncode or not (found := _FINGERPRINT.search(listed.stdout)):
-            message = f"{show(path)} is not an SSH key"
+            message = (
+                f"{show(path)} {'is not an SSH key' if os.path.exists(path) else 'is not there'}"
+            )
             raise Problem(Code.E_SIGNATURE, message, "name one, such as `ssh-keygen` writes")
         self._fingerprint = found[0]
 
@@ -29,16 +31,20 @@ class SigningKey:
         done = _ssh_keygen("-Y", "sign", "-n", namespace, "-f", self._path, data=data)
         if done.returncode:
             reason = show(done.stderr.strip().rpartition(b"\n")[2])
-            remedy = "name a private key that only you can read, or add it to your ssh agent"
+            remedy = "name a private key of mode 600. With no terminal, a locked one needs an agent"
             raise Problem(Code.E_SIGNATURE, f"{show(self._path)} cannot sign: {reason}", remedy)
         return done.stdout
 
     def has_signed(self, namespace: str, data: bytes, signature: bytes) -> bool:
-        with _as_a_file(signature) as file:
-            done = _ssh_keygen(
-                "-Y", "check-novalidate", "-n", namespace, "-s", file.name, data=data
-            )
-        return not done.returncode and self._fingerprint in _FINGERPRINT.findall(done.stdout)
+        return signer_of(namespace, data, signature) == self._fingerprint
+
+
+def signer_of(namespace: str, data: bytes, signature: bytes) -> bytes:
+    """Return the fingerprint of the key that has signed this data, or nothing if none has."""
+    with _as_a_file(signature) as file:
+        done = _ssh_keygen("-Y", "check-novalidate", "-n", namespace, "-s", file.name, data=data)
+    found = _FINGERPRINT.search(done.stdout)
+    return found[0] if found and not done.returncode else b""
 
 
 class AllowedSigners:
@@ -46,7 +52,7 @@ class AllowedSigners:
 
     def __init__(self, path: bytes) -> None:
         self._path = path
-        remedy = "give it a line for each signer: a name, and then the text of the .pub file"
+        remedy = "give it, in UTF-8, a line for each signer: a name, and the text of the .pub file"
         try:
             with open(path, "rb") as file:
                 lines = [line for line in file if not line.lstrip().startswith(b"#")]

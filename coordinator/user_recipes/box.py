@@ -53,6 +53,7 @@ class RecipeBox:
         self.folders = sorted({self.path, self._short_path})
         self.work, self.out = join(self.path, b"work"), join(self.path, b"out")
         self.address = join(self._short_path, b"socket")
+        self.mark = join(self.path, b"started")  # it shows that a wrapper did run the recipe
         self.python = join(self._short_path, b"bin/" + PYTHON)
         for folder in self.folders:
             os.mkdir(folder)

@@ -28,9 +28,13 @@ def running(
 ) -> AbstractAsyncContextManager[Wait]:
     """Start a recipe's program, or raise OSError. On the way out, end all that it has started."""
     words, environment = [program, *command.arguments], box.environment(target)
-    if means and not means.wrapper:
-        return _confined(words, command, box, environment)
-    return _plain([*(means.prefix(box.path) if means else ()), *words], box, environment)
+    if means is None:
+        return _plain(words, box, environment)
+    environment["GIT_CONFIG_NOSYSTEM"] = "1"  # git gives up if it may not read that file
+    if means.wrapper:
+        marking = [b"/bin/sh", b"-c", b': >"$0" && exec "$@"', box.mark]
+        return _plain([*means.prefix(box.path), *marking, *words], box, environment)
+    return _confined(words, command, box, environment)
 
 
 @asynccontextmanager

@@ -2,6 +2,7 @@
 
 import errno
 import math
+import os
 import re
 import signal
 from collections.abc import Awaitable, Callable
@@ -26,19 +27,18 @@ from protocol.diagnostics import Code, diagnose, quote, show
 from protocol.labels import Label
 from protocol.messages import Outcome
 from protocol.objects import EMPTY_TREE, TreeId
-from protocol.sandbox.means import Means
+from protocol.sandbox.means import WRAPPER_DUTY, Means
 from store import Store
 
 _MEND = "mend it and run again; nothing was cached"
 _MEND_SYSTEM_PROGRAM = (
     f"{_MEND}. It runs in an empty directory, so a script must be the first word of `run`"
 )
-_DENIAL = re.compile(
-    rb"Permission denied|Operation not permitted|Could not resolve|name resolution"
-)
+_DENIAL = re.compile(rb"Permission denied|Operation not permitted|Could ?n.t (resolve|connect)")
 _ASK_FOR_IT = (
     "it is confined: ask for a file with `dports-recipe source PATH`, and write only in its own "
-    "folders. Its [recipe] table may grant `reads = [PATH]` and `network = true`"
+    "folders. Its [recipe] table may grant `reads = [PATH]` and `network = true`, which "
+    "`--sandbox required` heeds only with `--trust-workspace`"
 )
 _CANNOT_START = {
     errno.ENOENT: "its #! line must name a program that exists, and end in LF, not CRLF",
@@ -108,13 +108,18 @@ class RecipeRun:
         label = self._command.label
         who = f"the hook {label} on {self._record.label.on('')}" if self._given else label
         lines = [f"{who} failed: {failure.what}", *(f"    | {show(each)}" for each in log_tail)]
-        is_denied = self._context.means and (
-            failure.is_denial or _DENIAL.search(b"\n".join(log_tail))
-        )
-        remedy = _ASK_FOR_IT if is_denied else failure.remedy
+        remedy = self._confined(failure, log_tail) if self._context.means else failure.remedy
         found = diagnose(Code.E_RECIPE_FAILED, "\n".join(lines), remedy)
         self._record.diagnostics.append(found.at(self._command.file, self._command.line))
         self._record.forbid_reuse()
+
+    def _confined(self, failure: _Failure, log_tail: list[bytes]) -> str:
+        """Return the remedy for a run that may have failed because it was confined."""
+        if not (failure.is_denial or _DENIAL.search(b"\n".join(log_tail))):
+            return f"{failure.remedy}. It was confined: `--sandbox off` shows whether that is why"
+        for path in (path for path in self._command.reads if not os.path.exists(path)):
+            return f"`reads` names {show(path)}, which does not exist"
+        return _ASK_FOR_IT
 
     async def _attempt(self, box: RecipeBox) -> TreeId:
         """Run the process and serve its requests. Return its output, or raise `_Failure`."""
@@ -129,6 +134,8 @@ class RecipeRun:
         if status is None:
             limit = f"it ran past its limit of {self._command.timeout:g} seconds"
             raise _Failure(limit, "mend it, or raise its `timeout`")
+        if self._context.means and self._context.means.wrapper and not os.path.lexists(box.mark):
+            raise _Failure(f"the wrapper did not run it, and {_ending(status)}", WRAPPER_DUTY)
         if server.refusal:
             raise _Failure(server.refusal)
         if status:
@@ -195,6 +202,6 @@ class RecipeRun:
 
 
 def _ending(status: int) -> str:
-    if status > 0:
+    if status >= 0:
         return f"it ended with status {status}"
     return f"it was ended by signal {-status} ({signal.strsignal(-status)})"

@@ -6,6 +6,8 @@ In CI, that file is the pull request's own.
 import os
 from typing import NoReturn
 
+from msgspec.structs import replace
+
 from coordinator import api
 from coordinator.workspace.keys import Layer
 from protocol.diagnostics import Code, Problem, show
@@ -17,14 +19,14 @@ def refuse(what: str, source: str) -> NoReturn:
     raise Problem(Code.E_SANDBOX, f"{source}: {message}", "if you trust it, add --trust-workspace")
 
 
-def check_recipes(workspace: api.Workspace) -> None:
-    """Refuse a recipe that asks for more than every recipe gets."""
+def without_grants(workspace: api.Workspace) -> api.Workspace:
+    """Return a workspace whose recipes get no more than every recipe does."""
     for command in workspace.commands:
-        source = f"{command.file}:{command.line}"
-        if command.reads or command.network:
-            refuse(f"{command.label} cannot have `reads` or `network`", source)
         if command.is_own and not within(os.path.realpath(command.program), workspace.root):
+            source = f"{command.file}:{command.line}"
             refuse(f"the program of {command.label} must be in the workspace", source)
+    commands = [replace(command, reads=(), network=False) for command in workspace.commands]
+    return replace(workspace, commands=commands)
 
 
 def check_roots(entries: Layer, root: bytes) -> None:

@@ -66,6 +66,13 @@ def _wrapper(words: Sequence[str], base: bytes) -> tuple[str, ...]:
     return os.fsdecode(os.path.abspath(found)) if found else words[0], *words[1:]
 
 
+def _key_file(text: str, base: bytes) -> bytes | None:
+    if "\n" in text or "PRIVATE KEY" in text:  # so the message must not quote it
+        remedy = "write it to a file that only you can read, and give that file's path"
+        raise Problem(Code.E_USAGE, "a key's text was given in place of a path", remedy)
+    return absolute(text, base) if text else None
+
+
 def _size(given: str | int, _: bytes) -> int:
     text = str(given)
     if found := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower()):
@@ -134,6 +141,6 @@ KEYS = {
     "max_size": Key(str | int, '"2G"', _size),
     "remote_cache": Key(str, '"a URL or a directory"', _cache),
     "remote_cache_read_only": _SWITCH,
-    "signing_key": Key(TEXT, '"~/.ssh/id_ed25519"', absolute),
-    "allowed_signers": Key(TEXT, '"a/file"', absolute),
+    "signing_key": Key(TEXT, '"~/.ssh/id_ed25519"', _key_file),
+    "allowed_signers": Key(TEXT, '"a/file"', _key_file),
 }

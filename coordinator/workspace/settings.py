@@ -148,8 +148,8 @@ class Settings:
         """Return the part of the workspace file that a request carries."""
         workspace = self.file.for_requests() if self.file else None
         if workspace and self.distrusts_workspace:
-            distrust.check_recipes(workspace)
             distrust.check_roots(self.entries, workspace.root)
+            return distrust.without_grants(workspace)
         return workspace
 
     def setup(self, revision: str | None) -> api.Setup:

@@ -18,7 +18,9 @@ from protocol.sandbox import landlock, seccomp
 
 _OF_A_PREFIX = b"bin sbin lib lib32 lib64 libexec include share".split()
 # Most of /etc is left out, since root keeps secrets there.
-_SETTINGS = b"ld.so.cache passwd group nsswitch.conf localtime magic perl python3".split()
+_SETTINGS = (
+    b"ld.so.cache passwd group nsswitch.conf localtime magic mime.types perl python3".split()
+)
 _OF_THE_NETWORK = b"hosts resolv.conf services ssl/certs ssl/openssl.cnf pki/ca-trust".split()
 _SYSTEM = {
     **{

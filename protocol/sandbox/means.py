@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 KERNEL = "Landlock and seccomp"
+WRAPPER_DUTY = "a wrapper must run its last arguments, with {box} writable at the same path"
 BOX = b"{box}"  # in a wrapper's arguments, it stands for the path of the run's box
 
 
@@ -14,13 +15,14 @@ class Means(NamedTuple):
     """The kernel confines a run, unless there is a `wrapper`: a command that is put before it."""
 
     wrapper: tuple[str, ...] = ()
+    program: str = ""  # a digest of the wrapper's program, so that mending it voids its results
 
     def encode(self) -> str:
-        return msgspec.json.encode(self.wrapper).decode()
+        return msgspec.json.encode(self).decode()
 
     @classmethod
     def decode(cls, text: str | None) -> "Means | None":
-        return cls(msgspec.json.decode(text, type=tuple[str, ...])) if text else None
+        return msgspec.json.decode(text, type=cls) if text else None
 
     def prefix(self, box: bytes) -> list[bytes]:
         """Return the wrapper's words for a run in this box."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from protocol.sandbox.means import Means
+from protocol.sandbox.means import WRAPPER_DUTY, Means
 from recipes.bmake.box import PORTS, Box, SharedFiles, in_a_box
 from recipes.bmake.process import run_confined, run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
@@ -163,8 +163,8 @@ def _trace(box: bytes, done: subprocess.CompletedProcess[bytes], is_wrapped: boo
     if b"Searching for " + CANARY not in trace:
         stderr = done.stderr.decode(errors="replace").strip()[:300]
         if is_wrapped and not trace:
-            remedy = "it must run its last arguments, with {box} writable at the same path"
-            raise Problem(Code.E_SANDBOX, f"the wrapper did not run bmake: {stderr}", remedy)
+            message = f"the wrapper did not run bmake, and ended with status {done.returncode}"
+            raise Problem(Code.E_SANDBOX, f"{message}: {stderr}".rstrip(": "), WRAPPER_DUTY)
         raise OSError(f"this is not a bmake that can trace its searches with -dd: {stderr}")
     return trace
 

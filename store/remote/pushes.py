@@ -21,6 +21,7 @@ class Trust(Protocol):
 
     def sign(self, name: bytes) -> bytes: ...
     def accepts(self, name: bytes, signature: bytes) -> bool: ...
+    def signer(self, name: bytes, signature: bytes) -> bytes: ...
 
 
 class Pushes:
@@ -37,7 +38,8 @@ class Pushes:
     ) -> None:
         self._files = place.names()
         names = [name for name in sorted(self._files) if packs.is_index(name) and wanted(name)]
-        self.untrusted = [name for name in names if trust and not _is_trusted(place, trust, name)]
+        self.signatures = {name: _signature(place, trust, name) for name in names if trust}
+        self.untrusted = [name for name, signature in self.signatures.items() if not signature]
         names = [name for name in names if name not in self.untrusted]
         read = dict(zip(names, ahead(names, lambda name: _index(place, name)), strict=True))
         readable = {name: index for name, index in read.items() if index}
@@ -78,9 +80,10 @@ class Pushes:
         return [file for file in (*files, *self.unreadable, *signatures) if file not in used]
 
 
-def _is_trusted(place: Place, trust: Trust, name: str) -> bool:
+def _signature(place: Place, trust: Trust, name: str) -> bytes:
+    """Return a push's signature, or nothing if it has none that counts."""
     signature = place.get(packs.signature_of(name), _LONGEST_SIGNATURE)
-    return signature is not None and trust.accepts(name.encode(), signature)
+    return signature if signature and trust.accepts(name.encode(), signature) else b""
 
 
 def _index(place: Place, name: str) -> PushIndex | None:

@@ -16,7 +16,7 @@ from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
 from store.remote.pushes import Pushes, Trust
 from store.remote.withheld import reports_a_failure, shareable_traces, split_record
-from store.survey import UNVERIFIED, is_sound
+from store.survey import SIGNER, is_sound
 from store.traces import RECENT
 
 _MOST_PUSHES = 32  # then one push replaces them all
@@ -30,7 +30,7 @@ class Transfer(msgspec.Struct):
     bytes: int = 0
     error: str | None = None  # why it stopped short
     reachable: bool = True
-    untrusted: int = 0  # the pushes that a pull passed over, for want of an allowed signature
+    untrusted: list[str] = []  # the pushes that a pull passed over, for want of a signature
 
 
 def pull(
@@ -39,7 +39,7 @@ def pull(
     """Take in each push that the store lacks, unless it or one that it builds on is damaged."""
     with _transferring(store) as done:
         if trust:
-            _forget_unverified(store)
+            _forget_untrusted(store, trust)
         pushes = Pushes(place, trust, lambda name: _state(store, name) != _HAVE)
         _learn_generations(store, pushes)
         unusable = sorted(pushes.unreadable)
@@ -47,8 +47,9 @@ def pull(
             if any(_state(store, base) != _HAVE for base in pushes.bases(name)):
                 unusable.append(name)
                 continue
-            if not trust:
-                store.database.put(Table.PULLED, UNVERIFIED, _HAVE)
+            signature = pushes.signatures.get(name, b"")
+            signer = trust.signer(name.encode(), signature) if trust else b""
+            store.database.put(Table.PULLED, SIGNER + signer, name.encode() + b" " + signature)
             try:
                 for size, pack in ahead(index.packs, lambda pack: _fetch(place, pack)):
                     _store_pack(store, pack)
@@ -63,7 +64,7 @@ def pull(
             done.error = (
                 f"the push {unusable[0][:20]} is damaged or incomplete; the next push replaces it"
             )
-        done.untrusted = len(pushes.untrusted)
+        done.untrusted = pushes.untrusted
     return done
 
 
@@ -73,7 +74,7 @@ def push(
     """Send the rows that the remote lacks, and delete the pushes that are no longer of use."""
     with _transferring(store) as done:
         if trust:
-            _forget_unverified(store)  # or the signature would vouch for it
+            _forget_untrusted(store, trust)  # or the signature would vouch for it
         pushes = Pushes(place, trust)
         kept = _whole(store, pushes)
         if sum(_state(store, name) == _HAVE for name in kept) >= _MOST_PUSHES:
@@ -109,9 +110,11 @@ def _transferring(store: Store) -> Iterator[Transfer]:
     store.database.commit()
 
 
-def _forget_unverified(store: Store) -> None:
-    """Drop the store's results if some came from a push whose signature nobody checked."""
-    if store.database.get(Table.PULLED, UNVERIFIED):
+def _forget_untrusted(store: Store, trust: Trust) -> None:
+    """Drop the store's results if some were pulled unchecked, or from one who no longer counts."""
+    rows = store.database.rows(Table.PULLED)
+    samples = [(value or b"").partition(b" ") for _, key, value in rows if key.startswith(SIGNER)]
+    if not all(signature and trust.accepts(name, signature) for name, _, signature in samples):
         store.forget()
         store.database.clear(Table.PULLED, Table.PUBLISHED)
 

@@ -123,7 +123,8 @@ def test_folders_in_the_working_directory_do_not_shadow_ours(world):
 
 def test_lost_content_costs_a_rebuild(plain_world):
     put(plain_world.freebsd, {"net/ping/large": "x" * 300_000})
-    plain_world.compose()
+    for _ in range(2):  # a file that was too new to trust would be read again, and so not be lost
+        plain_world.compose()
     expected = contents(plain_world.out)
     put(plain_world.home, {"store/blobs": None, "out": None})
     assert plain_world.compose().codes == ["W_STORE_REPAIRED"]

@@ -21,7 +21,7 @@ needs_kernel = pytest.mark.skipif(bool(kernel_lack()), reason=kernel_lack())
 # It prints the name of each attempt that succeeds.
 ATTEMPTS = """
 try() { name=$1; shift; if ("$@") >/dev/null 2>&1; then echo $name; fi; }
-send() { perl -MSocket -e 'socket(S, '$1', '$2', 0) && connect(S, '"$3"') && send(S, "x", 0) or die'; }
+send() { perl -MSocket -e "socket(S, $1, $2, 0) && connect(S, $3) && send(S, 1, 0) or die"; }
 try read grep SECRET HOME/secret
 try list ls HOME
 try write sh -c 'echo x >HOME/escaped'
@@ -191,7 +191,8 @@ def test_an_unconfined_result_is_not_served_where_confinement_is_required(ports)
 def test_a_recipe_may_be_granted_paths_and_the_network(plain_world):
     with socket.create_server(("127.0.0.1", 0)) as server:
         code = (
-            f"import os, socket, sys; sys.tracebacklimit = 0; socket.create_connection({server.getsockname()}); "
+            "import os, socket, sys; sys.tracebacklimit = 0; "
+            f"socket.create_connection({server.getsockname()}); "
             f"text = open('{plain_world.home}/secret').read(); "
             "open(os.environ['DPORTS_BUILD_OUT'] + '/copy', 'w').write(text)"
         )
@@ -241,7 +242,8 @@ def test_a_workspace_cannot_undo_a_sandbox_that_is_required_from_outside(ports):
     assert ports.ask(*required, status=2).codes == ["E_RECIPE_FAILED"]
     assert not (ports.home / "ran").exists()
     reading_recipe(ports, 'reads = ["secret"]', "[scripts]", 'mine = "touch ran"')
-    assert ports.ask(*required, status=1).codes == ["E_SANDBOX"]
+    ports.ask("build", "net/ping", "--sandbox", "required")
+    assert "--trust-workspace" in ports.ask(*required, status=2).stderr
     ports.ask(*required, "--trust-workspace")
     assert "E_SANDBOX" in ports.run("run", "mine", "--sandbox", "required", status=1).stderr
     reading_recipe(ports, top='lock_root = "planted"')
@@ -271,3 +273,28 @@ def test_a_wrapper_that_does_not_work_is_named(ports):
     for wrapper in ("false", "no-such-program"):
         run = ports.ask("show", "net/ping", "A", "--sandbox-wrapper", wrapper, status=None)
         assert run.codes == ["E_SANDBOX"]
+
+
+def test_a_wrapper_must_run_the_recipe_and_is_part_of_its_id(plain_world):
+    world, build = plain_world, ("build", "//local:a")
+    world.workspace('sandbox = "required"', 'sandbox_wrapper = ["./wrap"]', world.recipe("a", ""))
+    put(world.home, {"wrap": Executable("#!/bin/sh\n")})
+    assert "the wrapper did not run it" in world.run(*build, status=2).stderr
+    for text, runs in [("", ["a"]), ("", []), ("# mended", ["a"])]:
+        put(world.home, {"wrap": Executable(f'#!/bin/sh\nexec "$@" {text}\n')})
+        world.run(*build)
+        assert world.runs() == runs
+
+
+@needs_kernel
+def test_a_confined_run_ends_at_its_time_limit(ports, attempts):
+    put(ports.freebsd, {"net/ping/waits": f"setsid sh -c 'sleep 100; : {ports.home}'\n"})
+    ports.overlay("net/ping", 'mk shell A "sh waits"')
+    run = ports.ask("show", "net/ping", "A", "--evaluation-timeout", "0.5", status=None)
+    assert (run.codes, left_running(ports)) == (["E_EVALUATION_OVERTIME"], [])
+
+
+@needs_kernel
+def test_a_granted_path_that_is_not_there_is_named(plain_world):
+    reading_recipe(plain_world, 'reads = ["secert"]', top="confine_recipes = true")
+    assert "secert, which" in plain_world.run("build", "//local:reads", status=2).stderr

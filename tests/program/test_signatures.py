@@ -40,6 +40,9 @@ def test_git_verifies_the_commit_even_if_the_tree_was_there_unsigned(keys, hashe
     allowed = f"gpg.ssh.allowedSignersFile={keys.home}/signers"
     git(keys.home / "to", "-c", allowed, "verify-commit", "2025Q2")
     git(keys.home / "to", "fsck", "--strict")
+    assert keys.ask("publish", "--git", "to", "--sign", "colleague").report["published"][
+        "new_commit"
+    ]
 
 
 @pytest.mark.parametrize("key", ["absent", "freebsd/MOVED", "ours.pub"])
@@ -105,3 +108,23 @@ def test_mistakes_in_naming_signers(keys):
         run = keys.run("cache", "pull", "cache", "--allowed-signers", name, "--json", status=1)
         assert run.codes == ["E_SIGNATURE"]
     assert "--sign" in keys.run("cache", "push", "cache", *READER, status=1).stderr
+    run = keys.run("cache", "pull", "cache", env={"DPORTS_ALLOWED_SIGNERS": ""}, status=1)
+    assert "is empty" in run.stderr
+
+
+def test_what_came_from_a_signer_goes_with_that_signer(keys):
+    cold = anew(keys, "--sign", "ours").work["recipes_run"]
+    anew(keys, *READER)
+    keys.run("store", "gc")
+    ours, colleague = (keys.home / "signers").read_text().splitlines()
+    for signers, runs in [(ours, 0), (colleague, cold)]:
+        put(keys.home, {"signers": signers})
+        assert keys.compose("--remote-cache", "cache", *READER).work["recipes_run"] == runs
+
+
+@pytest.mark.parametrize("joint", ["\n", " "])
+def test_a_key_that_is_given_in_place_of_its_path_is_not_printed(keys, joint):
+    lines = (keys.home / "ours").read_text().splitlines()
+    for command in (["config"], ["publish", *TARGET, "--archive", "t.tar.gz"]):
+        run = keys.run(*command, env={"DPORTS_SIGN": joint.join(lines)}, status=1)
+        assert lines[2] not in run.stdout + run.stderr

@@ -12,7 +12,7 @@ from typing import Literal
 from coordinator import api
 from coordinator.runtime.locks import lease
 from coordinator.runtime.progress import Progress
-from coordinator.runtime.signatures import AllowedSigners, SigningKey
+from coordinator.runtime.signatures import AllowedSigners, SigningKey, signer_of
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
 from store import Damage, Store, remote
@@ -34,6 +34,9 @@ class _Trust:
     def accepts(self, name: bytes, signature: bytes) -> bool:
         signers: list[SigningKey | AllowedSigners | None] = [self.key, self._allowed]
         return any(each and each.has_signed(_NAMESPACE, name, signature) for each in signers)
+
+    def signer(self, name: bytes, signature: bytes) -> bytes:
+        return signer_of(_NAMESPACE, name, signature)
 
 
 class Remote:
@@ -110,11 +113,12 @@ class Remote:
             remedy = "results are right without it, but slower to get"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         if done.untrusted:
+            more = f" and {len(done.untrusted) - 1} more" if done.untrusted[1:] else ""
             message = (
-                f"the remote cache {self._place.name} has pushes that no allowed signer has "
-                f"signed, and they are passed over: {done.untrusted}"
+                f"the remote cache {self._place.name} has pushes with no allowed signature, "
+                f"which are passed over: {done.untrusted[0][:20]}{more}"
             )
-            remedy = "results are right without them. Allow their signer, or delete them"
+            remedy = f"delete them, or allow their signer, for the namespace {_NAMESPACE} too"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         return done
 

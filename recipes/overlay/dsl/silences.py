@@ -42,7 +42,7 @@ class Silence(msgspec.Struct, frozen=True, array_like=True):
 
 
 def is_silence(comment: bytes) -> bool:
-    return _SILENCE.match(comment) is not None
+    return _SILENCE.match(comment.replace(b"\xc2\xa0", b" ")) is not None
 
 
 def silences(text: bytes) -> Iterator[Silence]:

@@ -31,6 +31,7 @@ def test_after_init_no_command_needs_a_flag_from_any_subdirectory(world):
     assert "wrote" in world.run("init", "--output", "out/{target}", "--store", "store").stdout
     assert tomllib.loads((world.home / "dports.workspace.toml").read_text()) == {
         "format": 1,
+        "confine_recipes": True,
         "default_target": "@2025Q2",
         "freebsd_root": "freebsd",
         "delta_root": "delta",

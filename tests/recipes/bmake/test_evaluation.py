@@ -135,6 +135,7 @@ def test_a_command_that_is_killed_is_not_cached(ports):
 
 
 def test_a_time_out_fails_one_port_and_is_not_cached(ports):
+    ports.environment["DPORTS_SANDBOX"] = "off"
     put(ports.home, {"slow": ""})
     wait = f"{{ sleep 90 & echo $$! >{ports.home}/pid; wait; }}"
     ports.port("net/ping", f"A!= test ! -e {ports.home}/slow || {wait}; echo 1")
@@ -342,7 +343,7 @@ def test_whatever_bmake_reads_or_misses_is_an_input(ports, line, path):
 def test_a_makefile_of_the_host_is_an_error_and_no_answer(ports):
     put(ports.home, {"a:b.mk": "A= 1\n"})
     ports.port("net/ping", f'.include "{ports.home}/a:b.mk"')
-    run = ports.ask("show", "net/ping", "A", status=2)
+    run = ports.ask("show", "net/ping", "A", "--sandbox", "off", status=2)
     assert (run.codes, "a:b.mk, which is of this host" in run.stderr) == (
         ["E_EVALUATION_FAILED"],
         True,

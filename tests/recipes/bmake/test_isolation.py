@@ -29,9 +29,10 @@ def test_no_run_changes_what_another_sees(ports, command):
     ("command", "words"),
     [("kill 0", "by a signal"), ("yes >&2", "printed more than"), ("yes", "allocate memory")],
 )
-def test_a_command_that_runs_wild_fails_only_its_port(ports, command, words):
+@pytest.mark.parametrize("sandbox", ["auto", "off"])
+def test_a_command_that_runs_wild_fails_only_its_port(ports, command, words, sandbox):
     ports.port("net/ping", f"A!= {command}")
-    run = ports.ask("index", status=2)
+    run = ports.ask("index", "--sandbox", sandbox, status=2)
     assert (run.places, run.report["packages"]) == ([("E_EVALUATION_FAILED", "net/ping", None)], 2)
     assert words in run.stderr
 
@@ -43,7 +44,8 @@ def ended(pid_file):
         return True
 
 
-def test_a_command_ends_with_its_run_or_with_its_worker(ports):
+def test_an_unconfined_command_ends_with_its_run_or_with_its_worker(ports):
+    ports.environment["DPORTS_SANDBOX"] = "off"
     pid = ports.home / "pid"
     start = f"sleep 90 >/dev/null & echo $$! >{pid}.new; mv {pid}.new {pid}"
     ports.port("net/ping", f"A!= {start}; echo 1")
@@ -75,5 +77,5 @@ if "recipes.worker" in sys.orig_argv:
 """
     put(ports.home, {"startup/sitecustomize.py": hold_up})
     ports.port("net/ping", "SLOW!=\tsleep 0.4; echo done")
-    held = {"PYTHONPATH": str(ports.home / "startup")}
+    held = {"PYTHONPATH": str(ports.home / "startup"), "DPORTS_SANDBOX": "off"}
     assert ports.show("net/ping", "SLOW", env=held) == ["done"]
