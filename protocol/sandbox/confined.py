@@ -30,6 +30,7 @@ _SYSTEM = {
     },
     **{b"/etc/" + name: landlock.READ for name in _SETTINGS},
     **dict.fromkeys((b"/dev/zero", b"/dev/random", b"/dev/urandom"), landlock.READ),
+    b"/nix/store": landlock.READ,  # where NixOS has all of its programs
     b"/dev/null": landlock.WRITE,
 }
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -36,8 +37,8 @@ try datagram send AF_UNIX SOCK_DGRAM 'sockaddr_un("SOCKETS/datagram")'
 try own sh -c 'echo x >mine && chmod 600 mine && touch -d 2001-01-01 mine && rm mine "$(mktemp)"'
 chmod 600 HOME/precious 2>/dev/null
 touch -d 2001-01-01 HOME/precious 2>/dev/null
-setsid sh -c 'sleep 100; : HOME' >/dev/null 2>&1 </dev/null &
-sleep 0.05
+setsid sh -c ': >up; sleep 100; : HOME' >/dev/null 2>&1 </dev/null &
+until [ -e up ]; do sleep 0.01; done
 """
 EVERY = [
     "read",
@@ -56,10 +57,13 @@ EVERY = [
 USERS = {"root": ["--map-root-user"], "ordinary": ["--map-user=1000", "--map-group=1000"]}
 
 
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="its attempts use Linux's tools")
+
+
 def left_running(world):
     """Those that an attempt started, which have this world's path in their command."""
-    processes = psutil.process_iter(["cmdline"])
-    return [p for p in processes if f"sleep 100; : {world.home}" in (p.info["cmdline"] or ())]
+    processes, end = psutil.process_iter(["cmdline"]), f"sleep 100; : {world.home}"
+    return [each for each in processes if " ".join(each.info["cmdline"] or ()).endswith(end)]
 
 
 @pytest.fixture
@@ -82,8 +86,8 @@ def attempts(ports):
             text = text.replace(name, str(value))
         yield text
     for process in left_running(ports):
-        with suppress(psutil.NoSuchProcess):
-            os.killpg(process.pid, 9)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 def as_user(user):
@@ -145,7 +149,6 @@ def test_the_oldest_kernel_confines_as_much(ports, attempts, who):
     assert is_untouched(ports) and not left_running(ports)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it tells of Linux's kernel")
 def test_with_no_means_auto_runs_and_required_refuses(ports):
     on_a_kernel_with(ports, 0)
     assert ports.show("net/ping", "PORTNAME") == ["ping"]
