@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from protocol import messages as m
 from protocol.labels import Label
-from protocol.objects import Kind, Node, Tree, TreeId, blob_id, decode_tree, directory, join
+from protocol.objects import BlobId, Kind, Node, Tree, TreeId, blob_id, decode_tree, directory, join
 
 R = TypeVar("R", bound=m.Reply)
 T = TypeVar("T")
@@ -65,6 +65,10 @@ class Client:
     async def config_get(self, key: str) -> str | None:
         return (await _ask(m.ConfigGet(key), m.Value)).value
 
+    async def host_has(self, path: bytes) -> bool:
+        """Return whether the host has a file at this absolute path, and depend on its content."""
+        return await self.config_get(m.HOST_FILE + path.decode(errors="replace")) is not None
+
     async def source(self, path: bytes, prefetch: tuple[bytes, ...] = ()) -> Node | None:
         """Return what is at a source path, or None, and depend on all of it.
 
@@ -115,6 +119,14 @@ class Client:
         await _ask(m.Keep([file.data for file in files]), m.Objects)
         return [Node(file.kind, blob_id(file.data)) for file in files]
 
+    async def adopt(self, path: bytes, blob: BlobId) -> None:
+        """Move a file of any size from the worker's folder into the store, as this blob."""
+        await _ask(m.Adopt(path, blob), m.Located)
+
+    async def locate(self, node: Node) -> bytes:
+        """Return the path at which a large file may be. The caller must check what it reads."""
+        return (await _ask(m.Locate(node.blob), m.Located)).path
+
     async def call(self, recipe: Label, given: m.Output) -> m.Outcome:
         """Run a user's recipe on `given`. Its inputs become this recipe's."""
         return (await _ask(m.Call(recipe, given), m.Outcomes)).outcomes[0]
@@ -123,6 +135,10 @@ class Client:
         """Fetch in one request what `read` and `tree` would fetch one by one."""
         if absent := [node for node in nodes if node.id not in self._objects]:
             self._objects.update((await _ask(m.Read(absent), m.Objects)).objects)
+
+    async def read_once(self, nodes: Iterable[Node]) -> dict[bytes, bytes]:
+        """Return the bytes of these nodes by id, and do not hold them for the rest of the job."""
+        return (await _ask(m.Read(list(nodes)), m.Objects)).objects
 
     def loaded(self, node: Node) -> bytes:
         """Return the bytes of a node that has already been fetched."""

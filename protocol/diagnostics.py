@@ -89,6 +89,13 @@ class Code(StrEnum):
     W_LINT_UNUSED_FILE = auto()
     W_LINT_UNUSED_SILENCE = auto()
 
+    E_BUILD_DEPENDENCY_MISSING = auto()
+    E_BUILD_FAILED = auto()
+    E_BUILD_IGNORED = auto()
+    E_BUILD_OVERTIME = auto()
+    E_PLIST_MISSING = auto()
+    E_PLIST_ORPHANED = auto()
+
     E_CHECKSUM_MISMATCH = auto()
     E_CHECKSUM_MISSING = auto()
     E_EXTRACT_FAILED = auto()

@@ -7,7 +7,7 @@ from protocol.objects import digest
 
 
 def source_digest(paths: Iterable[str]) -> bytes:
-    """Digest these files, and the code and policy data in these directories, wherever they are."""
+    """Digest these files, and the code and data in these directories, wherever they are."""
     parts = []
     for path in paths:
         for source in _sources_in(path) if os.path.isdir(path) else [path]:
@@ -20,5 +20,5 @@ def _sources_in(package: str) -> Iterator[str]:
     for folder, subfolders, names in os.walk(package):
         subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
         for name in sorted(names):
-            if name.endswith((".py", ".toml")) and not name.startswith("."):
+            if name.endswith((".py", ".toml", ".mk", ".sh")) and not name.startswith("."):
                 yield os.path.join(folder, name)

@@ -12,6 +12,7 @@ DEPTH = 64  # of directories, from a root
 EVALUATION_SECONDS = 60
 EVALUATION_MEMORY = 1 << 30  # of bmake, and of each command that it runs
 EVALUATION_OUTPUT = 8 << 20
+BUILD_SECONDS = 3600  # of all the runs of make in one work box
 FETCH_SECONDS = 30  # of silence from a site
 UNPACKED_BYTES = 4 << 30  # of one port's archives
 UNPACKED_ENTRIES = 1_000_000
@@ -36,3 +37,6 @@ class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
     distdir: bytes | None = None
     mirrors: tuple[str, ...] = ()
     offline: bool = False
+    build_seconds: float = BUILD_SECONDS
+    verbose: bool = False  # whether a build's log is shown as it grows
+    logs: bytes = b""  # the directory that keeps those logs

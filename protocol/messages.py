@@ -13,11 +13,14 @@ import msgspec
 from protocol.diagnostics import Diagnostic
 from protocol.labels import Label
 from protocol.limits import Advice
-from protocol.objects import Kind, Node, TreeId
+from protocol.objects import BlobId, Kind, Node, TreeId
 
 VERSION = 1
 # A worker's folder in its TMPDIR, by pid. The coordinator removes it when the worker ends.
 WORKER_FOLDER = "worker-%d"
+# This and a path make a config key, whose value is a digest of that file of the host. A result that
+# depends on one is never shared with other hosts.
+HOST_FILE = "dports.host:"
 
 
 class Message(msgspec.Struct, array_like=True, tag=True):
@@ -133,6 +136,25 @@ class Keep(Message, tag="keep"):
     blobs: list[bytes]
 
 
+class Adopt(Message, tag="adopt"):
+    """A request to move a file from the worker's folder into the store, as this blob."""
+
+    path: bytes
+    blob: BlobId
+
+
+class Locate(Message, tag="locate"):
+    """A request for the path of a blob's file, so that the recipe can read it in pieces."""
+
+    blob: BlobId
+
+
+class Located(Message, tag="located"):
+    """The reply to `Adopt` and `Locate`. The file is unchecked, and a small blob has none."""
+
+    path: bytes
+
+
 class Tally(Message, tag="tally"):
     """A notice that counts one piece of costly work, for the report."""
 
@@ -185,9 +207,9 @@ class Crash(Message, tag="crash"):
     reason: str
 
 
-Request: TypeAlias = ConfigGet | Source | Glob | Need | Peek | Call | Read | Keep
+Request: TypeAlias = ConfigGet | Source | Glob | Need | Peek | Call | Read | Keep | Adopt | Locate
 Notice: TypeAlias = Used | Tally | Log  # these get no reply
-Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects
+Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects | Located
 FromRecipe: TypeAlias = Request | Notice | Output | Crash
 ToRecipe: TypeAlias = Start | Reply | Crash  # a `Crash` tells the worker to drop the job
 

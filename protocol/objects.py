@@ -1,8 +1,8 @@
 """Content and its names: blobs, trees, and the ids that BLAKE3 gives them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
-from typing import NewType, TypeAlias
+from typing import IO, NewType, TypeAlias
 
 import msgspec
 from blake3 import blake3
@@ -64,6 +64,20 @@ def encode_tree(tree: Tree) -> bytes:
 # The prefix keeps kinds of object apart, and carries the version of the body's encoding.
 def blob_id(data: bytes) -> BlobId:
     return BlobId(blake3(b"blob 1\0" + data).digest())
+
+
+def blob_id_of(chunks: Iterable[bytes]) -> BlobId:
+    """Return the id of content that is too large to hold."""
+    hasher = blake3(b"blob 1\0")
+    for chunk in chunks:
+        hasher.update(chunk)
+    return BlobId(hasher.digest())
+
+
+def chunks_of(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield the rest of a stream, a megabyte at a time."""
+    while chunk := stream.read(1 << 20):
+        yield chunk
 
 
 def tree_id(body: bytes) -> TreeId:

@@ -1,4 +1,4 @@
-"""Finding the program that evaluates Makefiles on this host."""
+"""What kind of host this is, and where its BSD make is."""
 
 import os
 import shutil
@@ -8,10 +8,19 @@ from protocol.diagnostics import Code, Problem
 from protocol.objects import digest
 
 
+def is_bsd() -> bool:
+    return "bsd" in sys.platform or sys.platform.startswith("dragonfly")
+
+
+def installation_of(program: bytes) -> list[bytes]:
+    """Return what a confined run must read to use a program: its file, and its libraries."""
+    real = os.path.realpath(program)
+    return [real, os.path.dirname(os.path.dirname(real)) + b"/lib"]
+
+
 def find_make() -> str | None:
     """Return the path of BSD make: the system's own on a BSD, or else `bmake` on PATH."""
-    is_bsd = "bsd" in sys.platform or sys.platform.startswith("dragonfly")
-    found = (shutil.which("make", path="/usr/bin") if is_bsd else None) or shutil.which("bmake")
+    found = (shutil.which("make", path="/usr/bin") if is_bsd() else None) or shutil.which("bmake")
     return found and os.path.abspath(found)
 
 

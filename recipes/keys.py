@@ -3,6 +3,7 @@
 BRANCH, DATE = "target", "date"  # the date is that of upstream's commit
 MAKE = "dports.make"  # the digest of bmake, if there is one
 SANDBOX = "dports.sandbox"  # the encoded `Means` that confines bmake, if any does
+HOST_KIND = "dports.system"  # such as `linux`, whose tools run the steps before patching
 MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON object
 ORACLE_ON = "dports.oracle"
 VARIABLES = "dports.variables"  # the names that `:values` evaluates, as a JSON list
@@ -13,11 +14,13 @@ MEANT = "dports.meant."  # plus an origin: the tree, in hex, that `:alike` compa
 # Products: what follows the colon in a label. `recipes/targets.py` describes each.
 PLAN, EVAL, VALUES, DESCRIBE = "plan", "eval", "values", "describe"
 SOURCES, EXCERPT, PATCHES, CHECKSUMS = "sources", "excerpt", "patches", "checksums"
-FETCH, EXTRACT, PATCH = STAGES = "fetch", "extract", "patch"
+FETCH, EXTRACT, PATCH = SOURCE_STAGES = "fetch", "extract", "patch"
+CONFIGURE, BUILD, STAGE = BUILD_STAGES = "configure", "build", "stage"
+PREPARED = "prepared"
 ORACLE, CHECK, IDLE, CONVERT = "oracle", "check", "idle", "convert"
 BASE, ALIKE, UNPATCHED, UNPATCHED_EXCERPT = "base", "alike", "unpatched", "unpatched-excerpt"
 
-# What recipes count for the report: runs of bmake, downloads, and archives that were read.
-EVALUATED, FETCHED, EXTRACTED = "evaluated", "fetched", "extracted"
+# What recipes count for the report: runs of bmake, downloads, archives read, and builds.
+EVALUATED, FETCHED, EXTRACTED, BUILT = "evaluated", "fetched", "extracted", "built"
 
 DEPENDENCY_KINDS = ("pkg", "fetch", "extract", "patch", "build", "lib", "run", "test")

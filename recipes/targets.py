@@ -62,10 +62,17 @@ class TargetKind(NamedTuple):
     needs_bmake: bool = False  # a request for it is refused at once on a host that has none
     judges_overlay: bool = False  # its recipe learns if an `instead_of` hook replaces the overlay
     hooks_of: str | None = None  # the product whose hooks its recipe gets, if not its own
+    spans: tuple[str, ...] = ()  # the stages whose hooks its recipe gets, each apart
 
 
 def _by_bmake(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
     return TargetKind(Subject.PORT, product, recipe, takes_flavor=True, needs_bmake=True)
+
+
+def _building(product: str) -> TargetKind:
+    stages = (keys.EXTRACT, keys.PATCH, *keys.BUILD_STAGES)
+    spans = stages[: stages.index(product) + 1]
+    return _by_bmake(product, lambda: recipes.stages.build)._replace(spans=spans)
 
 
 def _judging(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
@@ -88,7 +95,11 @@ KINDS = [
     _by_bmake(keys.SOURCES, lambda: recipes.stages.describe_sources),
     _by_bmake(keys.FETCH, lambda: recipes.stages.fetch),
     _by_bmake(keys.EXTRACT, lambda: recipes.stages.extract),
+    _by_bmake(keys.PREPARED, lambda: recipes.stages.prepared)._replace(
+        spans=(keys.EXTRACT, keys.PATCH)
+    ),
     _by_bmake(keys.PATCH, lambda: recipes.stages.patch),
+    *map(_building, keys.BUILD_STAGES),
     _by_bmake(keys.EXCERPT, lambda: recipes.stages.excerpt),
     _by_bmake(keys.PATCHES, lambda: recipes.stages.try_patches),
     _by_bmake(keys.CHECKSUMS, lambda: recipes.stages.checksums),
@@ -106,7 +117,7 @@ KINDS = [
     TargetKind(
         Subject.COMPONENT, keys.ORACLE, lambda: recipes.repair.judge_framework, _of_a_component
     ),
-    _by_bmake(keys.UNPATCHED, lambda: recipes.stages.unpatched)._replace(hooks_of=keys.PATCH),
+    _by_bmake(keys.UNPATCHED, lambda: recipes.stages.unpatched),
     _by_bmake(keys.UNPATCHED_EXCERPT, lambda: recipes.stages.unpatched),
 ]
 _BY_NAME = {(subject, kind.product): kind for kind in KINDS for subject in kind.subject}

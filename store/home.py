@@ -33,6 +33,7 @@ class Store:
         self.scratch = path / "tmp"
         self.tree_cache = path / "trees"
         self.mirrors = path / "mirrors"
+        self.logs = path / "logs"
         self.saved = path / "saved"  # the user's own files, not a cache
         self._lay_out()
         self.database = Database(path / _DATABASE)

@@ -136,7 +136,7 @@ class Survey:
         for table in Table:
             rows = self._rows[table] = {}
             for _, key, value in self._store.database.rows(table):
-                if value == ON_DISK and table is Table.BLOBS and blobs.read_file(BlobId(key)):
+                if value == ON_DISK and table is Table.BLOBS and blobs.has_file(BlobId(key)):
                     rows[key] = _room_for(key, ON_DISK) + blobs.size(key)
                 elif value is not None and is_sound(table, key, value):
                     rows[key] = _room_for(key, value)

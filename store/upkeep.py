@@ -44,7 +44,7 @@ def measure(store: Store, cached_tree: Callable[[Path], int] = disk_size) -> Siz
     database = disk_size(store.database.path)
     blobs = disk_size(store.path / "blobs")
     trees = sum(map(cached_tree, store.tree_cache.iterdir()))
-    temporary = disk_size(store.scratch) + disk_size(store.mirrors)
+    temporary = sum(map(disk_size, (store.scratch, store.mirrors, store.logs)))
     total = database + blobs + trees + temporary
     return Sizes(database, blobs, trees, temporary, disk_size(store.saved), total)
 
@@ -74,8 +74,11 @@ def collect(
             room -= size
         else:
             remove(folder)
-    if disk_size(store.mirrors) > room:
-        remove(store.mirrors)
+    for folder in (store.mirrors, store.logs):
+        if (size := disk_size(folder)) <= room:
+            room -= size
+        else:
+            remove(folder)
     return survey
 
 

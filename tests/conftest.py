@@ -63,6 +63,14 @@ def ports(plain_world):
 
 
 @pytest.fixture
+def builder(ports):
+    """Those roots, with a framework that also has the rules to build a port."""
+    with open(ports.freebsd / "Mk/bsd.port.mk", "a") as framework:
+        framework.write((PROJECT / "tests/cases/rules.mk").read_text())
+    return ports
+
+
+@pytest.fixture
 def daemon(world):
     with Daemon(world) as daemon:
         yield daemon

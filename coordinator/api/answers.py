@@ -44,6 +44,7 @@ class Work(msgspec.Struct):
     bmake_runs: int = 0
     fetched: list[str] = []
     extracted: list[str] = []
+    built: list[str] = []
 
 
 class Summary(msgspec.Struct, kw_only=True):

@@ -1,6 +1,6 @@
 """A request's recipes: the built-in ones, as its workspace adjusts them, and its users' own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import msgspec
@@ -14,7 +14,7 @@ from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
 from protocol.sandbox.means import Means
 from recipes import keys
-from recipes.compose import OVERLAYS, UPSTREAM, Arguments, encode_arguments
+from recipes.compose import OVERLAYS, UPSTREAM, Arguments, Hooks, encode_arguments
 from recipes.policy import layout
 from recipes.targets import kind_of
 from store.generations import Generations
@@ -34,13 +34,19 @@ def catalog_of(
     hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
     for_a_sweep = encode_arguments(Arguments(overrides, hooked=hooked))
 
+    def in_order(numbers: Sequence[int]) -> Iterator[tuple[Label, ...]]:
+        for when in api.HOOK_TIMES:
+            yield tuple(hooks[number].recipe for number in numbers if hooks[number].when == when)
+
     @cache
     def with_hooks(*numbers: int) -> bytes:
-        before, instead_of, after = (
-            tuple(hooks[number].recipe for number in numbers if hooks[number].when == when)
-            for when in api.HOOK_TIMES
-        )
+        before, instead_of, after = in_order(numbers)
         return encode_arguments(Arguments(overrides, before, instead_of, after))
+
+    def with_stages(numbers: list[int], names: tuple[str, ...]) -> bytes:
+        by_stage = {name: [n for n in numbers if hooks[n].stage == name] for name in names}
+        stages = {name: Hooks(*in_order(some)) for name, some in by_stage.items() if some}
+        return encode_arguments(Arguments(overrides, stages=stages))
 
     def arguments(label: Label) -> bytes:
         if not hooks:
@@ -48,9 +54,12 @@ def catalog_of(
         if label.product.endswith(f":{keys.CHECK}"):
             return for_a_sweep
         fitting = [number for number, fits in enumerate(matchers) if fits(label.path)]
-        if label.product == keys.PATCHES and any(hooks[number].stage for number in fitting):
+        on_sources = (hooks[number].stage in keys.SOURCE_STAGES for number in fitting)
+        if label.product == keys.PATCHES and any(on_sources):
             return for_a_sweep
-        if (kind := kind_of(label)) and kind.judges_overlay:
+        if (kind := kind_of(label)) and kind.spans:
+            return with_stages(fitting, kind.spans)
+        if kind and kind.judges_overlay:
             own = (n for n in fitting if hooks[n].when == "instead_of" and not hooks[n].stage)
             return with_hooks(*own)
         stage = kind.hooks_of if kind and kind.hooks_of is not None else label.product

@@ -165,6 +165,7 @@ def work_of(session: Session, written: Sequence[Written] = ()) -> api.Work:
         bmake_runs=len(evaluated),
         fetched=_names({run.path for run in session.tallies[keys.FETCHED]}),
         extracted=_names({run.path for run in session.tallies[keys.EXTRACTED]}),
+        built=_names({run.path for run in session.tallies[keys.BUILT]}),
     )
 
 

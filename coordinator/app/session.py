@@ -1,5 +1,6 @@
 """The state of one request: its snapshots, its configuration and its resolver."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from functools import partial
@@ -55,7 +56,7 @@ class Session:
         self.catalog = catalog_of(
             engine.code, self.store.generations, setup.workspace, self._sandbox.recipes
         )
-        self.catalog.advice = setup.advice
+        self.catalog.advice = msgspec.structs.replace(setup.advice, logs=bytes(self.store.logs))
         self._config = _config_of(setup, self._sandbox.bmake)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies
@@ -193,6 +194,7 @@ def _config_of(setup: Setup, means: Means | None) -> dict[str, str]:
     conf |= {key[len(prefix) :]: config[key] for key in config if key.startswith(prefix)}
     if conf:
         config[keys.MAKE_CONF] = msgspec.json.encode(conf, order="sorted").decode()
+    config[keys.HOST_KIND] = sys.platform
     if make := make_digest():
         config[keys.MAKE] = make
         if means:

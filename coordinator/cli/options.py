@@ -169,6 +169,12 @@ FETCHING = (
         metavar="SECONDS",
         help="Of silence from a site. Default: 30.",
     ),
+    click.option(
+        "--build-timeout",
+        type=_SECONDS,
+        metavar="SECONDS",
+        help="For a port's build, or its steps before patching. Default: 3600.",
+    ),
 )
 
 

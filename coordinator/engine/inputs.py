@@ -1,5 +1,7 @@
 """The leaves of the graph on one branch: what each is now, and the fingerprint that traces keep."""
 
+import os
+import stat
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import compress
@@ -10,8 +12,8 @@ import msgspec
 from coordinator.engine.catalog import SETTINGS, Catalog
 from coordinator.snapshots.snapshot import NarrowSnapshot, Snapshot
 from protocol import globs
-from protocol.messages import Outcome
-from protocol.objects import Kind, Node, digest, directory, join
+from protocol.messages import HOST_FILE, Outcome
+from protocol.objects import Kind, Node, blob_id_of, chunks_of, digest, directory, join
 from store import Trees
 from store.traces import Input, Reads, Rows, node_fingerprint
 
@@ -33,12 +35,17 @@ class Inputs:
         config: Mapping[str, str],
         catalog: Catalog,
     ) -> None:
-        self.config = config
+        self._config = dict[str, str | None](config)
         self.roots = roots
         self._trees = trees
         self._catalog = catalog
         self._glob_fingerprints: dict[Input, bytes] = {}
         self._searched: dict[bytes, tuple[list[bytes], list[Node]]] = {}
+
+    def config(self, key: str) -> str | None:
+        if key not in self._config and key.startswith(HOST_FILE):
+            self._config[key] = _host_digest(key.removeprefix(HOST_FILE))
+        return self._config.get(key)
 
     def source(self, path: bytes) -> Node | None:
         root, _, inside = path.partition(b"/")
@@ -64,7 +71,7 @@ class Inputs:
         if leaf.reads is _RECIPE:
             return self._catalog.fingerprint(leaf.name)
         if leaf.reads is Reads.CONFIG:
-            value = self.config.get(leaf.name.decode())
+            value = self.config(leaf.name.decode())
             return b"" if value is None else digest(b"config", value.encode())
         if leaf not in self._glob_fingerprints:
             self._glob_fingerprints[leaf] = self._glob_fingerprint(leaf)
@@ -149,6 +156,17 @@ class Inputs:
             return names, nodes
         fits = list(map(_matcher(prefix, wild), names))
         return list(compress(names, fits)), list(compress(nodes, fits))
+
+
+def _host_digest(path: str) -> str | None:
+    """Return a digest of a file of the host, or of a directory's names, or None if it is absent."""
+    try:
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            return blob_id_of(name + b"/" for name in sorted(os.listdir(os.fsencode(path)))).hex()
+        with open(path, "rb") as file:
+            return blob_id_of(chunks_of(file)).hex()
+    except (OSError, ValueError):
+        return "unreadable" if os.path.exists(path) else None
 
 
 def _matcher(prefix: bytes, wild: bytes) -> Callable[[bytes], object]:

@@ -53,7 +53,7 @@ class Record:
 
     def config(self, key: str) -> str | None:
         self.read(Input(Reads.CONFIG, key.encode()))
-        return self.inputs.config.get(key)
+        return self.inputs.config(key)
 
     def source(self, path: bytes) -> Node | None:
         node = self.inputs.source(path)

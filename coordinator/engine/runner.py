@@ -117,7 +117,7 @@ class Runner:
 
     def _reply(
         self,
-        query: m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep,
+        query: m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep | m.Adopt | m.Locate,
         record: Record,
         unread: list[tuple[dict[bytes, bytes], BlobId]],
     ) -> m.Reply:
@@ -142,6 +142,10 @@ class Runner:
             for data in query.blobs:
                 self._store.blobs.put(data)
             return m.Objects(objects)
+        if isinstance(query, m.Adopt):
+            self._store.blobs.adopt(query.path, query.blob)
+        if isinstance(query, m.Adopt | m.Locate):
+            return m.Located(bytes(self._store.blobs.file_of(query.blob)))
         return m.Value(record.config(query.key))
 
     def _store_output(self, output: m.Output) -> m.Outcome:

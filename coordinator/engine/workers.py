@@ -83,7 +83,7 @@ class Job:
             self.send(m.Crash("cancelled"))
 
 
-Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep | m.Notice
+Query: TypeAlias = m.Source | m.Read | m.Glob | m.ConfigGet | m.Keep | m.Adopt | m.Locate | m.Notice
 JobEvent: TypeAlias = m.Need | m.Peek | m.Call | m.Output | m.Crash
 QueryHandler: TypeAlias = Callable[[list[tuple[Job, Query]]], None]
 

@@ -77,7 +77,7 @@ def _write_here(
         top = scanner.root + name + b"/"
         directories = list(store.trees.walk(node.tree, top))
         blobs = [e.blob for _, _, tree in directories for e in tree.values() if not e.is_tree]
-        contents = content.read(blobs)
+        contents = content.read_to_copy(blobs)
         os.mkdir(top, 0o755)
         for where, tree, entries in directories:
             files, subfolders = {}, {}

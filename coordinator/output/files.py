@@ -3,16 +3,20 @@
 import errno
 import os
 import stat
+from collections.abc import Iterator
 from contextlib import suppress
+from typing import TypeAlias
 
 from protocol.messages import NewFile
 from protocol.objects import Kind, join
+
+Body: TypeAlias = bytes | Iterator[bytes]  # a file's content, whole or in pieces
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _MODES = {Kind.FILE: 0o644, Kind.EXECUTABLE: 0o755}
 
 
-def create_file(path: bytes, kind: Kind, data: bytes) -> os.stat_result:
+def create_file(path: bytes, kind: Kind, data: Body) -> os.stat_result:
     """Make a file of a tree, with the mode that every tree has whatever the umask."""
     return _create(path, kind, data, _MODES.get(kind))
 
@@ -30,20 +34,21 @@ def create_users_file(
 def _create(
     path: bytes,
     kind: Kind,
-    data: bytes,
+    data: Body,
     mode: int | None,
     owner: tuple[int, int] | None = None,
     durable: bool = False,
 ) -> os.stat_result:
     if kind is Kind.SYMLINK:
-        os.symlink(data, path)
+        os.symlink(data if isinstance(data, bytes) else b"".join(data), path)
         return os.lstat(path)
     widest = 0o777 if kind is Kind.EXECUTABLE else 0o666
     descriptor = os.open(path, _CREATE, widest if mode is None else mode)
     try:
-        done = os.write(descriptor, data)
-        while done < len(data):
-            done += os.write(descriptor, data[done:])
+        for piece in [data] if isinstance(data, bytes) else data:
+            done = os.write(descriptor, piece)
+            while done < len(piece):
+                done += os.write(descriptor, piece[done:])
         status = os.fstat(descriptor)
         if owner and owner != (status.st_uid, status.st_gid):
             with suppress(OSError):  # any user may give a group of their own

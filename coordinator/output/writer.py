@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
-from coordinator.output.files import create_file, make_accessible
+from coordinator.output.files import Body, create_file, make_accessible
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.content import Content
 from coordinator.snapshots.scan import SECOND, Scanner, Stamp, stamp_of
@@ -57,7 +57,7 @@ class Writer:
             _remove_if_empty(folder)
         writes = [(self._root + path, new) for path, _, new in changes if new]
         self._progress.begin("writing files", len(writes))
-        contents = self._content.read([node.blob for _, node in writes])
+        contents = self._content.read_to_copy([node.blob for _, node in writes])
         written = {}
         for (path, node), data in zip(writes, contents, strict=True):
             written[path] = self._write(path, node.kind, data), node
@@ -72,7 +72,7 @@ class Writer:
         while len(path := path.rpartition(b"/")[0]) >= len(self._root):
             yield path + b"/"
 
-    def _write(self, path: bytes, kind: Kind, data: bytes) -> Stamp:
+    def _write(self, path: bytes, kind: Kind, data: Body) -> Stamp:
         if self._ensure_folder(path[: path.rindex(b"/") + 1]):
             return stamp_of(create_file(path, kind, data))  # there is no old version to protect
         created = create_file(self._temporary, kind, data)

@@ -1,10 +1,13 @@
 """A blob's bytes, from the store or from whichever repository holds them. All are verified."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 from coordinator.snapshots.git.repository import GitId, Repository
 from protocol.objects import BlobId, blob_id
 from store import MissingContent, Store
+
+T = TypeVar("T")
 
 _HELD_BYTES = 1 << 30  # composing the whole ports tree takes a sixteenth of this
 
@@ -35,12 +38,21 @@ class Content:
 
     def read(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
         """Yield each blob's bytes, in order. Ask for many at once, to spare round trips to git."""
+        return self._read(blobs, self.get)
+
+    def read_to_copy(self, blobs: Sequence[BlobId]) -> Iterator[bytes | Iterator[bytes]]:
+        """Do as `read`, but yield a huge blob as an iterator of pieces."""
+        stored = self._blobs
+        return self._read(blobs, lambda b: stored.chunks(b) if stored.is_huge(b) else self.get(b))
+
+    def _read(self, blobs: Sequence[BlobId], get: Callable[[BlobId], T]) -> Iterator[bytes | T]:
         held = list(map(self._held.get, blobs))
-        others = self._fetch([blob for blob, data in zip(blobs, held, strict=True) if data is None])
+        absent = [blob for blob, data in zip(blobs, held, strict=True) if data is None]
+        others = self._fetch(absent, get)
         return (next(others) if data is None else data for data in held)
 
-    def _fetch(self, blobs: Sequence[BlobId]) -> Iterator[bytes]:
-        """Read each blob from the repository that its reference names, or else from anywhere."""
+    def _fetch(self, blobs: Sequence[BlobId], get: Callable[[BlobId], T]) -> Iterator[bytes | T]:
+        """Read each blob from the repository that its reference names, or else with `get`."""
         references = [self._blobs.reference(blob) or b"" for blob in blobs]
         hinted = {
             tag: repository.read([GitId(found[1:]) for found in references if found[:1] == tag])
@@ -49,7 +61,7 @@ class Content:
         for blob, reference in zip(blobs, references, strict=True):
             bodies = hinted.get(reference[:1])
             data = next(bodies) if bodies else None
-            yield data if data is not None and blob_id(data) == blob else self.get(blob)
+            yield data if data is not None and blob_id(data) == blob else get(blob)
 
     def get(self, blob: BlobId) -> bytes:
         """Return one blob's bytes from the store or any repository, or raise `MissingContent`."""

@@ -18,7 +18,17 @@ from coordinator.runtime.progress import Progress
 from coordinator.snapshots.editors import has_editor_name, is_editor_file
 from protocol import limits
 from protocol.diagnostics import show
-from protocol.objects import Kind, Node, Tree, blob_id, directory, is_entry_name, join
+from protocol.objects import (
+    Kind,
+    Node,
+    Tree,
+    blob_id,
+    blob_id_of,
+    chunks_of,
+    directory,
+    is_entry_name,
+    join,
+)
 from store import MissingContent, Store, Table
 from store.usage import Listed
 
@@ -279,6 +289,6 @@ class Scanner:
                 blob = self._hash(file.readall())
             elif self._keep:
                 raise limits.too_large(show(path), stamp[2])
-            else:  # no tree of ours has it, so it need only differ from them
-                blob = blob_id(_encode(stamp))
+            else:
+                blob = blob_id_of(chunks_of(file))
         return Node(Kind.EXECUTABLE if mode & stat.S_IXUSR else Kind.FILE, blob)

@@ -18,7 +18,18 @@ from coordinator.snapshots.content import Content
 from protocol import limits
 from protocol.diagnostics import quote
 from protocol.labels import Label
-from protocol.objects import Kind, Node, Tree, TreeId, blob_id, directory, is_entry_name, join
+from protocol.objects import (
+    Kind,
+    Node,
+    Tree,
+    TreeId,
+    blob_id,
+    blob_id_of,
+    chunks_of,
+    directory,
+    is_entry_name,
+    join,
+)
 from protocol.recipe import NAME_MARK, SOCKET_VARIABLE
 from store import Store
 
@@ -146,7 +157,8 @@ class RecipeBox:
                 os.mkdir(folder)
                 files |= {folder + n: entry for n, entry in entries.items() if not entry.is_tree}
         blobs = [node.blob for node in files.values()]
-        for (path, node), data in zip(files.items(), self._content.read(blobs), strict=True):
+        bodies = self._content.read_to_copy(blobs)
+        for (path, node), data in zip(files.items(), bodies, strict=True):
             create_file(path, node.kind, data)
         self._copied.update(blobs)
 
@@ -170,11 +182,13 @@ class RecipeBox:
             kind, data = Kind.SYMLINK, os.readlink(where)
         elif not stat.S_ISREG(status.st_mode):
             raise BadOutput(f"its output has {quote(path)}, which is a pipe, socket or device")
-        elif status.st_size > limits.FILE_BYTES:
-            raise BadOutput(limits.too_large(quote(path), status.st_size))
         else:
             kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
             with open(where, "rb") as file:
+                if status.st_size > limits.FILE_BYTES:  # it may be a distfile that was given
+                    if (blob := blob_id_of(chunks_of(file))) not in self._copied:
+                        raise BadOutput(limits.too_large(quote(path), status.st_size))
+                    return Node(kind, blob)
                 data = file.read()
         # What was copied in is not stored again, or a hook on every port would copy the tree.
         blob = blob_id(data)

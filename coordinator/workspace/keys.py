@@ -16,7 +16,7 @@ from coordinator.api import MAKE_PREFIX, RESERVED
 from coordinator.runtime.urls import is_url
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import parse_branch
-from protocol.limits import EVALUATION_SECONDS, FETCH_SECONDS
+from protocol.limits import BUILD_SECONDS, EVALUATION_SECONDS, FETCH_SECONDS
 
 TEXT = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]
 _MAKE_ASSIGNMENT = r"make\.[\w.-]+=.*(?<!\\)"  # one line, which no backslash continues
@@ -135,6 +135,7 @@ KEYS = {
     "mirrors": Key(list[TEXT], '["https://HOST/distfiles/"]', _mirrors, ()),
     "offline": _SWITCH,
     "fetch_timeout": Key(_SECONDS, "a number of seconds", default=FETCH_SECONDS),
+    "build_timeout": Key(_SECONDS, "a number of seconds", default=BUILD_SECONDS),
     "strict": _SWITCH,
     "prune_stale_overlays": _SWITCH,
     "jobs": Key(Annotated[int, msgspec.Meta(ge=1)], "a number from 1 up"),

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import msgspec
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from recipes.policy import Rewrite
 
 _WORD = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]*$")]
-_STAGE = Literal["compose", "fetch", "extract", "patch"]
+_STAGE = Literal["compose", "fetch", "extract", "patch", "configure", "build", "stage"]
 _SECONDS = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
 # A recipe's label has no slash, so it cannot clash with a product that a later release gives ports.
 _LABEL = re.compile(r"(?://)?[A-Za-z0-9_][\w.+-]*:[\w-]+", re.ASCII)
@@ -57,7 +57,7 @@ def command(recipes: TomlTable, key: str) -> tuple[str, api.Command]:
 def hook(table: TomlTable) -> api.Hook:
     """Parse one [[hook]] table."""
     table.only(("recipe", "stage", *api.HOOK_TIMES))
-    stage = table.get("stage", _STAGE, '"compose", "fetch", "extract" or "patch"')
+    stage = table.get("stage", _STAGE, " or ".join(f'"{name}"' for name in get_args(_STAGE)))
     stage = "" if stage in (None, "compose") else stage
     label = _label(table, "recipe", table.get("recipe", str, '"//local:NAME"', required=True))
     times = [when for when in api.HOOK_TIMES if when in table.data]

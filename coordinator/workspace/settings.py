@@ -174,7 +174,7 @@ class Settings:
             lock_policy=self["lock_policy"],
             workspace=self.workspace(),
             sandbox=self.sandbox(),
-            advice=Advice(*(self[name] for name in advice)),
+            advice=Advice(*(self[name] for name in (*advice, "build_timeout"))),
         )
 
     @cached_property

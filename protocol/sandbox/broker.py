@@ -88,7 +88,7 @@ class Broker:
 
     def _connect(self, call: int, caller: "_Caller", descriptor: int, address: bytes) -> None:
         """Put a new connection to the run's own socket in the place of its descriptor."""
-        if address != self._address:
+        if not address or address != self._address:
             raise PermissionError(errno.EACCES, "")
         flags = caller.flags_of(descriptor)
         with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as connection:

@@ -16,10 +16,11 @@ import protocol
 from protocol.diagnostics import Code, Problem
 from protocol.sandbox import landlock, seccomp
 
-_OF_A_PREFIX = b"bin sbin lib lib32 lib64 libexec include share".split()
+_OF_A_PREFIX = b"bin sbin lib lib32 lib64 libdata libexec include share".split()
 # Most of /etc is left out, since root keeps secrets there.
 _SETTINGS = (
-    b"ld.so.cache passwd group nsswitch.conf localtime magic mime.types perl python3".split()
+    b"ld.so.cache ld.so.conf ld.so.conf.d passwd group nsswitch.conf localtime magic mime.types "
+    b"perl python3".split()
 )
 _OF_THE_NETWORK = b"hosts resolv.conf services ssl/certs ssl/openssl.cnf pki/ca-trust".split()
 _SYSTEM = {
@@ -41,9 +42,10 @@ class Grant(NamedTuple):
     writable: Sequence[bytes]
     readable: Sequence[bytes] = ()
     listable: Sequence[bytes] = ()
-    socket: bytes = b""  # which it may connect to. A run with none cannot change modes or times
+    socket: bytes = b""  # which it may connect to
     network: bool = False
     limits: Mapping[int, int] = {}  # by the numbers of the module `resource`
+    sets_metadata: bool = True  # if not, changes of modes and times are only pretended
 
 
 class ConfinedProcess:
@@ -62,7 +64,7 @@ class ConfinedProcess:
     ) -> None:
         self.returncode: int | None = None
         version = landlock.version()
-        program, brokered = seccomp.filter_for(version, bool(grant.socket), grant.network)
+        program, brokered = seccomp.filter_for(version, grant.sets_metadata, grant.network)
         order = {
             "command": list(command),
             "folder": folder,

@@ -142,7 +142,8 @@ def _confine(order: dict[str, Any], rules: int, to_listeners: socket.socket) -> 
     flags = _WITH_LISTENER | _WAIT_KILLABLY if broker else 0
     listener = system_call(order["seccomp"], _SET_FILTER, flags, program)
     if broker:
-        own_socket = os.open(broker[2], os.O_PATH)  # now, before the run can put another there
+        # Its socket is opened now, before the run can put another there.
+        own_socket = os.open(broker[2] or os.devnull, os.O_PATH)
         socket.send_fds(to_listeners, [marshal.dumps(broker)], [listener, own_socket])
 
 

@@ -149,12 +149,12 @@ def _take(parts: Mapping[bytes, SharedFiles], new: bool) -> Box:
         if best and not new and best.lacks(parts) < largest:
             _idle.remove(best)
             return best
-        elsewhere, reaper = _parent_and_reaper()
+        elsewhere, reaper = parent_and_reaper()
         return Box(elsewhere or scratch(), reaper)
 
 
 @cache
-def _parent_and_reaper() -> tuple[bytes | None, Reaper]:
+def parent_and_reaper() -> tuple[bytes | None, Reaper]:
     """Return the folder for boxes, or None for the scratch directory, and the runs' reaper.
 
     Makefiles break on blanks, commas or colons in their path, which the store's path may have.

@@ -24,7 +24,7 @@ from recipes.bmake.box import SharedFiles
 from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
 from recipes.bmake.masters import masters_of
 from recipes.bmake.redirect import redirected
-from recipes.bmake.run import MARK, MakeRun, TreeParts, run_make
+from recipes.bmake.run import MARK, MakeOrder, MakeRun, run_make
 from recipes.bmake.system import system
 from recipes.compose.arguments import arguments_of
 from recipes.compose.composed_tree import composed, contents, origin_of
@@ -86,8 +86,8 @@ async def evaluate(
 
     def run(files: Files, guessing: bool) -> tuple[Offer, MakeRun]:
         offer = _guesses.offer if guessing else NO_GUESSES  # read in the thread, to be the newest
-        given = TreeParts(tree.folders, redirected(files), offer.part)
-        return offer, run_make(client, platform, means, given, origin, arguments)
+        given = tree.folders, redirected(files), offer.part
+        return offer, run_make(client, MakeOrder(platform, means, origin, arguments, *given))
 
     for attempt in count():
         client.tally(keys.EVALUATED)

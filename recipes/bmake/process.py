@@ -13,26 +13,42 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from protocol import limits
 from protocol.client import Client
-from protocol.diagnostics import Code, Problem
+from protocol.sandbox.means import Means
 
 _POLL_SECONDS = 0.25
 _REAPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
-_LIMITS = {
-    resource.RLIMIT_CORE: 0,
-    resource.RLIMIT_AS: limits.EVALUATION_MEMORY,
-    resource.RLIMIT_FSIZE: limits.FILE_BYTES,
+# By each limit, the flag of the shell's `ulimit`, and the bytes of its unit.
+_ULIMIT = {
+    resource.RLIMIT_CORE: (b"-c", 512),
+    resource.RLIMIT_AS: (b"-v", 1024),
+    resource.RLIMIT_FSIZE: (b"-f", 512),
 }
-# The same, for a shell. A hard limit that is lower already stays, since `ulimit` then fails.
-_LIMITED = b'{ ulimit -c 0; ulimit -v %d; ulimit -f %d; } 2>/dev/null; exec "$@"' % (
-    limits.EVALUATION_MEMORY // 1024,
-    limits.FILE_BYTES // 512,
-)
+
+
+class Launch(NamedTuple):
+    """A command, and what it may use if it is confined."""
+
+    command: Sequence[bytes]
+    folder: bytes  # where it starts
+    environment: Mapping[bytes, bytes]
+    box: bytes  # where it may write
+    readable: Sequence[bytes]
+    limits: Mapping[int, int]  # by the numbers of the module `resource`
+    sets_metadata: bool = True  # the modes and times of its files, which costs a little
+
+
+class Overtime(Exception):
+    """A run has passed its limit of time, or its request was cancelled."""
+
+
+class _Process(Protocol):
+    def poll(self) -> int | None: ...
+    def wait(self, timeout: float | None = None) -> int: ...
 
 
 class Reaper:
@@ -71,94 +87,99 @@ class Reaper:
             self._shell.stdin.write(b"".join(b" -%d" % each for each in self._groups) + b"\n")
 
 
-def run_confined(
-    client: Client,
-    command: Sequence[bytes],
-    folder: bytes,
-    environment: Mapping[bytes, bytes],
-    box: bytes,
-    readable: Sequence[bytes],
-) -> subprocess.CompletedProcess[bytes]:
-    """Do as `run_tool`, while the kernel confines the run to `box`."""
-    from protocol.sandbox.confined import ConfinedProcess, Grant
-
-    with ExitStack() as stack:
-        with ExitStack() as theirs:
-            readers, (out, errors) = zip(os.pipe(), os.pipe(), strict=True)
-            for reader, writer in zip(readers, (out, errors), strict=True):
-                stack.callback(os.close, reader)
-                theirs.callback(os.close, writer)
-            grant = Grant([box], readable, limits=_LIMITS)
-            process = ConfinedProcess(command, folder, environment, (out, errors), grant)
-            stack.callback(process.close)
-        stdout, stderr = _read_to_the_end(client, process, *readers)
-    return subprocess.CompletedProcess(command, process.wait(), stdout, stderr)
-
-
 def run_tool(
     client: Client,
+    launch: Launch,
+    means: Means | None,
     reaper: Reaper,
-    command: Sequence[bytes],
-    folder: bytes,
-    environment: Mapping[bytes, bytes],
-) -> subprocess.CompletedProcess[bytes]:
-    """Run a command in `folder` and capture its output. Raise a Problem if it passes a limit."""
+    seconds: float,
+    *sinks: Callable[[bytes], object],
+) -> int:
+    """Run a command to its end and return its status, or raise Overtime. This blocks.
+
+    One sink gets all that it prints. Of two, the first gets its stdout and the second its stderr.
+    """
+    with ExitStack() as stack:
+        with ExitStack() as theirs:
+            readers, writers = zip(*(os.pipe() for _ in sinks), strict=True)
+            for reader, writer in zip(readers, writers, strict=True):
+                stack.callback(os.close, reader)
+                theirs.callback(os.close, writer)
+            streams = writers[0], writers[-1]
+            if means and not means.wrapper:
+                process = stack.enter_context(_confined(launch, streams))
+            else:
+                wrapper = means.prefix(launch.box) if means else []
+                process = stack.enter_context(_plain(launch, streams, wrapper, reaper))
+        return _read_to_the_end(client, process, dict(zip(readers, sinks, strict=True)), seconds)
+
+
+@contextmanager
+def _confined(launch: Launch, streams: tuple[int, int]) -> Iterator[_Process]:
+    from protocol.sandbox.confined import ConfinedProcess, Grant
+
+    grant = Grant(
+        [launch.box], launch.readable, limits=launch.limits, sets_metadata=launch.sets_metadata
+    )
+    process = ConfinedProcess(launch.command, launch.folder, launch.environment, streams, grant)
+    try:
+        yield process
+    finally:
+        process.close()
+
+
+@contextmanager
+def _plain(
+    launch: Launch, streams: tuple[int, int], wrapper: list[bytes], reaper: Reaper
+) -> Iterator[_Process]:
+    # A hard limit that is lower already stays, since `ulimit` then fails.
+    units = ((*_ULIMIT[which], most) for which, most in launch.limits.items())
+    limiting = b"".join(b"ulimit %b %d; " % (flag, most // unit) for flag, unit, most in units)
+    script = b'{ %b:; } 2>/dev/null; exec "$@"' % limiting
     process = subprocess.Popen(
-        [b"/bin/sh", b"-c", _LIMITED, b"sh", *command],
+        [b"/bin/sh", b"-c", script, b"sh", *wrapper, *launch.command],
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        cwd=folder,
-        env=environment,
+        stdout=streams[0],
+        stderr=streams[1],
+        cwd=launch.folder,
+        env=launch.environment,
         start_new_session=True,
+        umask=0o022,
     )
     with process, reaper.watching(process.pid):
         try:
-            assert process.stdout and process.stderr
-            pipes = process.stdout.fileno(), process.stderr.fileno()
-            stdout, stderr = _read_to_the_end(client, process, *pipes)
-        except Problem:
-            _kill_family(process.pid)  # some may have left its group
-            raise
-    return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
-
-
-class _Process(Protocol):
-    def poll(self) -> int | None: ...
-    def wait(self, timeout: float | None = None) -> int: ...
+            yield process
+        finally:
+            if process.returncode is None:
+                _kill_family(process.pid)  # some may have left its group
 
 
 def _read_to_the_end(
-    client: Client, process: _Process, out: int, errors: int
-) -> tuple[bytes, bytes]:
-    """Return what a process has written to these two pipes, once it has ended."""
-    seconds = client.advice.evaluation_seconds
-    deadline, stdout, stderr = time.monotonic() + seconds, bytearray(), bytearray()
+    client: Client,
+    process: _Process,
+    sinks: Mapping[int, Callable[[bytes], object]],
+    seconds: float,
+) -> int:
+    """Hand what a process writes to each pipe to that pipe's sink, and return its status."""
+    deadline = time.monotonic() + seconds
     with selectors.PollSelector() as pipes:
-        pipes.register(out, selectors.EVENT_READ, stdout)
-        pipes.register(errors, selectors.EVENT_READ, stderr)
+        for descriptor, sink in sinks.items():
+            pipes.register(descriptor, selectors.EVENT_READ, sink)
         while not client.cancelled and (left := deadline - time.monotonic()) > 0:
             if not pipes.get_map():
                 with suppress(subprocess.TimeoutExpired):
-                    process.wait(min(left, _POLL_SECONDS))
-                    return bytes(stdout), bytes(stderr)
+                    return process.wait(min(left, _POLL_SECONDS))
                 continue
-            has_ended = process.poll() is not None  # asked first, since it may print as it ends
-            ready = pipes.select(0 if has_ended else min(left, _POLL_SECONDS))
-            if has_ended and not ready:  # what it left running has the pipes
-                return bytes(stdout), bytes(stderr)
+            status = process.poll()  # asked first, since it may print as it ends
+            ready = pipes.select(min(left, _POLL_SECONDS) if status is None else 0)
+            if status is not None and not ready:  # what it left running has the pipes
+                return status
             for pipe, _ in ready:
                 if data := os.read(pipe.fd, 1 << 16):
-                    pipe.data.extend(data)
+                    pipe.data(data)
                 else:
                     pipes.unregister(pipe.fileobj)
-            if len(stdout) + len(stderr) > limits.EVALUATION_OUTPUT:
-                message = f"bmake printed more than the limit of {limits.EVALUATION_OUTPUT:,} bytes"
-                remedy = "look for a `!=` command that prints without end"
-                raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
-    message = f"bmake ran past its limit of {seconds:g} seconds"
-    remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"
-    raise Problem(Code.E_EVALUATION_OVERTIME, message, remedy)
+    raise Overtime
 
 
 def _kill_family(pid: int) -> None:

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import resource
 import shutil
 import signal
 import stat
@@ -12,12 +13,13 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
 from protocol.sandbox.means import WRAPPER_DUTY, Means
 from recipes.bmake.box import PORTS, Box, SharedFiles, in_a_box
-from recipes.bmake.process import run_confined, run_tool
+from recipes.bmake.process import Launch, Overtime, run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
 from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
 from recipes.scratch import write_files
@@ -32,6 +34,11 @@ _STARVED = re.compile(
     rb"|Resource temporarily unavailable"
 )
 _FULL = os.strerror(errno.ENOSPC).encode()
+_LIMITS = {
+    resource.RLIMIT_CORE: 0,
+    resource.RLIMIT_AS: limits.EVALUATION_MEMORY,
+    resource.RLIMIT_FSIZE: limits.FILE_BYTES,
+}
 
 
 class MakeRun(NamedTuple):
@@ -45,40 +52,30 @@ class MakeRun(NamedTuple):
     guessed: list[bytes]  # and what it looked for among the guesses instead
 
 
-class TreeParts(NamedTuple):
-    """What a run is given of the tree. Its makefiles have been redirected."""
+class MakeOrder(NamedTuple):
+    """One run of bmake that is wanted. The makefiles in it have been redirected."""
 
-    folders: Mapping[bytes, SharedFiles]  # by their top-level names
+    system: System
+    means: Means | None
+    origin: bytes  # it runs in this port's directory
+    arguments: Sequence[bytes]
+    folders: Mapping[bytes, SharedFiles]  # those of the framework, by their names
     files: Mapping[bytes, NewFile]
     guesses: SharedFiles  # by their paths in the tree, but only includes and `exists()` reach them
 
 
-def run_make(
-    client: Client,
-    system: System,
-    means: Means | None,
-    tree: TreeParts,
-    origin: bytes,
-    arguments: Sequence[bytes],
-) -> MakeRun:
-    """Run bmake in the directory of `origin`. This blocks, so call it in a thread."""
-    parts = {PORTS + b"/" + top: folder for top, folder in tree.folders.items()}
-    parts |= {b"system": SharedFiles(system.name, system.files), b"guesses": tree.guesses}
-    return in_a_box(parts, partial(_run_in, client, system, means, tree, origin, arguments))
+def run_make(client: Client, order: MakeOrder) -> MakeRun:
+    """Run bmake. This blocks, so call it in a thread."""
+    parts = {PORTS + b"/" + top: folder for top, folder in order.folders.items()}
+    parts[b"system"] = SharedFiles(order.system.name, order.system.files)
+    parts[b"guesses"] = order.guesses
+    return in_a_box(parts, partial(_run_in, client, order))
 
 
-def _run_in(
-    client: Client,
-    system: System,
-    means: Means | None,
-    tree: TreeParts,
-    origin: bytes,
-    arguments: Sequence[bytes],
-    box: Box,
-) -> MakeRun:
-    root = box.path
+def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
+    root, system, origin, arguments = box.path, order.system, order.origin, order.arguments
     ports, guesses = root + b"/" + PORTS, root + b"/guesses"
-    write_files(ports, tree.files)
+    write_files(ports, order.files)
     environment = {
         b"PATH": b"%b/system/%b:/usr/bin:/bin" % (root, BIN),
         b"MAKESYSPATH": b"%b/system/%b" % (root, MK),
@@ -87,19 +84,16 @@ def _run_in(
         b"LC_ALL": b"C",
         b"TZ": b"UTC",
         b"HOME": b"/nonexistent",
-        MODIFIERS: modifiers(root, tree.guesses.files),
+        MODIFIERS: modifiers(root, order.guesses.files),
         b"_DPORTS_TREE": ports,
     }
     # With -V, bmake runs no rule, so a run that is to run some is not asked what it read.
     listing = [b"-V", MARK + b"${%b}" % _MAKEFILES] if b"-V" in arguments else []
     command = [b"%b/system/%b/make" % (root, BIN), *arguments, *listing]
     folder = ports + b"/" + origin
-    if means and not means.wrapper:
-        done = run_confined(client, command, folder, environment, root, system.installation)
-    else:
-        wrapper = means.prefix(root) if means else []
-        done = run_tool(client, box.reaper, [*wrapper, *command], folder, environment)
-    trace = _trace(root, done, is_wrapped=bool(means and means.wrapper))
+    launch = Launch(command, folder, environment, root, system.installation, _LIMITS, False)
+    done = _captured(client, launch, order.means, box)
+    trace = _trace(root, done, is_wrapped=bool(order.means and order.means.wrapper))
     stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
     read = [os.path.join(ports, origin, path) for path in makefiles]
     for path in (path for path in read if not os.path.normpath(path).startswith(root + b"/")):
@@ -123,6 +117,29 @@ def _run_in(
     return MakeRun(
         done.returncode, without_box(stdout), stderr, without_box(trace), probes, guessed
     )
+
+
+def _captured(
+    client: Client, launch: Launch, means: Means | None, box: Box
+) -> subprocess.CompletedProcess[bytes]:
+    """Run bmake and capture its output. Raise a Problem if it passes a limit."""
+    stdout, stderr, seconds = bytearray(), bytearray(), client.advice.evaluation_seconds
+
+    def keep(stream: bytearray, data: bytes) -> None:
+        stream.extend(data)
+        if len(stdout) + len(stderr) > limits.EVALUATION_OUTPUT:
+            message = f"bmake printed more than the limit of {limits.EVALUATION_OUTPUT:,} bytes"
+            remedy = "look for a `!=` command that prints without end"
+            raise Problem(Code.E_EVALUATION_FAILED, message, remedy)
+
+    sinks = partial(keep, stdout), partial(keep, stderr)
+    try:
+        status = run_tool(client, launch, means, box.reaper, seconds, *sinks)
+    except Overtime:
+        message = f"bmake ran past its limit of {seconds:g} seconds"
+        remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"
+        raise Problem(Code.E_EVALUATION_OVERTIME, message, remedy) from None
+    return subprocess.CompletedProcess(launch.command, status, bytes(stdout), bytes(stderr))
 
 
 def _without_makefiles(

@@ -10,7 +10,7 @@ import msgspec
 from protocol.messages import NewFile
 from protocol.objects import Kind, digest
 from recipes.bmake.redirect import redirected
-from recipes.host import find_make
+from recipes.host import find_make, installation_of
 from recipes.policy import policy
 
 MK, BIN = b"usr/share/mk", b"usr/bin"
@@ -19,7 +19,7 @@ COMMANDS = b"commands"  # the file of a box in which its shell logs each command
 
 _SHELL = b"usr/libexec/sh"
 _FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
-_MAKEFILES = {
+MAKEFILES = {
     b"bsd.port.mk": _FRAMEWORK,
     b"bsd.port.pre.mk": b"BEFOREPORTMK= yes\n%b.undef BEFOREPORTMK\n" % _FRAMEWORK,
     b"bsd.port.post.mk": b"AFTERPORTMK= yes\n%b.undef AFTERPORTMK\n" % _FRAMEWORK,
@@ -71,19 +71,23 @@ def system(overrides: bytes, make_conf: str) -> System:
     settings = b"".join(b"%b= %b\n" % (name.encode(), value) for name, value in values.items())
     compiler = _program({b"--version": rules.compiler_version})
     files = {path.lstrip(b"/"): NewFile(Kind.FILE, b"") for path in rules.system_files}
-    mk_files = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in _MAKEFILES.items()}
+    mk_files = {MK + b"/" + name: NewFile(Kind.FILE, text) for name, text in MAKEFILES.items()}
     files |= redirected(mk_files)
     files |= {BIN + b"/" + name: compiler for name in (b"cc", b"c++")}
     if BIN + b"/gcc" in files:
         files[BIN + b"/gcc"] = compiler
-    uname = {flag: values.get(name, b"") for flag, name in _UNAME.items()}
-    files[BIN + b"/uname"] = _program(uname)
+    files[BIN + b"/uname"] = uname_program(values)
     files[_SHELL] = NewFile(Kind.EXECUTABLE, _LOGGING_SHELL)
     files[MK + b"/sys.mk"] = NewFile(Kind.FILE, _PREAMBLE + _FIRST_LONG_COMMAND + settings)
     make = os.fsencode(find_make() or "bmake")
     files[BIN + b"/make"] = NewFile(Kind.SYMLINK, make)
-    name, real = digest(b"system", overrides + b"\0" + settings).hex()[:16], os.path.realpath(make)
-    return System(name, files, portsdir, [real, os.path.dirname(os.path.dirname(real)) + b"/lib"])
+    name = digest(b"system", overrides + b"\0" + settings).hex()[:16]
+    return System(name, files, portsdir, installation_of(make))
+
+
+def uname_program(values: dict[str, bytes]) -> NewFile:
+    """Return a `uname` that agrees with these platform values."""
+    return _program({flag: values.get(name, b"") for flag, name in _UNAME.items()})
 
 
 def _program(answers: dict[bytes, bytes]) -> NewFile:

@@ -5,7 +5,7 @@ the recipes, it has their arguments, the names of paths, readers of plans and of
 MOVED, and a few names from the layers below, which the coordinator may not import itself.
 """
 
-from recipes.compose.arguments import Arguments, encode_arguments
+from recipes.compose.arguments import Arguments, Hooks, encode_arguments
 from recipes.compose.blocked import merge_blocked
 from recipes.compose.composed_tree import origin_of, ports_among
 from recipes.compose.facts import Component

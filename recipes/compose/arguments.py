@@ -9,6 +9,14 @@ from protocol.labels import Label
 from recipes.policy import Policy, policy
 
 
+class Hooks(msgspec.Struct, frozen=True):
+    """The hooks of one stage of one port, in order."""
+
+    before: tuple[Label, ...] = ()
+    instead_of: tuple[Label, ...] = ()
+    after: tuple[Label, ...] = ()
+
+
 class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
     """The workspace's changes to the policy, and the hooks of one target, in order."""
 
@@ -17,6 +25,7 @@ class Arguments(msgspec.Struct, frozen=True, omit_defaults=True):
     instead_of: tuple[Label, ...] = ()
     after: tuple[Label, ...] = ()
     hooked: tuple[bytes, ...] = ()  # for a target that checks others, the patterns that have hooks
+    stages: dict[str, Hooks] = {}  # for a target that spans several stages, those that have hooks
 
     @property
     def policy(self) -> Policy:

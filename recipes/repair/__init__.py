@@ -32,5 +32,4 @@ from recipes.repair.source_patches import SourcePatches, settled_part
 from recipes.repair.steps import statement
 from recipes.repair.targets import alike, component_base, judge_framework, port_base
 from recipes.repair.walk import Effort, Walk
-from recipes.stages.spec import OwnPatches, own_patches_in
-from recipes.stages.trial import SOURCES
+from recipes.stages.spec import SOURCES, OwnPatches, own_patches_in

@@ -67,7 +67,7 @@ class SourcePatches(LoadedOverlay):
                 Code.E_PATCH_REJECTED, "it is no patch that can be read", "make it again"
             )
             return [Remark(0, "failed", error)]
-        patching, remarks = spec.Patching([], self.top, []), []
+        patching, remarks = spec.Patching([], self.top), []
         patcher = Patcher(Label(self.name), patching, folder)
         try:
             with folder.all_or_nothing():

@@ -1,22 +1,23 @@
-"""Reading tar and zip archives as files in memory. Nothing is ever unpacked on disk."""
+"""Reading archives as files in memory, with nothing unpacked on disk."""
 
 import lzma
 import os
-import posixpath
 import stat
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import IO, NamedTuple, Self, TypeVar
+from typing import IO, NamedTuple, Self, TypeAlias, TypeVar
 
 from protocol import limits
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
+from protocol.diagnostics import Code, Diagnostic, Problem, quote
 from protocol.messages import NewFile
 from protocol.objects import Kind, is_inside, join
+from recipes.work.files import left_out, stays_inside
 
 T = TypeVar("T")
+Converter: TypeAlias = Callable[[bytes, IO[bytes]], IO[bytes] | None]
 
 _DAMAGED = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 _UNSUPPORTED = (NotImplementedError, RuntimeError)  # a zip's odd compression, or a password
@@ -39,10 +40,18 @@ class Unpacker:
     """A reader of one port's archives, which count together towards the limits.
 
     Paths begin with `into`. Only the files that are `wanted` are read. With `lenient`, a distfile
-    that is no archive is skipped with a warning.
+    that is no archive is skipped with a warning. `as_tar` is given each archive that is neither a
+    tar nor a zip, and may return it as a tar.
     """
 
-    def __init__(self, into: bytes, lenient: bool, wanted: Callable[[bytes], bool]) -> None:
+    def __init__(
+        self,
+        into: bytes,
+        lenient: bool,
+        wanted: Callable[[bytes], bool],
+        as_tar: Converter = lambda name, stream: None,
+    ) -> None:
+        self._as_tar = as_tar
         self.warnings: list[Diagnostic] = []
         self._into = into
         self._lenient = lenient
@@ -87,7 +96,9 @@ class Unpacker:
         stream.seek(0)
         if is_tar or is_zip:
             return _tar_members(stream) if is_tar else _zip_members(stream)
-        message = f"{quote(name)} is neither a zip nor a tar (plain, gzip, bzip2 or xz)"
+        if converted := self._as_tar(name, stream):
+            return _tar_members(converted)
+        message = f"{quote(name)} is no zip, 7z or tar that can be read"
         if not self._lenient:
             raise _refusal(message)
         self._skip(message)
@@ -117,21 +128,14 @@ class Unpacker:
     def _symlink(
         self, archive: bytes, path: bytes, target: bytes
     ) -> Iterator[tuple[bytes, NewFile]]:
-        """Yield a symlink if it stays inside the sources, and otherwise warn of it.
-
-        A `..` after a name could climb out through another link, so only leading ones are allowed.
-        """
-        steps = [step for step in target.split(b"/") if step not in (b"", b".")]
-        climb = next((n for n, step in enumerate(steps) if step != b".."), len(steps))
-        stays = climb <= path.count(b"/") and b".." not in steps[climb:]
-        if target and stays and not posixpath.isabs(target) and b"\0" not in target:
+        """Yield a symlink if it stays inside the sources, and otherwise warn of it."""
+        if stays_inside(path, target):
             yield path, NewFile(Kind.SYMLINK, target)
         else:
             self._skip(f"{quote(path)} in {quote(archive)} links outside, to {quote(target)}")
 
     def _skip(self, why: str) -> None:
-        remedy = "if it is needed, give the stage a hook"
-        self.warnings.append(diagnose(Code.W_EXTRACT_SKIPPED, f"left out: {why}", remedy))
+        self.warnings.append(left_out(why))
 
 
 def linked(link: HardLink, files: Mapping[bytes, T]) -> T:

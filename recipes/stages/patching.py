@@ -28,6 +28,7 @@ from recipes.patch.parse import parse
 from recipes.patch.place import AlreadyApplied, Placed, Verdict, patched, place
 from recipes.patch.search import File
 from recipes.stages import spec
+from recipes.work.files import Links, through_links
 
 
 def _first_member(stream: IO[bytes]) -> IO[bytes]:
@@ -40,7 +41,7 @@ _OPENERS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b".xz": lzma.open,
     b".zip": _first_member,
 }
-_SHEBANGS = "fix-shebang"
+_NO_LINKS: Links = {}
 FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
 
 
@@ -61,7 +62,15 @@ def _without_git_prefix(path: bytes, home: bytes) -> bytes:
     return join(home, path.removeprefix(prefix)) if path.startswith(prefix) else path
 
 
-def read_patch(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
+async def links_in(client: Client, sources: Folder) -> Links:
+    paths = [path for path, entry in sources.entries.items() if entry.kind is Kind.SYMLINK]
+    await load(client, sources, paths)
+    return {path: sources.data(sources.entries[path]) for path in paths}
+
+
+def read_patch(
+    text: bytes, patch: spec.SourcePatch, home: bytes, links: Links = _NO_LINKS
+) -> Patch:
     """Decompress and parse a patch, and make its names into paths from the top of the sources."""
 
     def moved(header: Header) -> Header:
@@ -69,7 +78,9 @@ def read_patch(text: bytes, patch: spec.SourcePatch, home: bytes) -> Patch:
             return header
         steps = [each for at, each in enumerate(header.name.split(b"/")) if each or not at]
         inner = b"/".join(steps[min(patch.strip, len(steps) - 1) :])
-        return header._replace(name=posixpath.normpath(posixpath.join(home, inner)))
+        return header._replace(
+            name=through_links(posixpath.normpath(posixpath.join(home, inner)), links)
+        )
 
     if opener := _OPENERS.get(posixpath.splitext(patch.place.encode())[1]):
         try:
@@ -93,7 +104,7 @@ async def apply_series(
     Each file's part of each patch is tried, whatever became of those before it.
     """
     diagnostics = []
-    patcher = Patcher(label, patching, sources)
+    patcher, links = Patcher(label, patching, sources), await links_in(client, sources)
     for number, patch in enumerate(patching.series):
         node = distfiles.get(patch.distfile)
         if not patch.distfile:
@@ -102,11 +113,12 @@ async def apply_series(
         if node is None:
             message, remedy = "EXTRA_PATCHES names it, and it is not in the tree", "mend the list"
             rejected = diagnose(Code.E_PATCH_REJECTED, message, remedy)
-            found = unverified(message) if patching.unrun else rejected
+            may_exist = patching.doubt or patch.place.startswith("/")  # as in the sources
+            found = unverified(message) if may_exist else rejected
             diagnostics.append((patch, found.at(patch.place)))
             continue
         try:
-            read = read_patch(await client.read(node), patch, patching.home)
+            read = read_patch(await client.read(node), patch, patching.home, links)
         except Problem as problem:
             diagnostics.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
             continue
@@ -161,8 +173,7 @@ class Patcher:
     def apply(self, patch: spec.SourcePatch, part: Part) -> Diagnostic | None:
         """Apply one file's part of a patch, and return a diagnostic if it does not apply.
 
-        An error becomes a warning if a step that did not run, or a patch that failed, may be its
-        cause.
+        An error becomes a warning if the sources are in doubt, or an earlier patch failed on them.
         """
         try:
             found = self._apply(part)
@@ -170,13 +181,10 @@ class Patcher:
             found = unverified(problem.diagnostic.message)
         if found is None:
             return None
-        hunks = (line.text for hunk in part.hunks for line in hunk.lines)
-        has_shebang = any(b"#!" in text for text in hunks)
-        unrun = [step for step in self._patching.unrun if step != _SHEBANGS or has_shebang]
-        unrun += [self._failed[name] for name in part.names if name in self._failed][:1]
-        if unrun and found.is_error:
-            steps = ", ".join(quote(step.encode()) for step in unrun)
-            found = unverified(f"{found.message}; but {steps} would come first, and did not run")
+        earlier = next((self._failed[name] for name in part.names if name in self._failed), "")
+        doubt = self._patching.doubt or (earlier and f"`{earlier}` comes first, and did not apply")
+        if doubt and found.is_error:
+            found = unverified(f"{found.message}; but {doubt}")
         if found.code is not Code.E_PATCH_ALREADY_APPLIED:
             self._failed |= dict.fromkeys(part.names, posixpath.basename(patch.place))
         return found
@@ -243,5 +251,5 @@ def _already_applied(message: str) -> Diagnostic:
 
 def unverified(why: str, remedy: str = "") -> Diagnostic:
     """Return a warning that a patch could not be tried as the framework would apply it."""
-    remedy = remedy or "try it with `make patch` on DragonFly, or do those steps in a hook"
+    remedy = remedy or "try it with `make patch` on DragonFly"
     return diagnose(Code.W_PATCH_UNVERIFIED, f"could not verify: {why}", remedy)

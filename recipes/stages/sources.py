@@ -22,19 +22,22 @@ from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.overlay.scopes import current_branch
 from recipes.stages import spec
 from recipes.stages.patching import subjects_of
+from recipes.work.box import Places
+from recipes.work.log import missing_program
 
 _NAMES = (
     *("DISTFILES", "PATCHFILES", "DIST_SUBDIR", "DISTINFO_FILE", "EXTRACT_ONLY", "WRKDIR"),
     *("_MASTER_SITES_ENV", "_PATCH_SITES_ENV", "_MASTER_SITE_OVERRIDE", "_MASTER_SITE_BACKUP"),
-    *("EXTRACT_WRKDIR", "EXTRACT_CMD", "EXTRACT_AFTER_ARGS", "TAR", "_EXTRACT_REAL_SEQ"),
+    *("EXTRACT_WRKDIR", "EXTRACT_CMD", "EXTRACT_AFTER_ARGS", "_EXTRACT_REAL_SEQ"),
     *("PATCH_WRKSRC", "PATCH_ARGS", "PATCH_DIST_ARGS", "EXTRA_PATCHES", "_PATCH_REAL_SEQ"),
-    *("PATCHDIR", "DFLY_PATCHDIR"),
+    *("PATCHDIR", "DFLY_PATCHDIR", "EXTRACT_BEFORE_ARGS", "DISTDIR"),
 )
-# Steps of the framework that leave the sources' text alone, or that we do ourselves.
-_INERT = re.compile(
-    rb"/.*|.*-(?:message|depends)|check.*|clean-wrkdir|extract-fixup-modes|ask-license|do-extract"
-)
-_OWN_RULE = re.compile(rb"^(do-(?:fetch|extract|patch))[ \t]*:", re.MULTILINE)
+# Steps of the framework that have nothing to do with the sources' text.
+_IDLE = re.compile(rb"/.*|.*-(?:message|depends)|check(?:sum|-.*)|clean-wrkdir|ask-license")
+_UNPACKING = {b"do-extract", b"extract-fixup-modes"}
+# The framework's own way to unpack a tar or a zip, which `:extract` does as well.
+_PLAIN_UNPACKING = re.compile(rb"\S*tar -xf(?: --no-same-\w+)*|\S*unzip -qo -d \S+")
+_OWN_RULE = re.compile(rb"^(do-(?:extract|patch))[ \t]*:", re.MULTILINE)
 _CHECKSUM = re.compile(rb"^(SHA256|SIZE) \((.*)\) = ([0-9a-fA-F]+)\s*$", re.MULTILINE)
 _STRIP = re.compile(rb"(?:^|[\s:])-p ?(\d)")
 _ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|directory|fuzz))")
@@ -49,7 +52,8 @@ async def describe_sources(client: Client, label: Label) -> Output:
         return found
     port = _Port(client, label.path, found)
     series, texts = await port.patches()
-    patching = spec.Patching(series, port.in_sources("PATCH_WRKSRC"), await port.unrun())
+    rules = await port.own_rules()
+    patching = spec.Patching(series, port.in_sources("PATCH_WRKSRC"), port.doubt(rules))
     await client.load(texts.values())
     paths = {
         path
@@ -57,16 +61,25 @@ async def describe_sources(client: Client, label: Label) -> Output:
         for path in subjects_of(client.loaded(node), series[number], patching.home)
     }
     archives = list(map(port.in_distdir, port.words("EXTRACT_ONLY")))
-    is_custom = bool({"do-extract", "EXTRACT_CMD"} & set(patching.unrun))
+    is_custom = b"do-extract" in rules or not port.unpacks_plainly()
     edits: Edits = {b"%b/%d" % (spec.TEXTS, number): node for number, node in texts.items()}
+    edits |= {
+        join(spec.TREE, path): file for path, file in found.files.items() if not _is_patch(path)
+    }
     edits |= spec.as_files(
         await port.fetching(),
         spec.Extracting(archives, port.in_sources("EXTRACT_WRKDIR"), is_custom),
+        port.making(),
+        port.preparing(is_custom),
         patching,
         port.own_patches(patching),
         spec.Subjects(sorted(paths), [each for each in series if each.distfile], patching.home),
     )
     return Output([], edits)
+
+
+def _is_patch(path: bytes) -> bool:
+    return posixpath.basename(path).startswith(b"patch-")
 
 
 class _Port:
@@ -164,7 +177,7 @@ class _Port:
     def own_patches(self, patching: spec.Patching) -> spec.OwnPatches:
         origin = origin_of(path := self._own_folder())
         folder, strip = path[len(origin) + 1 :], self._strip("PATCH_ARGS", b"")
-        return spec.OwnPatches(origin, folder, patching.home, strip, patching.unrun)
+        return spec.OwnPatches(origin, folder, patching.home, strip, patching.doubt)
 
     async def _patches_at(self, path: bytes) -> dict[bytes, Node]:
         node = await composed(self._client, path)
@@ -193,21 +206,40 @@ class _Port:
         """Return a patch's `-p` number: its own, or else the last in a variable, or else 0."""
         return int([b"0", *_STRIP.findall(self._values[flags] + b" " + word)][-1])
 
-    async def unrun(self) -> list[str]:
-        """Name what the framework would do for this port up to patching, and we do not."""
+    def making(self) -> spec.Making:
+        found, values = self._found, self._values
+        read = [path.removeprefix(b"Mk/") for path in found.inputs if path.startswith(b"Mk/")]
+        return spec.Making(Places(values["WRKDIR"], found.portsdir, values["DISTDIR"]), read)
+
+    def preparing(self, is_custom: bool) -> spec.Preparing:
         patching = [*self.words("_PATCH_REAL_SEQ"), b"do-patch"]
         steps = [*self.words("_EXTRACT_REAL_SEQ"), *patching[: patching.index(b"do-patch")]]
-        steps = [step for step in steps if not _INERT.fullmatch(step)]
+        steps = [step for step in steps if not _IDLE.fullmatch(step)]
+        return spec.Preparing(steps if is_custom or set(steps) - _UNPACKING else [])
+
+    def unpacks_plainly(self) -> bool:
+        names = "EXTRACT_CMD", "EXTRACT_BEFORE_ARGS", "EXTRACT_AFTER_ARGS"
+        command = b" ".join(word for name in names for word in self.words(name))
+        return not command or bool(_PLAIN_UNPACKING.fullmatch(command))
+
+    async def own_rules(self) -> set[bytes]:
+        """Return those of `do-extract` and `do-patch` that the port or its USES may replace."""
         read = [path for path in self._found.inputs if path.startswith(b"Mk/Uses/")]
-        for node in filter(None, [await composed(self._client, path) for path in read]):
-            steps += _OWN_RULE.findall(await self._client.read(node))
-        for path, file in self._found.files.items():
-            if path.count(b"/") == 2 and b"/pkg-" not in path:
-                steps += _OWN_RULE.findall(file.data)
-        command = self._values["EXTRACT_CMD"]
-        if command != self._values["TAR"] and b"zip" not in command:
-            steps.append(b"EXTRACT_CMD")
-        if re.search(rb"--strip|-C\b|-s\b|\|", self._values["EXTRACT_AFTER_ARGS"]):
-            steps.append(b"EXTRACT_AFTER_ARGS")
-        steps += [b"patch " + flag for flag in _ODD_FLAG.findall(self._values["PATCH_ARGS"])]
-        return list(dict.fromkeys(map(show, steps)))
+        nodes = [await composed(self._client, path) for path in read]
+        texts = [await self._client.read(node) for node in nodes if node]
+        texts += [
+            file.data
+            for path, file in self._found.files.items()
+            if path.count(b"/") == 2 and b"/pkg-" not in path
+        ]
+        return {rule for text in texts for rule in _OWN_RULE.findall(text)}
+
+    def doubt(self, own_rules: set[bytes]) -> str:
+        """Return why the framework would not apply the patches as we do, or the empty string."""
+        if b"do-patch" in own_rules:
+            return "the port has a `do-patch` of its own"
+        program = missing_program(self._found.ran.stderr)
+        if program.startswith((b"/bin/", b"/sbin/", b"/usr/bin/")):  # DragonFly would have it
+            return f"this host has no {quote(program)}, which the Makefile runs"
+        odd = _ODD_FLAG.search(self._values["PATCH_ARGS"])
+        return f"PATCH_ARGS has {quote(odd[1])}" if odd else ""

@@ -12,10 +12,16 @@ import msgspec
 from protocol.client import Client
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
-from protocol.objects import Kind
+from protocol.objects import Kind, Node
 from recipes import keys
+from recipes.work.box import Places
 
 TEXTS = b"patches"  # the folder of `:sources` that has each local patch, by its number
+TREE = b"tree"  # and the one that has what bmake read outside the framework, but for the patches
+
+# The entries of `:prepared` and `:excerpt`. The doubt says why the sources may not be as the
+# framework would have them. It is always there, so that the output is never empty.
+SOURCES, DISTFILES, DOUBT = b"sources", b"distfiles", b"doubt"
 
 
 class Spec(msgspec.Struct, frozen=True):
@@ -46,6 +52,19 @@ class Extracting(Spec, frozen=True):
     is_custom: bool  # the port unpacks them in a way of its own
 
 
+class Making(Spec, frozen=True):
+    """What is needed to run the framework's own rules for a port."""
+
+    places: Places
+    framework: list[bytes]  # the paths in `Mk/` that its evaluation depends on
+
+
+class Preparing(Spec, frozen=True):
+    """The spec of `:prepared`: the framework's steps up to patching, unless we do them all."""
+
+    steps: list[bytes]
+
+
 class SourcePatch(msgspec.Struct, frozen=True):
     """One patch of a port's series."""
 
@@ -60,7 +79,10 @@ class Patching(Spec, frozen=True):
 
     series: list[SourcePatch]
     home: bytes  # PATCH_WRKSRC, where the patches' paths start
-    unrun: list[str]  # what the framework would do for this port before patching, and we do not
+    doubt: str = ""  # why the framework may come to another verdict than we do
+
+    def doubting(self, doubt: str) -> "Patching":
+        return msgspec.structs.replace(self, doubt=doubt or self.doubt)
 
 
 class Subjects(Spec, frozen=True):
@@ -78,7 +100,7 @@ class OwnPatches(Spec, frozen=True):
     folder: bytes  # their directory in that port
     home: bytes
     strip: int
-    unrun: list[str]
+    doubt: str
 
 
 S = TypeVar("S", bound=Spec)
@@ -110,6 +132,13 @@ async def read_spec(client: Client, label: Label, shape: type[S]) -> S | None:
     return msgspec.msgpack.decode(await client.read(node), type=shape) if node else None
 
 
+async def required_spec(client: Client, label: Label, shape: type[S]) -> S:
+    """Read a further spec of a port that is known to have one."""
+    found = await read_spec(client, label, shape)
+    assert found
+    return found
+
+
 async def without_spec(client: Client, label: Label) -> Output:
     """Return the output of a target that has no spec, with the diagnostics of `:sources`.
 
@@ -117,3 +146,15 @@ async def without_spec(client: Client, label: Label) -> Output:
     """
     (sources,) = await client.need([sibling(label, keys.SOURCES)])
     return Output(failed=sources.failed)
+
+
+async def prepared_in(client: Client, top: Node | None) -> tuple[Node | None, str]:
+    """Return the sources and the doubt in the output of `:prepared` or `:excerpt`."""
+    doubt = await client.lookup(top, DOUBT)
+    return await client.lookup(top, SOURCES), (await client.read(doubt)).decode() if doubt else ""
+
+
+async def earlier_stage(client: Client, label: Label, product: str) -> Output:
+    """Build an earlier stage, and return its outcome as the output to start from."""
+    (earlier,) = await client.need([sibling(label, product)])
+    return Output([earlier.tree] if earlier.tree else [], failed=earlier.failed)

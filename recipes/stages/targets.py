@@ -1,10 +1,7 @@
 """`:fetch`, `:extract` and `:patch`, each on the one before; and `:checksums`, for `makesum`."""
 
-import io
-from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
-from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, quote
 from protocol.labels import Label
@@ -17,31 +14,14 @@ from recipes.compose.hooks import through
 from recipes.ops.fetching import open_folder
 from recipes.stages import spec
 from recipes.stages.archives import HardLink, Unpacker, linked
+from recipes.stages.bsdtar import converter_for
 from recipes.stages.download import measure, mismatch, obtain, require_checksum
 from recipes.stages.patching import apply_series
-
-_BATCH_BYTES = 8 << 20
-
-
-async def _hooked(
-    client: Client, given: Output, work: Callable[[Node | None], Awaitable[Output]]
-) -> Output:
-    """Run a stage's `work` on the tree `given`, with the hooks before, after or instead of it."""
-    arguments = arguments_of(client)
-    output = await through(client, arguments.before + arguments.instead_of, given)
-    if not (output.failed or arguments.instead_of):
-        output = await work(_tree(output))
-    return await through(client, arguments.after, output)
+from recipes.work.storing import keep_each, keep_stream, open_blob
 
 
 def _tree(output: Output) -> Node | None:
     return directory(output.layers[0]) if output.layers else None
-
-
-async def _earlier_stage(client: Client, label: Label, product: str) -> Output:
-    """Build an earlier stage, and return its outcome as the output to start from."""
-    (earlier,) = await client.need([spec.sibling(label, product)])
-    return Output([earlier.tree] if earlier.tree else [], failed=earlier.failed)
 
 
 @uncached_on_problem
@@ -56,12 +36,13 @@ async def fetch(client: Client, label: Label) -> Output:
     for file in fetching.files:
         require_checksum(file)
         if (node := await client.lookup(_tree(given), file.name)) and not node.is_tree:
-            why = mismatch(file, io.BytesIO(await client.read(node)))
+            with await open_blob(client, node) as stream:
+                why = await client.in_thread(partial(mismatch, file, stream))
         elif arguments.instead_of:
             why = "it is not there"
         else:
-            data = await client.in_thread(partial(_whole, client, file))
-            (edits[file.name],) = await client.keep([NewFile(Kind.FILE, data)])
+            with await client.in_thread(partial(obtain, client, file)) as stream:
+                edits[file.name] = await keep_stream(client, stream)
             continue
         if why:
             message = f"a hook was to provide {quote(file.name)}, but {why}"
@@ -69,51 +50,32 @@ async def fetch(client: Client, label: Label) -> Output:
     return await through(client, arguments.after, Output(given.layers, edits))
 
 
-def _whole(client: Client, file: spec.Distfile) -> bytes:
-    """Return a distfile's bytes, if the store can hold them. This blocks."""
-    if (file.size or 0) <= limits.FILE_BYTES:
-        with obtain(client, file) as stream:
-            if len(data := stream.read(limits.FILE_BYTES + 1)) <= limits.FILE_BYTES:
-                return data
-    message = f"{quote(file.name)} is over the store's limit of {limits.FILE_BYTES:,} bytes a file"
-    raise Problem(Code.E_LIMIT, message, "`dports check --patches` keeps no sources, and can do it")
-
-
 @uncached_on_problem
 async def extract(client: Client, label: Label) -> Output:
     """Make the port's sources, as WRKDIR would hold them once its archives are unpacked."""
     if (extracting := await spec.read_spec(client, label, spec.Extracting)) is None:
         return await spec.without_spec(client, label)
-    fetched = await _earlier_stage(client, label, keys.FETCH)
-    return await _hooked(client, fetched, partial(_unpack, client, extracting))
+    arguments, fetched = arguments_of(client), await spec.earlier_stage(client, label, keys.FETCH)
+    output = await through(client, arguments.before + arguments.instead_of, fetched)
+    if not (output.failed or arguments.instead_of):
+        output = await _unpack(client, extracting, _tree(output))
+    return await through(client, arguments.after, output)
 
 
 async def _unpack(client: Client, extracting: spec.Extracting, distfiles: Node | None) -> Output:
-    unpacker = Unpacker(extracting.into, extracting.is_custom, lambda path: True)
+    as_tar = await converter_for(client, extracting.archives)
+    unpacker = Unpacker(extracting.into, extracting.is_custom, lambda path: True, as_tar)
     nodes: dict[bytes, Node] = {}
     for name in extracting.archives:
         if (node := await client.lookup(distfiles, name)) is None or node.is_tree:
             message = f"EXTRACT_ONLY names {quote(name)}, which was not fetched"
             raise Problem(Code.E_EXTRACT_FAILED, message, "mend the port, or its hooks")
         client.tally(keys.EXTRACTED)
-        files = unpacker.files(name, io.BytesIO(await client.read(node)))
-        while batch := await client.in_thread(partial(_batch, files)):
-            kept = iter(await client.keep([new for _, new in batch if isinstance(new, NewFile)]))
-            for path, new in batch:
-                nodes[path] = linked(new, nodes) if isinstance(new, HardLink) else next(kept)
+        with await open_blob(client, node) as stream:
+            for path, kept in await keep_each(client, unpacker.files(name, stream)):
+                nodes[path] = linked(kept, nodes) if isinstance(kept, HardLink) else kept
     unpacker.finish()
     return Output([], dict(nodes), diagnostics=unpacker.warnings)
-
-
-def _batch(
-    files: Iterator[tuple[bytes, NewFile | HardLink]],
-) -> list[tuple[bytes, NewFile | HardLink]]:
-    """Take the next few megabytes of files, so that no archive is unpacked in memory at once."""
-    batch, size = [], 0
-    while size < _BATCH_BYTES and (file := next(files, None)):
-        batch.append(file)
-        size += 100 + (len(file[1].data) if isinstance(file[1], NewFile) else 0)
-    return batch
 
 
 @uncached_on_problem
@@ -121,19 +83,24 @@ async def patch(client: Client, label: Label) -> Output:
     """Make the port's sources with its series of patches applied."""
     if (patching := await spec.read_spec(client, label, spec.Patching)) is None:
         return await spec.without_spec(client, label)
+    (prepared,) = await client.need([spec.sibling(label, keys.PREPARED)])
+    sources, doubt = await spec.prepared_in(client, directory(prepared.tree))
+    arguments = arguments_of(client)
+    output = Output([sources.tree] if sources else [], failed=prepared.failed)
+    if not (output.failed or arguments.instead_of):
+        output = await _apply(client, label, patching.doubting(doubt), sources)
+    return await through(client, arguments.instead_of + arguments.after, output)
 
-    async def work(extracted: Node | None) -> Output:
-        sources, fetched = await open_folder(client, "the sources", extracted), {}
-        for name in filter(None, (each.distfile for each in patching.series)):
-            if node := await client.part(spec.sibling(label, keys.FETCH), name):
-                fetched[name] = node
-        verdicts = await apply_series(client, label, patching, sources, fetched)
-        problems = [found for _, found in verdicts]
-        if any(found.is_error for found in problems):
-            return Output(failed=True, diagnostics=problems)
-        return Output([extracted.tree] if extracted else [], sources.edits(), diagnostics=problems)
 
-    return await _hooked(client, await _earlier_stage(client, label, keys.EXTRACT), work)
+async def _apply(client: Client, label: Label, patching: spec.Patching, top: Node | None) -> Output:
+    sources, fetched = await open_folder(client, "the sources", top), {}
+    for name in filter(None, (each.distfile for each in patching.series)):
+        if node := await client.part(spec.sibling(label, keys.FETCH), name):
+            fetched[name] = node
+    problems = [found for _, found in await apply_series(client, label, patching, sources, fetched)]
+    if any(found.is_error for found in problems):
+        return Output(failed=True, diagnostics=problems)
+    return Output([top.tree] if top else [], sources.edits(), diagnostics=problems)
 
 
 @uncached_on_problem

@@ -19,7 +19,8 @@ FORMAT = 1  # it is in every name, so releases of different formats can share a 
 LARGEST = limits.FILE_BYTES + (32 << 20)  # the limit on a remote file, compressed or not
 
 # In the order in which they are sent and stored: what is named comes before what names it.
-CONTENT = (Table.BLOBS, Table.REFERENCES, Table.TREES, Table.NOTES)
+OBJECTS = (Table.BLOBS, Table.REFERENCES, Table.TREES)
+CONTENT = (*OBJECTS, Table.NOTES)
 SHORTCUTS = (Table.IMPORTED_TREES, Table.PUBLISHED)
 RECORDS = (Table.SHALLOW, Table.DEEP)
 TABLES = (Table.GENERATIONS, *CONTENT, *SHORTCUTS, *RECORDS)

@@ -1,12 +1,12 @@
 """Pushing and pulling. Nothing on the remote is ever changed, so pushes cannot collide."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import msgspec
 
-from protocol.objects import BlobId
+from protocol.objects import BlobId, TreeId, directory
 from store.blobs import INLINE, LARGE, ON_DISK
 from store.database import LONGEST_KEY, Table
 from store.home import Store
@@ -15,7 +15,13 @@ from store.remote.packs import Damaged, Pack, PushIndex, Rows
 from store.remote.pipeline import ahead
 from store.remote.places import Place, Unavailable
 from store.remote.pushes import Pushes, Trust
-from store.remote.withheld import reports_a_failure, shareable_traces, split_record
+from store.remote.withheld import (
+    Reach,
+    is_of_this_host,
+    reports_a_failure,
+    shareable_traces,
+    split_record,
+)
 from store.survey import SIGNER, is_sound
 from store.traces import RECENT
 
@@ -133,7 +139,7 @@ def _learn_generations(store: Store, pushes: Pushes) -> None:
 def _send_push(
     store: Store,
     place: Place,
-    tables: Iterable[Table],
+    tables: Sequence[Table],
     bases: Mapping[str, PushIndex],
     trust: Trust | None,
     done: Transfer,
@@ -166,17 +172,17 @@ def _send_push(
 
 
 def _unsent_rows(
-    store: Store, tables: Iterable[Table], theirs: set[bytes], marks: list[bytes]
+    store: Store, tables: Sequence[Table], theirs: set[bytes], marks: list[bytes]
 ) -> Iterator[tuple[Table, bytes, bytes]]:
     """Yield the rows whose marks are not among `theirs`, and append those marks to `marks`."""
-    for table, key, value in store.database.rows(*tables):
+    reach = Reach(store, lambda tree: packs.mark(Table.TREES, tree) in theirs)
+    records = list(_unsent_records(store, theirs, marks, reach)) if Table.DEEP in tables else []
+    for _, _, tree in store.database.rows(*(each for each in tables if each in packs.SHORTCUTS)):
+        reach.add(directory(TreeId(tree)) if tree else None)
+    for table, key, value in store.database.rows(*(t for t in tables if t not in packs.RECORDS)):
         if value is None or (table is Table.NOTES and reports_a_failure(value)):
             continue
-        if table in packs.RECORDS:
-            traces = {packs.mark(table, key, bytes(t)): t for t in shareable_traces(table, value)}
-            if new := [mark for mark in traces if mark not in theirs]:
-                marks += new
-                yield table, key, msgspec.msgpack.encode([traces[mark] for mark in new])
+        if table in packs.OBJECTS and key not in reach.ids:
             continue
         mark = packs.mark(table, key, value if table is Table.GENERATIONS else b"")
         if mark not in theirs:
@@ -185,6 +191,21 @@ def _unsent_rows(
             if is_sound(table, key, value):
                 marks.append(mark)
                 yield table, key, value
+    yield from records
+
+
+def _unsent_records(
+    store: Store, theirs: set[bytes], marks: list[bytes], reach: Reach
+) -> Iterator[tuple[Table, bytes, bytes]]:
+    """Do the same for the records of traces, and add what those name to `reach`."""
+    rows = store.database.rows
+    private = {key for _, key, value in rows(Table.DEEP) if value and is_of_this_host(value)}
+    for table, key, value in rows(*packs.RECORDS):
+        if value is not None and key not in private:
+            traces = {packs.mark(table, key, bytes(t)): t for t in shareable_traces(table, value)}
+            if new := [m for m in traces if m not in theirs and reach.add_trace(table, traces[m])]:
+                marks += new
+                yield table, key, msgspec.msgpack.encode([traces[mark] for mark in new])
 
 
 def _store_pack(store: Store, pack: Pack) -> None:

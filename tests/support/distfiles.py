@@ -3,6 +3,7 @@
 import hashlib
 import io
 import tarfile
+from pathlib import Path
 
 from world import Symlink, put
 
@@ -18,6 +19,8 @@ def tar(files, mode="w:gz"):
             if isinstance(content, Symlink | HardLink):
                 info.type = tarfile.SYMTYPE if isinstance(content, Symlink) else tarfile.LNKTYPE
                 info.linkname = content
+            elif name.endswith("/"):
+                info.type, info.mode = tarfile.DIRTYPE, 0o755
             else:
                 info.size, info.mode = len(content), 0o755 if content[:2] == "#!" else 0o644
             archive.addfile(info, io.BytesIO(content.encode()))
@@ -36,3 +39,16 @@ def release(world, files, *lines, in_distdir=True):
     put(world.freebsd, {"net/ping/distinfo": distinfo(files)})
     put(world.home / "distdir", files if in_distdir else {})
     world.environment |= {"no_proxy": "*"}
+
+
+def change(path, old, new):
+    return f"--- {path}.orig\n+++ {path}\n@@ -1 +1 @@\n-{old}\n+{new}\n"
+
+
+def build(world, stage, *flags, **options):
+    flags = flags or ("--offline", "--distdir", "distdir")
+    return world.ask("build", f"net/ping:{stage}", *flags, **options)
+
+
+def built(run):
+    return Path(run.report["output_path"])

@@ -12,7 +12,7 @@ from coordinator.app.session import Session
 from coordinator.output import saved
 from coordinator.runtime.tasks import in_thread
 from coordinator.workspace.work_directories import Opening
-from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, join
@@ -30,10 +30,10 @@ async def edit(session: Session, request: api.OpenWork, warnings: list[Diagnosti
     result.path, result.is_mendable = show(join(request.folder, top)), is_mendable
     update = partial(_update, bench, directory, request, opening, offer, result)
     found = [*warnings, *of_sources, *await in_thread(session.progress, update)]
-    if offer.sources and (unrun := offer.sources.patches.patching.unrun):
-        message = f"the framework would first run {', '.join(quote(s.encode()) for s in unrun)}"
-        remedy = "try the patches with `make patch` on DragonFly, or do those steps in a hook"
-        found.append(diagnose(Code.W_PATCH_UNVERIFIED, f"{message}, and dports has not", remedy))
+    if offer.sources and (doubt := offer.sources.patches.patching.doubt):
+        message = f"the framework may patch these sources otherwise, since {doubt}"
+        remedy = "try the patches with `make patch` on DragonFly"
+        found.append(diagnose(Code.W_PATCH_UNVERIFIED, message, remedy))
     if not (offer.walk.failed or opening.sources or request.saved):
         labels = [Label(opening.label.path, branch=request.branch)]
         found += [

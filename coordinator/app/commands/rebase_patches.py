@@ -71,9 +71,9 @@ def _choices(
     """Yield the choices for the patches that can be repaired, and note those that cannot."""
     patches, port = sources.patches, sources.port
     walk = Walk(patches, Effort.TIDY, [replace(patches, upstream=base) for base in earlier])
-    if unrun := ", ".join(patches.patching.unrun):
+    if doubt := patches.patching.doubt:
         if walk.failed:
-            bench.leave(port.name, api.NO_SOURCES, f"the framework would first run {unrun}")
+            bench.leave(port.name, api.NO_SOURCES, doubt)
         return
     if failing := sorted({patches.where(each.step) for each in walk.unsettled}):
         bench.leave(port.name, api.PATCH_CONFLICT, ", ".join(failing))

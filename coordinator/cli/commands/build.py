@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 import click
+from msgspec.structs import replace
 
 from coordinator import api
 from coordinator.cli import options
@@ -50,11 +51,16 @@ def verify_of(given: dict[str, Any]) -> api.VerifySample | None:
 
 @click.command(short_help="Compose some targets, and print their directories.")
 @click.argument("labels", metavar="[LABEL]...", nargs=-1, shell_complete=complete_label)
+@click.option("--verbose", "-v", is_flag=True, help="Show the log of a port's build as it grows.")
 @FORCE_AND_VERIFY
 @options.fetches
 @builds
 def build(
-    shared: BuildOptions, labels: tuple[str, ...], force: tuple[str, ...], **flags: Any
+    shared: BuildOptions,
+    labels: tuple[str, ...],
+    force: tuple[str, ...],
+    verbose: bool,
+    **flags: Any,
 ) -> int:
     """Compose each LABEL, and print the path of a directory in the store that holds it.
 
@@ -62,6 +68,7 @@ def build(
     //security/dsniff@2025Q2        one port
     //security/dsniff:plan@2025Q2   what its overlay means on that branch
     //security/dsniff:patch@2025Q2  its patched sources; also :fetch and :extract
+    //security/dsniff:stage@2025Q2  what it installs; also :configure and :build
     //security/...@2025Q2           a category
     //...@2025Q2                    the whole tree
     //Mk@2025Q2                     a framework folder
@@ -72,7 +79,8 @@ def build(
     started = time.monotonic()
     wanted = list(map(shared.label, labels or [None]))
     first = shared._replace(branch=shared.branch or wanted[0].branch)
-    request = api.Build(shared.setup, wanted, list(map(first.label, force)), verify_of(flags))
+    setup = replace(shared.setup, advice=replace(shared.setup.advice, verbose=verbose))
+    request = api.Build(setup, wanted, list(map(first.label, force)), verify_of(flags))
     report = answer_to(shared, request)
     if shared.as_json:
         print_json(report)

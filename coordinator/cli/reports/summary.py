@@ -27,7 +27,7 @@ def summarise(
     yield f"  recomposed  {listed(work.recomposed, 'port')}"
     reused = count(work.deep_hits + work.shallow_hits, "target")
     yield f"  reused      {reused if work.recipes_run else 'everything'}"
-    for action in ("evaluated", "fetched", "extracted"):
+    for action in ("evaluated", "fetched", "extracted", "built"):
         if origins := getattr(work, action):
             yield f"  {action:<12}{listed(origins, 'port')}"
     if checked := report.verified:

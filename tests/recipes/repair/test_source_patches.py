@@ -84,9 +84,9 @@ def test_a_quarter_with_other_sources_keeps_its_patches(patched):
     assert "step_d(1)" in patched.built("net/ping")["dragonfly/patch-drifted.c"]
 
 
-def test_patches_are_left_alone_if_the_framework_would_change_the_sources_first(patched):
+def test_patches_are_left_alone_if_the_framework_would_apply_them_otherwise(patched):
     upgrade(patched)
-    replace_in(patched.freebsd / "net/ping/Makefile", ".include", "pre-patch:\n\ttrue\n.include")
+    replace_in(patched.freebsd / "net/ping/Makefile", ".include", "do-patch:\n\ttrue\n.include")
     run = patched.ask("rebase", "--patches", "--write", *FLAGS)
-    assert (run.report["changes"], "pre-patch" in run.report["declined"][0]["detail"]) == ([], True)
+    assert (run.report["changes"], "do-patch" in run.report["declined"][0]["detail"]) == ([], True)
     assert patched.ask("edit", "net/ping", "--sources", *FLAGS).codes == ["W_PATCH_UNVERIFIED"]

@@ -4,10 +4,9 @@ import gzip
 import io
 import time
 import zipfile
-from pathlib import Path
 
 import pytest
-from distfiles import HardLink, distinfo, release, tar
+from distfiles import HardLink, build, built, change, distinfo, release, tar
 from servers import free_port, ftp, site
 from world import Symlink, contents, makefile, put, texts
 
@@ -26,19 +25,6 @@ def zipped(files):
 
 
 SOURCE = tar({"ping-1.0/a.c": "0\n", "ping-1.0/b.c": "b\n", "ping-1.0/big": "unpatched"})
-
-
-def change(path, old, new):
-    return f"--- {path}.orig\n+++ {path}\n@@ -1 +1 @@\n-{old}\n+{new}\n"
-
-
-def build(world, stage, *flags, **options):
-    flags = flags or ("--offline", "--distdir", "distdir")
-    return world.ask("build", f"net/ping:{stage}", *flags, **options)
-
-
-def built(run):
-    return Path(run.report["output_path"])
 
 
 def test_sites_are_tried_in_turn(ports):
@@ -185,7 +171,7 @@ def test_check_names_each_patch_that_does_not_fit(ports):
     assert (run.codes, run.places[3][2]) == ([code for code, _ in found], 6)
     assert "--no-prefix" in run.stderr
     put(ports.delta, {"ports/net/ping/dragonfly/patch-2": None})
-    ports.port("net/ping", "pre-patch:", "\ttrue")
+    ports.port("net/ping", "do-patch:", "\ttrue")
     assert {code for code, _ in check("--distdir", "distdir", status=0)} == {"W_PATCH_UNVERIFIED"}
     assert texts(built(build(ports, "patch")))["ping-1.0/a.c"] == "1\n"
 
