@@ -5,6 +5,7 @@ A recipe is a coroutine that awaits only its `Client`. Each await hands one requ
 recipe that waits in `need` holds nothing but its memory.
 """
 
+import time
 import types
 from collections.abc import Callable, Coroutine, Generator, Iterable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -59,7 +60,15 @@ class Client:
 
         This is for work that waits on a tool or the network. It must limit its own time.
         """
-        result: T = await _send(BlockingCall(work))
+
+        def timed() -> T:
+            start = time.monotonic()
+            try:
+                return work()
+            finally:
+                self._notify(m.Waited(start, time.monotonic()))
+
+        result: T = await _send(BlockingCall(timed if self.advice.is_profiled else work))
         return result
 
     async def config_get(self, key: str) -> str | None:

@@ -40,3 +40,5 @@ class Advice(msgspec.Struct, frozen=True, omit_defaults=True):
     build_seconds: float = BUILD_SECONDS
     verbose: bool = False  # whether a build's log is shown as it grows
     logs: bytes = b""  # the directory that keeps those logs
+    is_profiled: bool = False
+    is_dry: bool = False  # no result will be kept, so a port is not to be compiled

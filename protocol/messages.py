@@ -161,6 +161,13 @@ class Tally(Message, tag="tally"):
     activity: str
 
 
+class Waited(Message, tag="waited"):
+    """A notice, for a profile, of when a thread waited for a tool or a download."""
+
+    start: float
+    end: float
+
+
 class Log(Message, tag="log"):
     """A notice with text for the user who is waiting. It is not cached."""
 
@@ -208,7 +215,7 @@ class Crash(Message, tag="crash"):
 
 
 Request: TypeAlias = ConfigGet | Source | Glob | Need | Peek | Call | Read | Keep | Adopt | Locate
-Notice: TypeAlias = Used | Tally | Log  # these get no reply
+Notice: TypeAlias = Used | Tally | Waited | Log  # these get no reply
 Reply: TypeAlias = Value | Found | Matches | Outcomes | Objects | Located
 FromRecipe: TypeAlias = Request | Notice | Output | Crash
 ToRecipe: TypeAlias = Start | Reply | Crash  # a `Crash` tells the worker to drop the job

@@ -8,6 +8,7 @@ MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON objec
 ORACLE_ON = "dports.oracle"
 VARIABLES = "dports.variables"  # the names that `:values` evaluates, as a JSON list
 PATCHES_ON = "dports.patches"
+SHARD = "dports.shard"  # such as `2/4`, if sweeps are to do only a share of the ports
 SLAVES = "dports.slaves."  # plus an origin: the ports that include its files, one a line
 MEANT = "dports.meant."  # plus an origin: the tree, in hex, that `:alike` compares the port with
 
@@ -17,7 +18,7 @@ SOURCES, EXCERPT, PATCHES, CHECKSUMS = "sources", "excerpt", "patches", "checksu
 FETCH, EXTRACT, PATCH = SOURCE_STAGES = "fetch", "extract", "patch"
 CONFIGURE, BUILD, STAGE = BUILD_STAGES = "configure", "build", "stage"
 PREPARED = "prepared"
-ORACLE, CHECK, IDLE, CONVERT = "oracle", "check", "idle", "convert"
+ORACLE, SLAVE, CHECK, IDLE, CONVERT = "oracle", "slave", "check", "idle", "convert"
 BASE, ALIKE, UNPATCHED, UNPATCHED_EXCERPT = "base", "alike", "unpatched", "unpatched-excerpt"
 
 # What recipes count for the report: runs of bmake, downloads, archives read, and builds.

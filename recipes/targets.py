@@ -1,23 +1,25 @@
 """The kinds of target that the built-in recipes make. `KINDS` describes each of them, once."""
 
-import os
 from collections.abc import Callable
 from enum import Flag, auto
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import protocol
 import recipes
 from protocol.client import Client, Recipe, Run
 from protocol.diagnostics import Code, diagnose
-from protocol.identity import source_digest
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Output
 from recipes import keys
 from recipes.compose import MOVED, OVERLAYS, UPDATING, UPSTREAM, sweep
+from recipes.families import Family
 from recipes.host import find_make, make_digest, no_make
 from recipes.policy import layout
 
-__all__ = ["code_digest", "find_make", "kind_of", "make_digest", "no_make", "run"]
+__all__ = ["family_of", "find_make", "kind_of", "make_digest", "no_make", "run"]
+
+
+# A function that returns a recipe, so that its package is loaded only when it is wanted.
+_Loader: TypeAlias = Callable[[], Recipe]
 
 
 class Subject(Flag):
@@ -54,8 +56,8 @@ class TargetKind(NamedTuple):
 
     subject: Subject
     product: str  # what follows the colon in a label; empty for the subject itself
-    # A function that returns the recipe, so that its package is loaded only when it is wanted.
-    recipe: Callable[[], Recipe]
+    recipe: _Loader
+    family: Family
     # From a label's path, the sources to read ahead. A wrong guess costs only time.
     likely_reads: Callable[[bytes], list[bytes]] = _of_a_port
     takes_flavor: bool = False
@@ -65,32 +67,40 @@ class TargetKind(NamedTuple):
     spans: tuple[str, ...] = ()  # the stages whose hooks its recipe gets, each apart
 
 
-def _by_bmake(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
-    return TargetKind(Subject.PORT, product, recipe, takes_flavor=True, needs_bmake=True)
+def _of_many(subject: Subject, product: str, recipe: _Loader, family: Family) -> TargetKind:
+    """Return a kind whose targets are groups of ports, or are at the top of the tree."""
+    reads = _of_a_group if subject in Subject.GROUP else _of_a_component
+    return TargetKind(subject, product, recipe, family, reads)
+
+
+def _by_bmake(product: str, recipe: _Loader, family: Family = Family.SOURCES) -> TargetKind:
+    return TargetKind(Subject.PORT, product, recipe, family, takes_flavor=True, needs_bmake=True)
 
 
 def _building(product: str) -> TargetKind:
     stages = (keys.EXTRACT, keys.PATCH, *keys.BUILD_STAGES)
     spans = stages[: stages.index(product) + 1]
-    return _by_bmake(product, lambda: recipes.stages.build)._replace(spans=spans)
+    return _by_bmake(product, lambda: recipes.stages.build, Family.BUILD)._replace(spans=spans)
 
 
-def _judging(product: str, recipe: Callable[[], Recipe]) -> TargetKind:
-    return TargetKind(Subject.PORT, product, recipe, judges_overlay=True)
+def _judging(product: str, recipe: _Loader, family: Family) -> TargetKind:
+    return TargetKind(Subject.PORT, product, recipe, family, judges_overlay=True)
 
 
 KINDS = [
-    TargetKind(Subject.TREE, "", lambda: recipes.compose.compose_tree, _of_a_group),
-    TargetKind(Subject.CATEGORY, "", lambda: recipes.compose.compose_category, _of_a_group),
-    TargetKind(Subject.SPAN, "", lambda: recipes.compose.compose_span, _of_a_group),
-    TargetKind(Subject.COMPONENT, "", lambda: recipes.compose.compose_component, _of_a_component),
-    TargetKind(Subject.LOG, "", lambda: recipes.compose.compose_log, _of_a_component),
-    TargetKind(Subject.PORT, "", lambda: recipes.compose.compose_port),
-    TargetKind(Subject.PORT, keys.PLAN, lambda: recipes.compose.plan_origin, _of_an_overlay),
-    _by_bmake(keys.EVAL, lambda: recipes.bmake.usual_variables),
-    _by_bmake(keys.VALUES, lambda: recipes.bmake.chosen_variables),
+    _of_many(Subject.TREE, "", lambda: recipes.compose.compose_tree, Family.COMPOSE),
+    _of_many(Subject.CATEGORY, "", lambda: recipes.compose.compose_category, Family.COMPOSE),
+    _of_many(Subject.SPAN, "", lambda: recipes.compose.compose_span, Family.COMPOSE),
+    _of_many(Subject.COMPONENT, "", lambda: recipes.compose.compose_component, Family.COMPOSE),
+    _of_many(Subject.LOG, "", lambda: recipes.compose.compose_log, Family.COMPOSE),
+    TargetKind(Subject.PORT, "", lambda: recipes.compose.compose_port, Family.COMPOSE),
     TargetKind(
-        Subject.GROUP, keys.DESCRIBE, lambda: sweep(recipes.bmake.describe_ports), _of_a_group
+        Subject.PORT, keys.PLAN, lambda: recipes.compose.plan_origin, Family.COMPOSE, _of_an_overlay
+    ),
+    _by_bmake(keys.EVAL, lambda: recipes.bmake.usual_variables, Family.EVALUATE),
+    _by_bmake(keys.VALUES, lambda: recipes.bmake.chosen_variables, Family.EVALUATE),
+    _of_many(
+        Subject.GROUP, keys.DESCRIBE, lambda: sweep(recipes.bmake.describe_ports), Family.EVALUATE
     ),
     _by_bmake(keys.SOURCES, lambda: recipes.stages.describe_sources),
     _by_bmake(keys.FETCH, lambda: recipes.stages.fetch),
@@ -103,24 +113,33 @@ KINDS = [
     _by_bmake(keys.EXCERPT, lambda: recipes.stages.excerpt),
     _by_bmake(keys.PATCHES, lambda: recipes.stages.try_patches),
     _by_bmake(keys.CHECKSUMS, lambda: recipes.stages.checksums),
-    _judging(keys.ORACLE, lambda: recipes.check.judge_port),
-    _judging(keys.CHECK, lambda: recipes.check.check_port),
-    _judging(keys.IDLE, lambda: recipes.check.idle_port),
-    TargetKind(Subject.GROUP, keys.CHECK, lambda: sweep(recipes.check.check_ports), _of_a_group),
-    TargetKind(Subject.COMPONENT, keys.CHECK, lambda: recipes.check.check_special, _of_a_component),
-    TargetKind(Subject.PORT, keys.CONVERT, lambda: recipes.migrate.convert_overlay),
-    TargetKind(Subject.PORT, keys.BASE, lambda: recipes.repair.port_base, hooks_of=""),
-    TargetKind(Subject.PORT, keys.ALIKE, lambda: recipes.repair.alike),
-    TargetKind(
-        Subject.COMPONENT, keys.BASE, lambda: recipes.repair.component_base, _of_a_component
-    ),
-    TargetKind(
-        Subject.COMPONENT, keys.ORACLE, lambda: recipes.repair.judge_framework, _of_a_component
-    ),
     _by_bmake(keys.UNPATCHED, lambda: recipes.stages.unpatched),
     _by_bmake(keys.UNPATCHED_EXCERPT, lambda: recipes.stages.unpatched),
+    _judging(keys.ORACLE, lambda: recipes.check.judge_port, Family.ORACLE),
+    _judging(keys.SLAVE, lambda: recipes.check.judge_slave, Family.ORACLE),
+    _judging(keys.CHECK, lambda: recipes.check.check_port, Family.CHECK),
+    _judging(keys.IDLE, lambda: recipes.check.idle_port, Family.CHECK),
+    _of_many(Subject.GROUP, keys.CHECK, lambda: sweep(recipes.check.check_ports), Family.CHECK),
+    _of_many(Subject.COMPONENT, keys.CHECK, lambda: recipes.check.check_special, Family.CHECK),
+    TargetKind(Subject.PORT, keys.CONVERT, lambda: recipes.migrate.convert_overlay, Family.REPAIR),
+    TargetKind(
+        Subject.PORT, keys.BASE, lambda: recipes.repair.port_base, Family.REPAIR, hooks_of=""
+    ),
+    TargetKind(Subject.PORT, keys.ALIKE, lambda: recipes.repair.alike, Family.REPAIR),
+    _of_many(Subject.COMPONENT, keys.BASE, lambda: recipes.repair.component_base, Family.REPAIR),
+    _of_many(Subject.COMPONENT, keys.ORACLE, lambda: recipes.repair.judge_framework, Family.REPAIR),
 ]
 _BY_NAME = {(subject, kind.product): kind for kind in KINDS for subject in kind.subject}
+_FAMILIES = {
+    (product, subject in Subject.PORT | Subject.SPAN): kind.family.title
+    for (subject, product), kind in _BY_NAME.items()
+}
+
+
+def family_of(label: Label) -> bytes:
+    """Return the title of the family of a label's recipe. It is quicker than `kind_of`."""
+    product = label.product.rpartition(":")[2]
+    return _FAMILIES.get((product, b"/" in label.path)) or Family.COMPOSE.title
 
 
 def kind_of(label: Label) -> TargetKind | None:
@@ -155,8 +174,3 @@ async def _unknown(_: Client, label: Label) -> Output:
     remedy = "check the label, or give it a [recipe] in the workspace"
     error = diagnose(Code.E_LABEL_INVALID, f"no recipe makes {label}", remedy)
     return Output(failed=True, diagnostics=[error])
-
-
-def code_digest() -> bytes:
-    """Return the workers' part of the recipes' id: a digest of `protocol/` and `recipes/`."""
-    return source_digest(map(os.path.dirname, (protocol.__file__, __file__)))

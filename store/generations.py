@@ -26,7 +26,12 @@ class Generations:
         """Return the committed generation of each recipe that is past its first."""
         return {key: value for _, key, value in self._database.rows(Table.GENERATIONS) if value}
 
-    def advance(self, recipe: bytes) -> None:
-        """Give a recipe a later generation, so that none of its traces holds."""
+    def starting(self, prefix: bytes) -> dict[bytes, bytes]:
+        """Return those of them whose names begin so."""
+        return {name: each for name, each in self.all().items() if name.startswith(prefix)}
+
+    def advance(self, recipe: bytes) -> bytes:
+        """Give a recipe a later generation, so that none of its traces holds, and return that."""
         later = max(time.time_ns(), int.from_bytes(self.of(recipe)) + 1) % (1 << 8 * SIZE)
         self._database.put(Table.GENERATIONS, recipe, later.to_bytes(SIZE))
+        return later.to_bytes(SIZE)

@@ -24,7 +24,8 @@ def require_recipe(session: Session, label: Label) -> None:
         remedy = f'{close}add [recipe."{name}"] to the workspace'
         raise Problem(Code.E_LABEL_INVALID, f"no recipe makes {name}", remedy)
     remedy = (
-        "a label is //category/port, //category/port:plan or :patch, //category/..., //... or //Mk"
+        "a label is //category/port, //category/port:plan, :patch or :stage, "
+        "//category/..., //... or //Mk"
     )
     if label.flavor and label.product in ("", keys.PLAN):
         remedy = "drop the flavor: a port is composed alike for all of them"

@@ -1,6 +1,6 @@
 """A request's recipes: the built-in ones, as its workspace adjusts them, and its users' own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 import msgspec
@@ -16,19 +16,22 @@ from protocol.sandbox.means import Means
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, Arguments, Hooks, encode_arguments
 from recipes.policy import layout
-from recipes.targets import kind_of
+from recipes.targets import family_of, kind_of
 from store.generations import Generations
 
 
 def catalog_of(
-    code: bytes, generations: Generations, workspace: api.Workspace | None, means: Means | None
+    code: Mapping[bytes, bytes],
+    generations: Generations,
+    workspace: api.Workspace | None,
+    means: Means | None,
 ) -> Catalog:
     """Return the catalog of recipes, with the workspace's commands, hooks and policy.
 
     What confines the commands is part of their ids, so no unconfined result passes for confined.
     """
     if workspace is None:
-        return Catalog(code, generations)
+        return Catalog(code, generations, family=family_of)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
     hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
@@ -69,7 +72,7 @@ def catalog_of(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
     launcher = launcher_digest() + (means.encode().encode() if means else b"")
-    return Catalog(code, generations, workspace.commands, arguments, settings, launcher)
+    return Catalog(code, generations, workspace.commands, arguments, settings, launcher, family_of)
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:

@@ -20,8 +20,8 @@ from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread, task_group
 from coordinator.user_recipes.slots import Slots
 from protocol.objects import digest
+from recipes.families import digests
 from recipes.report import Unit
-from recipes.targets import code_digest
 from store import Damage, Store
 from store.recent import Recent
 from store.traces import Borrowed, NotesId
@@ -50,10 +50,12 @@ class WorkspaceState:
 class Engine:
     """The long-lived parts of a process that builds. Each request gets a `Session` on top."""
 
-    def __init__(self, store: Store, pool: Pool, code: bytes, background: TaskGroup) -> None:
+    def __init__(
+        self, store: Store, pool: Pool, code: dict[bytes, bytes], background: TaskGroup
+    ) -> None:
         self.store = store
         self.pool = pool
-        self.code = code  # the id of the built-in recipes
+        self.code = code  # the id of each family of built-in recipes
         self.background = background  # work that no request waits for
         self.parsed_notes: Recent[tuple[NotesId, bool], ParsedNotes] = Recent(_CACHED_UNITS)
         self.watches: Watches | None = None
@@ -113,12 +115,13 @@ def _threads(jobs: int) -> int:
 @asynccontextmanager
 async def open_engine(path: bytes, jobs: int) -> AsyncIterator[Engine]:
     """Open the store at `path`, and a pool of at most `jobs` workers."""
-    code = code_digest()
+    code = digests()
+    ids = {name: digest(b"code", each + engine_digest()) for name, each in code.families.items()}
     with Store(Path(os.fsdecode(path))) as store:
         store.expect_crashes()
-        program = Program("recipes.worker", code, str(store.scratch), _threads(jobs))
+        program = Program("recipes.worker", code.whole, str(store.scratch), _threads(jobs))
         async with open_pool(program, jobs) as pool, task_group() as background:
-            engine = Engine(store, pool, digest(b"code", code + engine_digest()), background)
+            engine = Engine(store, pool, ids, background)
             try:
                 yield engine
             finally:

@@ -56,7 +56,9 @@ class Session:
         self.catalog = catalog_of(
             engine.code, self.store.generations, setup.workspace, self._sandbox.recipes
         )
-        self.catalog.advice = msgspec.structs.replace(setup.advice, logs=bytes(self.store.logs))
+        self.catalog.advice = msgspec.structs.replace(
+            setup.advice, logs=bytes(self.store.logs), is_dry=not keeps_traces
+        )
         self._config = _config_of(setup, self._sandbox.bmake)
         runner = Runner(self.store, self.content, engine.pool, self.catalog, self._launch, progress)
         self.tallies = runner.tallies

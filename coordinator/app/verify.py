@@ -12,6 +12,8 @@ from coordinator.engine.strategies import Force, Verify, Walk
 from protocol.diagnostics import Code, diagnose
 from protocol.labels import Label
 from protocol.objects import digest, directory
+from recipes.families import Family
+from recipes.targets import kind_of
 from store.traces import Deep
 
 _REMEDY = (
@@ -58,7 +60,7 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
     for label in request.force:
         require_recipe(session, label)
         if (recipe := session.catalog.recipe_of(label)).command:
-            session.catalog.invalidate([recipe.row])  # which also reaches its runs as a hook
+            session.catalog.invalidate({recipe.row: b""})  # and so its runs as a hook
         else:
             built_in.append(label)
     for label, deep in zip(built_in, await _force(session, built_in), strict=True):
@@ -66,10 +68,16 @@ async def force_and_verify(session: Session, request: api.Compose | api.Build) -
             raise explain_absence(session, label, gather(session, [label], [deep]))
 
 
+def _may_vary(label: Label) -> bool:
+    """Tell whether a target runs a port's commands, which may read the clock or the like."""
+    kind = kind_of(label)
+    return bool(kind and (kind.needs_bmake or kind.family is Family.ORACLE))
+
+
 async def _force(session: Session, labels: list[Label]) -> list[Deep]:
     """Run these recipes whatever their traces say."""
     resolver, usual = session.resolver, session.resolver.strategy
-    resolver.strategy = Force(labels, usual, resolver.work, session.catalog)
+    resolver.strategy = Force(labels, usual, resolver.work, session.catalog, _may_vary)
     built = await resolver.resolve(labels)
     resolver.strategy = usual
     if resolver.work.misled:  # then the deep traces of the targets above them are wrong too

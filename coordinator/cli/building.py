@@ -10,9 +10,10 @@ import click
 from msgspec.structs import replace
 
 from coordinator import api
-from coordinator.cli.options import INPUTS, JSON, Command, with_settings
+from coordinator.cli.options import INPUTS, JSON, SHARING, Command, with_settings
 from coordinator.cli.places import label_at, port_here
 from coordinator.cli.terminal import print_note
+from coordinator.runtime.progress import Span
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label, parse_label
@@ -20,6 +21,7 @@ from protocol.labels import SUBTREE, Label, parse_label
 _OF_A_BUILD = (
     click.option("--upstream-rev", metavar="REV", help="Read this commit, not the pin or branch."),
     click.option("--no-daemon", is_flag=True, help="Build in this process, even if a daemon runs."),
+    click.option("--trace", metavar="FILE", help="Write a profile of the work, for Perfetto."),
     JSON,
 )
 
@@ -45,6 +47,8 @@ class BuildOptions(NamedTuple):
     branch: str | None
     no_daemon: bool
     as_json: bool
+    remote_timeout: float
+    spans: list[Span] | None  # the profile so far, if one is wanted
 
     def required_branch(self) -> str:
         if self.branch is None:
@@ -62,6 +66,16 @@ class BuildOptions(NamedTuple):
         if self.settings.is_flag("oracle_profile") or self.setup.oracle_profile != "off":
             return self
         return self._replace(setup=replace(self.setup, oracle_profile=profile))
+
+    def with_shard(self, text: str | None) -> "BuildOptions":
+        """Return the options with which `check` or `index` does only the ports of a shard."""
+        if text is None:
+            return self
+        from recipes.keys import SHARD
+        from recipes.shards import Shard
+
+        config = self.setup.config | {SHARD: str(Shard.parse(text))}
+        return self._replace(setup=replace(self.setup, config=config))
 
     def require_fetching(self, patches: bool) -> None:
         """Refuse the flags that name distfiles, unless --patches is to read those."""
@@ -136,9 +150,17 @@ def builds(command: Callable[..., int]) -> Command:
 
     @wraps(command)
     def wrapper(
-        settings: Settings, upstream_rev: str | None, no_daemon: bool, as_json: bool, **given: Any
+        settings: Settings, upstream_rev: str | None, trace: str | None, **given: Any
     ) -> int:
         setup, branch = settings.setup(upstream_rev), settings["default_target"]
-        return command(BuildOptions(settings, setup, branch, no_daemon, as_json), **given)
+        no_daemon, as_json, timeout = map(given.pop, ("no_daemon", "as_json", "remote_timeout"))
+        shared = BuildOptions(settings, setup, branch, no_daemon, as_json, timeout, None)
+        if trace is None:
+            return command(shared, **given)
+        from coordinator.cli.reports.profile import profiled
 
-    return with_settings(*INPUTS, *_OF_A_BUILD)(wrapper)
+        with profiled(trace) as spans:
+            setup = replace(setup, advice=replace(setup.advice, is_profiled=True))
+            return command(shared._replace(setup=setup, spans=spans), **given)
+
+    return with_settings(*INPUTS, *SHARING, *_OF_A_BUILD)(wrapper)

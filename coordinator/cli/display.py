@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Self
 
 from coordinator.cli.terminal import diagnostic_lines, print_lines
-from coordinator.runtime.progress import Progress
+from coordinator.runtime.progress import Progress, Span
 from protocol.diagnostics import Diagnostic
 
 _QUIET_SECONDS = 0.4  # quick work shows no bar, and does not pay for loading one
@@ -20,8 +20,8 @@ class Display:
     `shown` has the diagnostics that were printed, so that none is printed twice.
     """
 
-    def __init__(self) -> None:
-        self.progress = Progress()
+    def __init__(self, spans: list[Span] | None = None) -> None:
+        self.progress = Progress(spans)
         self.shown: set[Diagnostic] = set()
         self._finished = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -31,6 +31,7 @@ class Display:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.progress.end_phase()
         self.finish()
 
     def finish(self) -> None:
@@ -83,7 +84,7 @@ class Display:
 
 
 @contextmanager
-def shown_progress() -> Iterator[Progress]:
+def shown_progress(spans: list[Span] | None = None) -> Iterator[Progress]:
     """Give a `Progress` that is displayed while the block lasts."""
-    with Display() as display:
+    with Display(spans) as display:
         yield display.progress

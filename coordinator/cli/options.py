@@ -81,6 +81,9 @@ EDIT_ROOT = _root("--edit-root", "Where work directories are kept. Default: in t
 ALL = click.option(
     "--all", "shows_all", is_flag=True, help="On a terminal too, show each diagnostic in full."
 )
+SHARD = click.option(
+    "--shard", metavar="K/N", help="Do only the Kth of N shares of the ports, for a CI matrix."
+)
 FREEBSD_ROOT = _root("--freebsd-root", "The FreeBSD ports tree: a git repository, or a directory.")
 DELTA_ROOT = _root("--delta-root", "The overlay root, which holds ports/ and special/.")
 LOCK_ROOT = _root("--lock-root", "Where `lock` ports come from. Default: locked/ in the overlays.")
@@ -96,7 +99,7 @@ MAX_SIZE = _option(
 REMOTE_CACHE = _option(
     "--remote-cache",
     metavar="URL",
-    help="Pull from it first, and push to it after a success. See `dports cache`.",
+    help="Pull from it first, and push new results to it. See `dports cache`.",
 )
 READ_ONLY = _switch("remote-cache-read-only", "Never push.")
 REMOTE_TIMEOUT = click.option(
@@ -127,6 +130,7 @@ SIGN = _option("--sign", "signing_key", metavar="KEY", help="Sign with this SSH 
 ALLOWED_SIGNERS = _option(
     "--allowed-signers", metavar="FILE", help="Take from the remote cache only what these signed."
 )
+SHARING = (REMOTE_CACHE, READ_ONLY, REMOTE_TIMEOUT, SIGN, ALLOWED_SIGNERS)
 PLACES = (TARGET, FREEBSD_ROOT, DELTA_ROOT, LOCK_ROOT, STORE)
 INPUTS = (
     *PLACES,

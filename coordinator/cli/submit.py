@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from coordinator import api
 from coordinator.cli.building import BuildOptions
-from coordinator.cli.display import Display
+from coordinator.cli.display import Display, shown_progress
 from coordinator.cli.terminal import print_lines
 from coordinator.daemon import client
 
@@ -17,32 +18,50 @@ A = TypeVar("A", bound=api.Answer)
 
 
 def submit(
+    shared: BuildOptions, request: api.Request[A], display: Display, emit: Callable[[A], None]
+) -> None:
+    """Pass each answer to a request to `emit`, with any remote cache's transfers around that."""
+    if not (url := shared.settings["remote_cache"]):
+        return _submit(shared, request, display, emit)
+    from coordinator.app.commands.cache import Remote
+    from coordinator.app.service import validate
+
+    def note(answer: A) -> None:
+        answers[:] = [answer]
+        emit(answer)
+
+    answers: list[A] = []
+    valid = validate(request, shared.settings["store"])  # before the pull makes a store
+    remote = Remote(
+        shared.settings, url, shared.remote_timeout, partial(shown_progress, shared.spans)
+    )
+    with remote.around(request, answers):
+        _submit(shared, request, display, note, valid)
+    display.shown.update(remote.warnings)  # they were printed as they came
+    return None
+
+
+def _submit(
     shared: BuildOptions,
     request: api.Request[A],
     display: Display,
     emit: Callable[[A], None],
     valid: "Valid[A] | None" = None,
 ) -> None:
-    """Pass each answer to a request to `emit`. Give `valid` if it is validated already."""
     store = shared.settings["store"]
-    if shared.no_daemon or not client.ask(store, request, display.progress, emit):
-        from coordinator.app.local import run_locally
-        from coordinator.app.service import validate
+    with display:
+        if shared.no_daemon or not client.ask(store, request, display.progress, emit):
+            from coordinator.app.local import run_locally
+            from coordinator.app.service import validate
 
-        valid = valid or validate(request, store)
-        run_locally(valid, store, shared.settings["jobs"], display.progress, emit)
+            valid = valid or validate(request, store)
+            run_locally(valid, store, shared.settings["jobs"], display.progress, emit)
 
 
-def answer_to(
-    shared: BuildOptions,
-    request: api.Request[A],
-    show_diagnostics: bool = True,
-    valid: "Valid[A] | None" = None,
-) -> A:
+def answer_to(shared: BuildOptions, request: api.Request[A], show_diagnostics: bool = True) -> A:
     """Return the answer to a request, having printed its diagnostics unless told not to."""
     answers: list[A] = []
-    with Display() as display:
-        submit(shared, request, display, answers.append, valid)
+    submit(shared, request, display := Display(shared.spans), answers.append)
     display.print_unshown(answers[-1].diagnostics if show_diagnostics else ())
     return answers[-1]
 
@@ -51,14 +70,13 @@ def report_to(
     shared: BuildOptions,
     request: api.Request[api.Report],
     shows_all: bool,
-    valid: "Valid[api.Report] | None" = None,
 ) -> api.Report:
     """Return a report, having printed its diagnostics. A terminal gets them triaged."""
     if shows_all or not sys.stderr.isatty():
-        return answer_to(shared, request, valid=valid)
+        return answer_to(shared, request)
     from coordinator.cli.reports.triage import news_of_compose, triage
 
-    report = answer_to(shared, request, show_diagnostics=False, valid=valid)
+    report = answer_to(shared, request, show_diagnostics=False)
     lines = triage(report, report.diagnostics)
     if isinstance(request, api.Compose) and not request.origins:
         lines = news_of_compose(report, shared.settings["store"], shared.setup.delta_root)

@@ -36,6 +36,8 @@ def ask(
             if isinstance(reply, wire.Tick):
                 progress.phase, progress.done, progress.total = reply.phase, reply.done, reply.total
                 progress.messages.extend(reply.messages)
+            elif isinstance(reply, wire.Profiled) and progress.spans is not None:
+                progress.spans += reply.spans
             elif isinstance(reply, wire.Answered):
                 emit(msgspec.msgpack.decode(reply.answer, type=request.answer_type()))
             elif isinstance(reply, wire.Done):

@@ -51,11 +51,13 @@ class Conversation:
     async def serve(self, engine: Engine, request: api.Request[Any]) -> None:
         """Answer a request, with ticks of progress on the way. Stop if the client hangs up."""
         self._name = str(request)
+        self._progress.spans = [] if request.setup.advice.is_profiled else None
         await self._tick()
         async with task_group() as group:
             group.start_soon(self._keep_ticking)
             group.start_soon(self._until_hung_up, group.cancel_scope)
             last = await self._work(engine, request)
+            self._progress.end_phase()
             await self._tick()
             await self.send(last)
             group.cancel_scope.cancel()
@@ -99,6 +101,9 @@ class Conversation:
         if tick.messages or tick != self._last_tick:
             self._last_tick = tick
             await self.send(tick)
+        if progress.spans:
+            spans, progress.spans[:] = progress.spans[:], []
+            await self.send(wire.Profiled(spans))
 
     async def _keep_ticking(self) -> None:
         for number in count(1):

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import msgspec
 
 import protocol
+from coordinator.runtime.progress import Span
 from protocol.diagnostics import Diagnostic
 from protocol.identity import source_digest
 
@@ -103,10 +104,16 @@ class Answered(msgspec.Struct, tag="answer"):
     answer: msgspec.Raw  # its type is the request's `answer_type`
 
 
+class Profiled(msgspec.Struct, tag="profile"):
+    """The profile of a request that asked for one, or some more of it."""
+
+    spans: list[Span]
+
+
 class Done(msgspec.Struct, tag="done"):
     """The last reply to a request. It has a `problem` if the request was refused."""
 
     problem: Diagnostic | None = None
 
 
-Reply: TypeAlias = Tick | Answered | Done | Declined | Status
+Reply: TypeAlias = Tick | Answered | Profiled | Done | Declined | Status

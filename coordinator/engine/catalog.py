@@ -2,9 +2,10 @@
 
 import errno
 import os
+import re
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -15,9 +16,12 @@ from protocol.labels import Label
 from protocol.limits import Advice
 from protocol.objects import digest
 from store.generations import Generations
-from store.traces import Input, Reads
+from store.traces import Input, Reads, Rows, record_key
 
+# A built-in recipe's row is this, `:` and its family, then perhaps `-` and a digest of its
+# arguments, then perhaps `#` and the generation of its one target.
 BUILT_IN = b"built-in"
+_OF_A_TARGET = b"target "  # it begins the name of such a generation
 # Every deep trace that covers other targets has this row, since the settings choose their recipes.
 SETTINGS = Input(Reads.RECIPE, b"settings")
 NEVER = b"never"  # the fingerprint that a trace has for `UNCACHED`; no recipe has this id
@@ -47,18 +51,20 @@ class Executable(NamedTuple):
 class Catalog:
     """The recipes of one request, and their ids.
 
-    `code` is the built-in recipes' id, and `launcher` is part of each command's. `arguments` gives
-    a target's arguments for the built-in recipes, and `settings` must differ whenever those would.
+    `code` has the id of each family of built-in recipes, and `family` gives a target's. `launcher`
+    is part of each command's id. `arguments` gives a target's arguments for the built-in recipes,
+    and `settings` must differ whenever those would.
     """
 
     def __init__(
         self,
-        code: bytes,
+        code: Mapping[bytes, bytes],
         generations: Generations,
         commands: Sequence[Command] = (),
         arguments: Callable[[Label], bytes] = lambda label: b"",
         settings: bytes = b"",
         launcher: bytes = b"",
+        family: Callable[[Label], bytes] = lambda label: b"",
     ) -> None:
         self.advice = Advice()  # it goes to the built-in recipes, and is no part of their id
         self.commands = {command.label: command for command in commands}
@@ -68,15 +74,19 @@ class Catalog:
         self._built_in = cache(_built_in)
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
-        self._ids = {
-            BUILT_IN: code + generations.of(BUILT_IN),
-            SETTINGS.name: digest(b"settings", settings) if settings else b"",
-        }
+        self._family = family
+        self._of_targets = generations.starting(_OF_A_TARGET)
+        # A target's new generation voids the deep traces above it, as a new hook would.
+        settings += b"".join(self._of_targets.values())
+        self._ids = {SETTINGS.name: digest(b"settings", settings) if settings else b""}
+        for name, each in code.items():
+            self._ids[BUILT_IN + b":" + name] = each + generations.of(BUILT_IN + b":" + name)
 
     def recipe_of(self, label: Label) -> Recipe:
         if self.commands and (command := self.commands.get(label.on(""))):
             return Recipe(row_of(command), command=command)
-        return self._built_in(self._arguments(label))
+        generation = self._of_targets.get(_key_of(label), b"") if self._of_targets else b""
+        return self._built_in(self._family(label), self._arguments(label), generation)
 
     def fingerprint(self, name: bytes) -> bytes:
         """Return the id of the recipe that traces know as `name`, or b"" if there is none."""
@@ -84,13 +94,21 @@ class Catalog:
             known = self._ids[name] = self._identify(name)
         return known
 
-    def invalidate(self, rows: Iterable[Input]) -> None:
+    def invalidate(self, rows: Rows, only: Label | None = None) -> None:
         """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
 
-        A request that has already used the recipe's id goes on with the old one.
+        A request that has already used the recipe's id goes on with the old one. With `only`, a
+        built-in recipe loses just that target's results, and `rows` are made those of its first new
+        one.
         """
         names = [leaf.name for leaf in rows if leaf.reads is Reads.RECIPE]
-        for name in [name for name in names if name in self._by_name] or [BUILT_IN]:
+        hooks = [name for name in names if name in self._by_name]
+        if only and not hooks:
+            self._of_targets[_key_of(only)] = self._generations.advance(_key_of(only))
+            row = self.recipe_of(only).row
+            rows[row] = self.fingerprint(row.name)
+            return
+        for name in hooks or [_family_in(name) for name in names if name.startswith(BUILT_IN)]:
             self._generations.advance(name)
 
     def executable(self, command: Command) -> Executable:
@@ -111,7 +129,7 @@ class Catalog:
 
     def _identify(self, name: bytes) -> bytes:
         if name.startswith(BUILT_IN):
-            return self._ids[BUILT_IN]
+            return self._ids.get(_family_in(name), b"")
         if (command := self._by_name.get(name)) is None:
             return b""
         try:
@@ -135,6 +153,19 @@ def _locate(program: bytes) -> bytes | None:
     return program if b"/" in program else shutil.which(program, path=SEARCH_PATH)
 
 
-def _built_in(arguments: bytes) -> Recipe:
-    variant = b"-" + digest(b"arguments", arguments).hex()[:32].encode() if arguments else b""
-    return Recipe(Input(Reads.RECIPE, BUILT_IN + variant), arguments)
+def _built_in(family: bytes, arguments: bytes, generation: bytes) -> Recipe:
+    name = BUILT_IN + b":" + family
+    if arguments:
+        name += b"-" + digest(b"arguments", arguments).hex()[:32].encode()
+    if generation:
+        name += b"#" + generation.hex().encode()
+    return Recipe(Input(Reads.RECIPE, name), arguments)
+
+
+def _family_in(name: bytes) -> bytes:
+    """Return the part of a built-in recipe's row that names its family."""
+    return BUILT_IN + re.split(b"[-#]", name.removeprefix(BUILT_IN))[0]
+
+
+def _key_of(label: Label) -> bytes:
+    return _OF_A_TARGET + digest(b"target", record_key(label))

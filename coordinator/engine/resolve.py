@@ -132,10 +132,10 @@ class Resolver:
         else:
             shallow = await self._runner.run(label, self._inputs(label.branch), need)
             self.work.ran.append(label)
-        deep = self._tracer.deepen(label, shallow, found)
-
         cached = (held or self._tracer.deep_that_holds(label, past)) if reruns else None
         strategy.built(label, shallow, cached)
+
+        deep = self._tracer.deepen(label, shallow, found)
         if (forced := strategy.forces(label)) or (past and not (held or cached)):
             traces.causes.remember(label, cause_of(forced, past, runs, deep, shallow), [])
         if shallow.needs or shallow.views:  # otherwise the deep trace has all that it has

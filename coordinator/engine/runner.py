@@ -1,5 +1,6 @@
 """Running one target's recipe, in a worker or as a user's command, and answering its requests."""
 
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
@@ -9,7 +10,7 @@ from coordinator.engine.catalog import Catalog, Recipe
 from coordinator.engine.inputs import Inputs
 from coordinator.engine.record import Needs, Record
 from coordinator.engine.workers import Job, Pool, Query, WorkerLost
-from coordinator.runtime.progress import Progress
+from coordinator.runtime.progress import Progress, Span
 from coordinator.snapshots.content import Content
 from protocol import globs
 from protocol import messages as m
@@ -51,12 +52,15 @@ class Runner:
 
     async def run(self, label: Label, inputs: Inputs, need: Needs) -> Shallow:
         """Run a target's recipe and return its shallow trace. `need` resolves other targets."""
-        recipe = self.catalog.recipe_of(label)
+        recipe, spans = self.catalog.recipe_of(label), self._progress.spans
+        started = 0 if spans is None else time.monotonic()
         if recipe.command:
             record = Record(label, inputs, need)
             trace = record.trace(await self._launch(recipe.command, record, None))
         else:
             trace = await self._run_built_in(recipe, label, inputs, need)
+        if spans is not None:
+            spans.append(Span("recipes", str(label), started, time.monotonic()))
         self._progress.advance()
         return trace
 
@@ -107,6 +111,10 @@ class Runner:
                 record.used(query.label, query.paths)
             elif isinstance(query, m.Tally):
                 self.tallies[query.activity].append(record.label)
+            elif isinstance(query, m.Waited):
+                assert self._progress.spans is not None
+                name = str(record.label)
+                self._progress.spans.append(Span("tools", name, query.start, query.end))
             else:
                 replies.append((job, self._reply(query, record, unread)))
         contents = self._content.read([blob for _, blob in unread])

@@ -84,13 +84,22 @@ class Verify(Strategy):
 
 
 class Force(Strategy):
-    """The strategy of `--force`: rerun some targets, and leave the rest to another strategy."""
+    """The strategy of `--force`: rerun some targets, and leave the rest to another strategy.
+
+    If a target that `may_vary` comes out different, that casts no doubt on its recipe's others.
+    """
 
     refuses_traces = True
 
     def __init__(
-        self, labels: Collection[Label], rest: Strategy, work: WorkDone, catalog: Catalog
+        self,
+        labels: Collection[Label],
+        rest: Strategy,
+        work: WorkDone,
+        catalog: Catalog,
+        may_vary: Callable[[Label], bool] = lambda label: False,
     ) -> None:
+        self._may_vary = may_vary
         self._labels = set(labels)
         self._rest = rest
         self._work = work
@@ -107,7 +116,8 @@ class Force(Strategy):
 
     def built(self, label: Label, run: Shallow, cached: Deep | Shallow | None) -> None:
         if label in self._labels:
-            _compare(run, cached, self._work, self._catalog)
+            only = label if self._may_vary(label) else None
+            _compare(run, cached, self._work, self._catalog, only)
         else:
             self._rest.built(label, run, cached)
 
@@ -118,9 +128,13 @@ def _covers_others(trace: Deep | Shallow) -> bool:
 
 
 def _compare(
-    run: Shallow, cached: Deep | Shallow | None, work: WorkDone, catalog: Catalog
+    run: Shallow,
+    cached: Deep | Shallow | None,
+    work: WorkDone,
+    catalog: Catalog,
+    only: Label | None = None,
 ) -> Outcome | None:
-    """Return the cached outcome, if any. If the run's differs, void all its recipe's traces.
+    """Return the cached outcome, if any. If the run's differs, void its recipe's traces.
 
     Once one trace was wrong, a deep trace above it is not compared, since it may have been misled.
     """
@@ -128,5 +142,5 @@ def _compare(
         return None
     if cached.outcome != run.outcome:
         work.misled = True
-        catalog.invalidate(run.rows)
+        catalog.invalidate(run.rows, only)
     return cached.outcome

@@ -1,7 +1,9 @@
 """How far a request has come. The work writes to it; whoever displays it looks now and then."""
 
+import time
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from protocol.diagnostics import Diagnostic
 
@@ -10,10 +12,24 @@ class Abandoned(Exception):
     """Raised in the work of a request that nobody waits for any more."""
 
 
-class Progress:
-    """One request's present phase, its counts, and the messages that are yet to be shown."""
+class Span(NamedTuple):
+    """One piece of work in a profile. Its times are of `time.monotonic`, which processes share."""
 
-    def __init__(self) -> None:
+    track: str
+    name: str
+    start: float
+    end: float
+
+
+class Progress:
+    """One request's present phase, its counts, and the messages that are yet to be shown.
+
+    If it is given a list of `spans`, the work is profiled into that.
+    """
+
+    def __init__(self, spans: list[Span] | None = None) -> None:
+        self.spans = spans
+        self._phase_began = 0.0
         self.phase = ""
         self.done = 0
         self.total: int | None = None
@@ -22,7 +38,14 @@ class Progress:
         self.on_abandon: list[Callable[[], None]] = []  # to wake threads that wait on something
 
     def begin(self, phase: str, total: int | None = None) -> None:
+        self.end_phase()
         self.phase, self.done, self.total = phase, 0, total
+        self._phase_began = time.monotonic()
+
+    def end_phase(self) -> None:
+        if self.spans is not None and self._phase_began:
+            self.spans.append(Span("phases", self.phase, self._phase_began, time.monotonic()))
+        self._phase_began = 0
 
     def abandon(self) -> None:
         """Make the request's work raise `Abandoned` when it next reports progress."""

@@ -3,10 +3,14 @@
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
+from protocol.messages import Output
 from recipes.bmake.culprits import blocker
-from recipes.bmake.masters import Relative
+from recipes.bmake.masters import Relative, masters_of
+from recipes.bmake.targets import uncached_on_problem
+from recipes.check.dependencies import state_of
 from recipes.check.oracle import evaluate_strictly, every_flavor
 from recipes.check.replay import finished
+from recipes.compose.composed_tree import composed
 from recipes.compose.tree import UPSTREAM
 
 
@@ -17,7 +21,18 @@ def missing_master(origin: bytes, master: Relative, state: str) -> Diagnostic:
     return found.at(show(UPSTREAM + origin + b"/Makefile"), master.line)
 
 
-async def broken_by_master(client: Client, origin: bytes, master: Relative) -> list[Diagnostic]:
+@uncached_on_problem
+async def judge_slave(client: Client, label: Label) -> Output:
+    """Make `:slave`, which warns of each master whose overlay keeps the port from evaluating."""
+    makefile = await composed(client, label.path + b"/Makefile")
+    warnings = []
+    for master in masters_of(label.path, await client.read(makefile) if makefile else b""):
+        if await state_of(client, master.origin) == "changed":
+            warnings += await _broken_by_master(client, label.path, master)
+    return Output(diagnostics=warnings)
+
+
+async def _broken_by_master(client: Client, origin: bytes, master: Relative) -> list[Diagnostic]:
     """Warn if a slave evaluates with upstream's master, but not with the composed one."""
     flavor, last = list((await every_flavor(client, origin)).items())[-1]
     if not last.error or blocker(client, last) or await client.peek(Label(master.origin)) is None:

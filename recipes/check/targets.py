@@ -14,7 +14,7 @@ from recipes.check.files import doubled_patches
 from recipes.check.idle import survey
 from recipes.check.lints import lint_steps
 from recipes.check.replay import replay
-from recipes.check.slaves import broken_by_master, missing_master
+from recipes.check.slaves import missing_master
 from recipes.compose import facts
 from recipes.compose.arguments import arguments_of
 from recipes.compose.plan import is_plain
@@ -73,7 +73,7 @@ async def check_port(client: Client, label: Label) -> Output:
         if state in ("masked", "gone"):
             warnings.append(missing_master(origin, master, state))
         elif state and oracle and not (overlay and overlay.steps):
-            warnings += await broken_by_master(client, origin, master)
+            await client.need([Label(origin, keys.SLAVE)])
     quiet = _silences(overlay, has_oracle=bool(oracle)) if overlay else []
     return Output(diagnostics=warnings, facts=facts.of_remarks(remarks, quiet))
 

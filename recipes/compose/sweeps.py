@@ -8,7 +8,9 @@ from protocol.client import Client, Recipe
 from protocol.labels import SPAN, SUBTREE, Label
 from protocol.messages import Edits, Output
 from protocol.objects import directory
+from recipes import keys
 from recipes.compose.tree import categories_of, members_of
+from recipes.shards import Shard
 
 # A job works on some origins. The names of the files that it makes must begin with a dot.
 Job: TypeAlias = Callable[[Client, list[bytes]], Awaitable[Edits]]
@@ -28,6 +30,8 @@ async def _sweep(job: Job, client: Client, label: Label) -> Output:
         below = [Label(stem, f"{SPAN}:{product}") for stem in stems]
     else:
         origins, below = [], [Label(name, label.product) for name in await categories_of(client)]
+    if origins and (shard := await client.config_get(keys.SHARD)):
+        origins = list(filter(Shard.parse(shard).has, origins))
     outcomes = await client.need(below) if below else []
     edits: Edits = {
         each.path.rpartition(b"/")[2] + b"-": directory(outcome.tree)

@@ -11,10 +11,10 @@ from functools import partial
 from typing import IO, NamedTuple, Self, TypeAlias, TypeVar
 
 from protocol import limits
-from protocol.diagnostics import Code, Diagnostic, Problem, quote
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
 from protocol.messages import NewFile
 from protocol.objects import Kind, is_inside, join
-from recipes.work.files import left_out, stays_inside
+from recipes.work.files import stays_inside
 
 T = TypeVar("T")
 Converter: TypeAlias = Callable[[bytes, IO[bytes]], IO[bytes] | None]
@@ -72,7 +72,10 @@ class Unpacker:
                     yield path, HardLink(self._path(name, member.read()))
                 elif self._wanted(path) and member.kind is not None:
                     if member.size > limits.FILE_BYTES:
-                        raise limits.too_large(f"{quote(path)} in {quote(name)}", member.size)
+                        most = f"{limits.FILE_BYTES:,} bytes"
+                        raise _too_much(
+                            f"{quote(path)} in {quote(name)} passes the limit of {most}"
+                        )
                     yield path, NewFile(member.kind, member.read())
         except (*_DAMAGED, *_UNSUPPORTED) as error:
             if getattr(error, "errno", None):  # a disk's error has one, a decompressor's none
@@ -111,8 +114,7 @@ class Unpacker:
         self._entries += 1
         if self._bytes > limits.UNPACKED_BYTES or self._entries > limits.UNPACKED_ENTRIES:
             most = f"{limits.UNPACKED_BYTES:,} bytes or {limits.UNPACKED_ENTRIES:,} files"
-            message = f"with {quote(archive)}, the sources pass the limit of {most}"
-            raise Problem(Code.E_LIMIT, message, "use the framework's own `make extract`")
+            raise _too_much(f"with {quote(archive)}, the sources pass the limit of {most}")
         if path.count(b"/") >= limits.DEPTH:
             raise limits.too_deep(f"{quote(path)} in {quote(archive)}")
         if not is_inside(path) or path == self._into:  # no tree may hold a .git
@@ -135,7 +137,8 @@ class Unpacker:
             self._skip(f"{quote(path)} in {quote(archive)} links outside, to {quote(target)}")
 
     def _skip(self, why: str) -> None:
-        self.warnings.append(left_out(why))
+        remedy = "if it is needed, give the stage a hook"
+        self.warnings.append(diagnose(Code.W_EXTRACT_SKIPPED, f"left out: {why}", remedy))
 
 
 def linked(link: HardLink, files: Mapping[bytes, T]) -> T:
@@ -187,3 +190,7 @@ def _kind(mode: int, is_link: bool) -> Kind:
 def _refusal(message: str) -> Problem:
     remedy = "check the distfile, or unpack it with a hook in place of the extract stage"
     return Problem(Code.E_EXTRACT_FAILED, message, remedy)
+
+
+def _too_much(message: str) -> Problem:
+    return Problem(Code.E_LIMIT, message, "use the framework's own `make`")

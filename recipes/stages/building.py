@@ -49,8 +49,11 @@ async def build(client: Client, label: Label) -> Output:
         await dependencies.require(client, values, is_waived="NO_DEPENDS" in box.conf)
         if (patched := await spec.earlier_stage(client, label, keys.PATCH)).failed:
             return Output(failed=True)
+        if client.advice.is_dry:
+            return Output()
         await add_distfiles(client, label, box)
         client.tally(keys.BUILT)
+        box.log.begin()
         client.log(f"building. The log is {show(box.log.path)}")
         try:
             return await _Build(client, box, values).run(label.product, patched)

@@ -32,8 +32,8 @@ _INSTALLED = (
 )
 _MULTIARCH = (sysconfig.get_config_var("MULTIARCH") or "").encode()
 _LINUX_LIBRARIES = (b"/usr/lib/" + _MULTIARCH, b"/usr/lib64")
-_PROGRAM_OF = {b"gmake": b"make", b"perl5": b"perl"}  # on Linux, by the name of FreeBSD's package
-_ON_LINUX = "install this system's own, and link to a program from the path that is named"
+_PROGRAM_OF = {b"gmake": b"make"}  # on Linux, by the name of FreeBSD's package
+_ON_LINUX = "install the like on this host. If a program is then at another path, make a link"
 _PKG_SECONDS = 60
 
 

@@ -13,7 +13,7 @@ _NAMING_A_FOLDER = (b"dir", b"dirrm", b"dirrmtry", b"fc", b"fcfontsdir", b"fonts
 # The framework's own check passes over these: litter, and indexes that installing will make.
 _UNLISTED = re.compile(
     rb".*(?:\.(?:bak|orig|DS_Store|cvsignore|svnignore|git(?:attributes|ignore|modules))"
-    rb"|/(?:\.svn|CVS|lib/debug|share/licenses)/.*|/info/(?:.*/)?dir|/fonts\.(?:dir|scale)"
+    rb"|/(?:\.git|\.svn|CVS|lib/debug|share/licenses)/.*|/info/(?:.*/)?dir|/fonts\.(?:dir|scale)"
     rb"|/mimeinfo\.cache|/share/mime/[^/]+)"
 )
 _MOST_NAMED = 50
@@ -40,7 +40,7 @@ def compare(text: bytes, prefix: bytes, files: set[bytes], folders: set[bytes]) 
     errors = []
     if missing:
         message = f"the packing list names what was not staged:{_lines(missing, prefix)}"
-        remedy = "install those, or take them out of pkg-plist or PLIST_FILES"
+        remedy = "install those, or take them out of pkg-plist. A directory needs `@dir`"
         errors.append(diagnose(Code.E_PLIST_MISSING, message, remedy))
     if orphans:
         message = f"files were staged that the packing list lacks:{_lines(orphans, prefix)}"

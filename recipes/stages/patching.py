@@ -7,10 +7,13 @@ import lzma
 import posixpath
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import IO
+
+from msgspec.structs import replace as replace_fields
 
 from protocol import limits
 from protocol.client import Client
@@ -104,29 +107,67 @@ async def apply_series(
     Each file's part of each patch is tried, whatever became of those before it.
     """
     diagnostics = []
-    patcher, links = Patcher(label, patching, sources), await links_in(client, sources)
+    patcher = Patcher(label, patching, sources, await links_in(client, sources))
     for number, patch in enumerate(patching.series):
-        node = distfiles.get(patch.distfile)
-        if not patch.distfile:
-            path = b"%b/%d" % (spec.TEXTS, number)
-            node = await client.part(spec.sibling(label, keys.SOURCES), path)
-        if node is None:
-            message, remedy = "EXTRA_PATCHES names it, and it is not in the tree", "mend the list"
+        texts = await _texts(client, label, number, patch, sources, distfiles)
+        if not texts:
+            message, remedy = "EXTRA_PATCHES names it, and there is no such file", "mend the list"
             rejected = diagnose(Code.E_PATCH_REJECTED, message, remedy)
-            may_exist = patching.doubt or patch.place.startswith("/")  # as in the sources
+            may_exist = patching.doubt or (patch.place.startswith("/") and not patch.in_sources)
             found = unverified(message) if may_exist else rejected
             diagnostics.append((patch, found.at(patch.place)))
-            continue
-        try:
-            read = read_patch(await client.read(node), patch, patching.home, links)
-        except Problem as problem:
-            diagnostics.append((patch, unverified(problem.diagnostic.message).at(patch.place, 1)))
-            continue
-        await load(client, sources, _paths(read, patching.home))
-        diagnostics += [(patch, found) for found in _parse_errors(patch, read)]
-        for part in read.parts:
-            if verdict := patcher.apply(patch, part):
-                diagnostics.append((patch, verdict.at(patch.place, part.line)))
+            patcher.lacks(patch)
+        for where, text in texts.items():
+            one = replace_fields(patch, place=where)
+            diagnostics += [(one, each) for each in await _apply_text(client, patcher, one, text)]
+    return diagnostics
+
+
+async def _texts(
+    client: Client,
+    label: Label,
+    number: int,
+    patch: spec.SourcePatch,
+    sources: Folder,
+    distfiles: Mapping[bytes, Node],
+) -> dict[str, bytes]:
+    """Return by place the texts of one entry of the series, which may be a pattern."""
+    if patch.in_sources:
+        await load(client, sources, paths := matching(patch, sources.entries))
+        return {show(path): sources.data(sources.entries[path]) for path in paths}
+    node = distfiles.get(patch.distfile)
+    if not patch.distfile:
+        path = b"%b/%d" % (spec.TEXTS, number)
+        node = await client.part(spec.sibling(label, keys.SOURCES), path)
+    return {patch.place: await client.read(node)} if node else {}
+
+
+def matching(patch: spec.SourcePatch, paths: Iterable[bytes]) -> list[bytes]:
+    """Return the files of the sources that a pattern names, or the patches in a directory."""
+    patterns = patch.in_sources, patch.in_sources + b"/patch-*"
+    return sorted(
+        path
+        for path in paths
+        if any(path.count(b"/") == p.count(b"/") and fnmatchcase(path, p) for p in patterns)
+    )
+
+
+async def _apply_text(
+    client: Client, patcher: "Patcher", patch: spec.SourcePatch, text: bytes
+) -> list[Diagnostic]:
+    sources, home = patcher.sources, patcher.patching.home
+    try:
+        read = read_patch(text, patch, home, patcher.links)
+    except Problem as problem:
+        patcher.lacks(patch)
+        return [unverified(problem.diagnostic.message).at(patch.place, 1)]
+    await load(client, sources, _paths(read, home))
+    diagnostics = list(_parse_errors(patch, read))
+    for part in read.parts:
+        if verdict := patcher.apply(patch, part):
+            diagnostics.append(verdict.at(patch.place, part.line))
+    if any(fault.flaw is Flaw.OTHER_FORMAT for fault in read.faults):
+        patcher.lacks(patch)
     return diagnostics
 
 
@@ -164,11 +205,19 @@ def subject_in(sources: Folder, part: Part) -> bytes:
 class Patcher:
     """Applies parts of patches to the sources, and remembers the files where one failed."""
 
-    def __init__(self, label: Label, patching: spec.Patching, sources: Folder) -> None:
+    def __init__(
+        self, label: Label, patching: spec.Patching, sources: Folder, links: Links = _NO_LINKS
+    ) -> None:
+        self.links = links
         self._label = label
-        self._patching = patching
-        self._sources = sources
+        self.patching = patching
+        self.sources = sources
         self._failed: dict[bytes, str] = {}  # by file, the earlier patch that failed on it
+
+    def lacks(self, patch: spec.SourcePatch) -> None:
+        """Learn of a patch that could not be read, and so may have been meant for any file."""
+        name = posixpath.basename(patch.place)
+        self.patching = self.patching.doubting(f"`{name}` comes first, and could not be read")
 
     def apply(self, patch: spec.SourcePatch, part: Part) -> Diagnostic | None:
         """Apply one file's part of a patch, and return a diagnostic if it does not apply.
@@ -182,7 +231,7 @@ class Patcher:
         if found is None:
             return None
         earlier = next((self._failed[name] for name in part.names if name in self._failed), "")
-        doubt = self._patching.doubt or (earlier and f"`{earlier}` comes first, and did not apply")
+        doubt = self.patching.doubt or (earlier and f"`{earlier}` comes first, and did not apply")
         if doubt and found.is_error:
             found = unverified(f"{found.message}; but {doubt}")
         if found.code is not Code.E_PATCH_ALREADY_APPLIED:
@@ -190,7 +239,7 @@ class Patcher:
         return found
 
     def _apply(self, part: Part) -> Diagnostic | None:
-        sources = self._sources
+        sources = self.sources
         present = (path := subject_in(sources, part)) in sources.entries
         if not present and not part.starts_from_nothing:
             return self._no_file(part, path)
@@ -210,7 +259,7 @@ class Patcher:
 
     def _no_file(self, part: Part, path: bytes) -> Diagnostic:
         message = f"there is no {quote(path)} in the sources"
-        if _without_git_prefix(part.new.name, self._patching.home) in self._sources.entries:
+        if _without_git_prefix(part.new.name, self.patching.home) in self.sources.entries:
             remedy = "its paths must start at WRKSRC, with no a/ or b/: use `git diff --no-prefix`"
             return self._rejected(message, remedy)
         return _already_applied(message) if part.deletes else self._rejected(message)

@@ -12,10 +12,11 @@ from protocol import globs
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, quote, show
 from protocol.labels import Label
-from protocol.messages import Edits, Output
+from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Node, is_inside, join
 from protocol.typed_files import without_marks
 from recipes.bmake.evaluation import Evaluation
+from recipes.bmake.masters import is_makefile
 from recipes.bmake.targets import evaluate_label, uncached_on_problem
 from recipes.compose.composed_tree import composed, origin_of
 from recipes.compose.tree import OVERLAYS, UPSTREAM
@@ -38,6 +39,8 @@ _UNPACKING = {b"do-extract", b"extract-fixup-modes"}
 # The framework's own way to unpack a tar or a zip, which `:extract` does as well.
 _PLAIN_UNPACKING = re.compile(rb"\S*tar -xf(?: --no-same-\w+)*|\S*unzip -qo -d \S+")
 _OWN_RULE = re.compile(rb"^(do-(?:extract|patch))[ \t]*:", re.MULTILINE)
+_PATCH_FILE = re.compile(rb".*/patch-[^/]*")
+_NAMES_A_PATCH = re.compile(rb"(?m)^[^#\n]*(?<![\w-])patch-")
 _CHECKSUM = re.compile(rb"^(SHA256|SIZE) \((.*)\) = ([0-9a-fA-F]+)\s*$", re.MULTILINE)
 _STRIP = re.compile(rb"(?:^|[\s:])-p ?(\d)")
 _ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|directory|fuzz))")
@@ -63,23 +66,19 @@ async def describe_sources(client: Client, label: Label) -> Output:
     archives = list(map(port.in_distdir, port.words("EXTRACT_ONLY")))
     is_custom = b"do-extract" in rules or not port.unpacks_plainly()
     edits: Edits = {b"%b/%d" % (spec.TEXTS, number): node for number, node in texts.items()}
-    edits |= {
-        join(spec.TREE, path): file for path, file in found.files.items() if not _is_patch(path)
-    }
+    edits |= {join(spec.TREE, path): file for path, file in port.files_for_steps().items()}
+    distributed = [each for each in series if each.distfile]
+    in_sources = [each for each in series if each.in_sources]
     edits |= spec.as_files(
         await port.fetching(),
         spec.Extracting(archives, port.in_sources("EXTRACT_WRKDIR"), is_custom),
         port.making(),
-        port.preparing(is_custom),
+        port.preparing(is_custom or bool(in_sources)),
         patching,
         port.own_patches(patching),
-        spec.Subjects(sorted(paths), [each for each in series if each.distfile], patching.home),
+        spec.Subjects(sorted(paths), distributed, patching.home, in_sources),
     )
     return Output([], edits)
-
-
-def _is_patch(path: bytes) -> bool:
-    return posixpath.basename(path).startswith(b"patch-")
 
 
 class _Port:
@@ -163,8 +162,10 @@ class _Port:
             named = _STRIP.sub(b"", word)
             path = self._in_tree(named)
             found = await self._patches_at(path) if path else {}
-            if not found and word not in folders:  # the build would stop here
-                series.append(spec.SourcePatch(show(path or named), strip))
+            if not found and word not in folders:
+                work = self._values["WRKDIR"] + b"/"
+                inner = posixpath.normpath(named)[len(work) :] if named.startswith(work) else b""
+                series.append(spec.SourcePatch(show(path or named), strip, in_sources=inner))
             for path, node in found.items():
                 texts[len(series)] = node
                 is_ours = path.startswith(ours + b"/")
@@ -211,11 +212,21 @@ class _Port:
         read = [path.removeprefix(b"Mk/") for path in found.inputs if path.startswith(b"Mk/")]
         return spec.Making(Places(values["WRKDIR"], found.portsdir, values["DISTDIR"]), read)
 
-    def preparing(self, is_custom: bool) -> spec.Preparing:
+    def files_for_steps(self) -> dict[bytes, NewFile]:
+        """Return what bmake read outside the framework.
+
+        The patches are left out unless a rule may read them, so that editing one runs no step.
+        """
+        files = self._found.files
+        if any(_NAMES_A_PATCH.search(files[path].data) for path in files if is_makefile(path)):
+            return files
+        return {path: files[path] for path in files if not _PATCH_FILE.fullmatch(path)}
+
+    def preparing(self, is_needed: bool) -> spec.Preparing:
         patching = [*self.words("_PATCH_REAL_SEQ"), b"do-patch"]
         steps = [*self.words("_EXTRACT_REAL_SEQ"), *patching[: patching.index(b"do-patch")]]
         steps = [step for step in steps if not _IDLE.fullmatch(step)]
-        return spec.Preparing(steps if is_custom or set(steps) - _UNPACKING else [])
+        return spec.Preparing(steps if is_needed or set(steps) - _UNPACKING else [])
 
     def unpacks_plainly(self) -> bool:
         names = "EXTRACT_CMD", "EXTRACT_BEFORE_ARGS", "EXTRACT_AFTER_ARGS"

@@ -72,6 +72,7 @@ class SourcePatch(msgspec.Struct, frozen=True):
     strip: int  # the number of leading names to drop from its paths, as with `patch -p`
     is_ours: bool = False  # it is in the port's `dragonfly/`
     distfile: bytes = b""  # its name, if it is downloaded and not in the tree
+    in_sources: bytes = b""  # a pattern of its path, if it comes with the sources
 
 
 class Patching(Spec, frozen=True):
@@ -91,6 +92,7 @@ class Subjects(Spec, frozen=True):
     paths: list[bytes]  # those that the patches in the tree name
     distributed: list[SourcePatch]  # the patches that must be downloaded to find the others
     home: bytes
+    in_sources: list[SourcePatch]  # and those that must be unpacked
 
 
 class OwnPatches(Spec, frozen=True):

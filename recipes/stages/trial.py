@@ -7,9 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import IO, TypeAlias
 
+from msgspec.structs import replace
+
 from protocol import limits
 from protocol.client import Client
-from protocol.diagnostics import Code, Problem
+from protocol.diagnostics import Code, Problem, show
 from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, directory, join
@@ -20,8 +22,9 @@ from recipes.stages import spec
 from recipes.stages.archives import Converter, HardLink, Unpacker, linked
 from recipes.stages.bsdtar import converter_for
 from recipes.stages.download import obtain, require_checksum
-from recipes.stages.patching import apply_series, subjects_of, unverified
+from recipes.stages.patching import apply_series, matching, subjects_of, unverified
 from recipes.stages.preparing import in_doubt, run_steps, work_box
+from recipes.work.box import WORK
 from recipes.work.files import through_links
 from recipes.work.storing import keep_each
 
@@ -74,6 +77,11 @@ async def _excerpt(client: Client, label: Label, fetching: spec.Fetching) -> Out
         patches, wanted, sources = await unpacked(box.open_distfile)
         if failure := await run_steps(box, steps, is_unpacked=False):
             return in_doubt(await _output(client, patches, sources), failure)
+        for patch in subjects.in_sources:
+            texts = await box.excerpt(paths := set(matching(patch, await box.listing(WORK))))
+            for path in paths & texts.keys():
+                one = replace(patch, place=show(path))
+                wanted |= {path, *subjects_of(texts[path].data, one, subjects.home)}
         return await _output(client, patches, await box.excerpt(wanted))
 
 

@@ -182,7 +182,8 @@ class WorkBox:
     async def make(self, rules: Iterable[bytes]) -> None:
         """Run some of the framework's rules, or raise a Problem that shows the end of the log."""
         if rules := list(rules):
-            name = f"make {show(b' '.join(rules))}"
+            flavor = f" FLAVOR={self._label.flavor}" if self._label.flavor else ""
+            name = f"make {show(b' '.join(rules))}{flavor}"
             await self._blocking(partial(self._run, name, rules, self.log.write))
 
     def _run(self, name: str, words: list[bytes], *sinks: Callable[[bytes], object]) -> None:

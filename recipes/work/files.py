@@ -11,7 +11,7 @@ from typing import TypeAlias
 from protocol import limits
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
 from protocol.messages import NewFile
-from protocol.objects import Kind, is_entry_name, join
+from protocol.objects import Kind, is_inside, join
 from recipes.scratch import write_files
 
 Links: TypeAlias = Mapping[bytes, bytes]  # the target of each symlink, by its path
@@ -42,11 +42,6 @@ def stays_inside(path: bytes, target: bytes) -> bool:
     return bool(target) and stays and not posixpath.isabs(target) and b"\0" not in target
 
 
-def left_out(why: str) -> Diagnostic:
-    remedy = "if it is needed, give the stage a hook"
-    return diagnose(Code.W_EXTRACT_SKIPPED, f"left out: {why}", remedy)
-
-
 def is_real_folder(top: bytes, inner: bytes) -> bool:
     """Return whether real directories lead from `top` to a directory at `inner`."""
     path = join(top, inner)
@@ -54,8 +49,8 @@ def is_real_folder(top: bytes, inner: bytes) -> bool:
 
 
 def walk(top: bytes, inner: bytes = b"") -> Iterator[tuple[bytes, os.stat_result]]:
-    """Yield each directory, file and symlink that a tree could hold, and let its owner use it."""
-    for name in sorted(filter(is_entry_name, os.listdir(join(top, inner)))):
+    """Yield each directory, file and symlink below `top`, and let its owner use it."""
+    for name in sorted(os.listdir(join(top, inner))):
         status = os.lstat(place := join(top, path := join(inner, name)))
         is_folder, is_file = stat.S_ISDIR(status.st_mode), stat.S_ISREG(status.st_mode)
         needed = stat.S_IRWXU if is_folder else stat.S_IRUSR if is_file else 0
@@ -105,11 +100,12 @@ class Reader:
         place = join(self._top, path)
         if stat.S_ISDIR(status.st_mode):
             return None
+        if not is_inside(path):
+            return self._left_out(f"{quote(path)} is in a .git, which no stored tree may hold")
         if stat.S_ISLNK(status.st_mode):
             return self._link(path, os.readlink(place))
         if status.st_size > limits.FILE_BYTES:
-            self.warnings.append(left_out(f"{quote(path)} has over {limits.FILE_BYTES:,} bytes"))
-            return None
+            return self._left_out(f"{quote(path)} has over {limits.FILE_BYTES:,} bytes")
         with open(place, "rb") as file:
             data = renamed(file.read(), self._renames)
         return NewFile(Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE, data)
@@ -120,7 +116,11 @@ class Reader:
         target = renamed(target, self._renames)
         if self._all_links or stays_inside(path, target):
             return NewFile(Kind.SYMLINK, target)
-        self.warnings.append(left_out(f"{quote(path)} links outside, to {quote(target)}"))
+        return self._left_out(f"{quote(path)} links outside, to {quote(target)}")
+
+    def _left_out(self, why: str) -> NewFile | None:
+        remedy = "the build did make it. To see it, use the framework's own `make`"
+        self.warnings.append(diagnose(Code.W_BUILD_FILE_LEFT_OUT, f"left out: {why}", remedy))
         return None
 
 

@@ -5,6 +5,7 @@ import re
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import IO
 
 from protocol import limits
 from protocol.client import Client
@@ -41,22 +42,28 @@ class Log:
         self._unfinished = b""
         self._first_error = b""
         self.missing_program = b""  # the first that a shell did not find
-        os.makedirs(os.path.dirname(self.path), exist_ok=True)
-        self.discard()  # so that another run, which may still be writing it, has its own
-        self._file = open(self.path, "ab", 0)  # noqa: SIM115
+        self._file: IO[bytes] | None = None
+
+    def begin(self) -> IO[bytes]:
+        """Replace the log of the last run, unless that is done, and return the file."""
+        if self._file is None:
+            os.makedirs(os.path.dirname(self.path), exist_ok=True)
+            self.discard()  # so that another run, which may still be writing it, has its own
+            self._file = open(self.path, "ab", 0)  # noqa: SIM115
+        return self._file
 
     def write(self, data: bytes) -> None:
         *lines, self._unfinished = (self._unfinished + data).split(b"\n")
         if len(self._unfinished) > _LONGEST_LINE:
             lines, self._unfinished = [*lines, self._unfinished], b""
         lines = [renamed(line, self._renames) for line in lines]
-        self._file.write(b"".join(line + b"\n" for line in lines))
+        (file := self.begin()).write(b"".join(line + b"\n" for line in lines))
         self._last.extend(lines)
         self._first_error = self._first_error or next(filter(_ERROR.search, lines), b"")
         self.missing_program = self.missing_program or missing_program(b"\n".join(lines))
         for line in lines if self._client.advice.verbose else ():
             self._client.log(show(line))
-        if self._file.tell() > limits.FILE_BYTES:
+        if file.tell() > limits.FILE_BYTES:
             what = f"make printed more than the limit of {limits.FILE_BYTES:,} bytes"
             raise self.problem(Code.E_BUILD_FAILED, what, "look for a command that never ends")
 
@@ -69,6 +76,7 @@ class Log:
 
     def problem(self, code: Code, what: str, remedy: str) -> Problem:
         """Return an error that shows the end of the log, and gives its path."""
+        self.begin()
         shown = list(self._last)
         if self._first_error and self._first_error not in shown:  # other jobs went on after it
             shown[:0] = self._first_error, b"..."
@@ -80,4 +88,5 @@ class Log:
             os.unlink(self.path)
 
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()

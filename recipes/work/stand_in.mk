@@ -4,10 +4,11 @@
 .MAKE:=			${_TOOLS}/make
 MAKE:=			${.MAKE}
 
-.for variable tool in FIND find GMAKE gmake GZCAT gzcat MKTEMP mktemp MTREE_CMD mtree SED sed SH sh \
+.for variable tool in FIND find GMAKE gmake GZCAT gzcat MKTEMP mktemp MTREE_CMD mtree SED sed \
 	SHA256 sha256 STAT stat TAR tar UNZIP_CMD unzip UNZIP_NATIVE_CMD unzip XARGS xargs
 ${variable}?=		${_TOOLS}/${tool}
 .endfor
+SH?=			${_TOOLS:H}/sh
 CHGRP?=			true
 CHOWN?=			true
 EXPR?=			expr

@@ -63,7 +63,7 @@ def work_system(box: bytes, platform: dict[str, bytes], conf: dict[str, bytes]) 
     files |= {b"system/" + path: file for path, file in _stand_in(home, make, platform).items()}
     files[b"system/bin/uname"] = uname_program(platform | conf)
     environment[b"PATH"] = home + b"/bin:" + SEARCH_PATH
-    renames = {home + b"/bin/sh": b"/bin/sh", home + b"/bin": b"/usr/bin"}
+    renames = {home + b"/sh": b"/bin/sh", home + b"/bin": b"/usr/bin"}
     return WorkSystem(home + b"/bin/make", files, environment, installation_of(make), renames)
 
 
@@ -86,6 +86,8 @@ def _stand_in(home: bytes, make: bytes, platform: dict[str, bytes]) -> dict[byte
     files[b"bin/sh"] = NewFile(
         Kind.SYMLINK, shutil.which(b"bash", path=SEARCH_PATH.decode()) or b"/bin/sh"
     )
+    # Bash ignores assignments to GROUPS, which a script makes, unless it inherits that variable.
+    files[b"sh"] = NewFile(Kind.EXECUTABLE, b'#!/bin/sh\nGROUPS= exec %b/bin/sh "$@"\n' % home)
     script = NewFile(Kind.EXECUTABLE, _data("stand_in.sh"))
     return files | {b"bin/" + name: script for name in _TOOLS}
 

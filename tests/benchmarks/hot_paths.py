@@ -106,7 +106,7 @@ def test_fingerprint_a_category_s_spans(benchmark, store, scanner):
         benchmark(
             lambda: list(
                 map(
-                    Inputs(store.trees, roots, {}, Catalog(b"", store.generations)).fingerprint,
+                    Inputs(store.trees, roots, {}, Catalog({}, store.generations)).fingerprint,
                     spans,
                 )
             )

@@ -8,6 +8,7 @@ from importlib import import_module
 import forks  # noqa: F401
 
 from protocol import identity
+from recipes import families
 
 
 def _load(name):
@@ -20,13 +21,14 @@ def _load(name):
 # The code of a forked run is what was loaded here, so its digests cannot change.
 _digest = cache(identity.source_digest)
 identity.source_digest = lambda paths: _digest(tuple(paths))
+families.digests = cache(families.digests)
+families.digests()
 
 for _name in ("protocol", "store", "recipes", "coordinator"):
     _load(_name)
 for _name in ("anyio._backends._asyncio", "anyio._core._signals", "concurrent.futures.thread"):
     import_module(_name)
 import_module("ctypes")
-import_module("recipes.targets").code_digest()
 import_module("coordinator.app.identity").launcher_digest()
 import_module("coordinator.daemon.wire").identity()
 import_module("recipes.policy").layout()

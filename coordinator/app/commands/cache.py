@@ -4,10 +4,10 @@ This runs in the client, and never in the daemon, so that no credential leaves i
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from coordinator import api
 from coordinator.runtime.locks import lease
@@ -15,9 +15,14 @@ from coordinator.runtime.progress import Progress
 from coordinator.runtime.signatures import AllowedSigners, SigningKey, signer_of
 from coordinator.workspace.settings import Settings
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
+from recipes import keys
 from store import Damage, Store, remote
 
 _NAMESPACE = "dports-cache"
+# These push whatever the remote lacks. The rest of those that push do so only after new work.
+_OF_THE_TREE = (api.Compose, api.Publish, api.Check, api.Index)
+# The others only pull, since their results are of drafts, or are not kept.
+_PUSHING = (*_OF_THE_TREE, api.Build, api.Show, api.Deps, api.Diff)
 
 
 class _Trust:
@@ -56,43 +61,57 @@ class Remote:
         self.can_push = bool(key or not allowed)  # no reader here would take an unsigned push
         self._place = remote.open_place(url, timeout)
         self._display = display
-        self._reachable = False
-        self._in_step = False  # whether the pull left the store with just what the remote has
-
-    def before(self) -> None:
-        """Pull, before a compose."""
-        was_empty = not self._store.exists() or not any(self._store.iterdir())
-        pulled = self.transfer("pull")
-        self._reachable = pulled.reachable
-        self._in_step = was_empty and not pulled.error
+        self._settings = settings
 
     @contextmanager
-    def around(self, may_push: bool) -> Iterator[None]:
-        """Push the generations if the request in the block is refused.
+    def around(self, request: api.Request[Any], answers: Sequence[api.Answer]) -> Iterator[None]:
+        """Pull, then let the block add a request's answer to `answers`, and then push.
 
-        Such a request has no report, but may have voided results all the same.
+        A request that is refused has no answer, but may have voided results all the same.
         """
+        was_empty = not self._store.exists() or not any(self._store.iterdir())
+        pulled = self.transfer("pull")
+        may_push = pulled.reachable and self.can_push and self._is_to_push(request)
         try:
             yield
         except Problem:
-            if may_push and self._reachable:
+            if may_push:
                 self.transfer("push", only_generations=True)
             raise
+        answer = answers[-1]
+        result = answer.result if isinstance(answer, api.WithText) else answer
+        if not isinstance(result, api.Report | api.Result):
+            return
+        is_behind = isinstance(request, _OF_THE_TREE) and not (was_empty and not pulled.error)
+        if may_push and (result.work.recipes_run or result.work.shallow_hits or is_behind):
+            # A tree that failed shares no result, but does share which ones it found to be wrong.
+            is_a_tree = isinstance(request, api.Compose | api.Build | api.Publish)
+            self.transfer("push", only_generations=is_a_tree and not result.ok)
+        self._report(result, has_pushed=may_push)
 
-    def after(self, report: api.Report, may_push: bool) -> None:
-        """Push after a compose, and add the transfers' warnings to its report.
+    def _is_to_push(self, request: api.Request[Any]) -> bool:
+        """Tell whether a request is to push.
 
-        A run that failed shares no result, but does share which results it found to be wrong.
+        Scripts rely on the setting alone making only `compose` push, so the others must be asked.
         """
-        if may_push and self._reachable:
-            if report.work.recipes_run or report.work.shallow_hits or not self._in_step:
-                self.transfer("push", only_generations=not report.ok)
-        elif report.verified and report.verified.different:
+        if self._settings["remote_cache_read_only"]:
+            return False
+        if isinstance(request, api.Compose):
+            return not request.dry_run
+        is_asked = self._settings.is_flag("remote_cache") or keys.SHARD in request.setup.config
+        return is_asked and isinstance(request, _PUSHING)
+
+    def _report(self, result: api.Report | api.Result, has_pushed: bool) -> None:
+        """Add the transfers' warnings to a result."""
+        if isinstance(result, api.Result):
+            result.diagnostics += self.warnings
+            return
+        if result.verified and result.verified.different and not has_pushed:
             message = f"the remote cache {self._place.name} was not told what --verify caught"
             remedy = "run `dports cache push` on this store, with the right to write"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         for warning in self.warnings:
-            report.add(warning)
+            result.add(warning)
 
     def transfer(
         self, verb: Literal["pull", "push"], only_generations: bool = False

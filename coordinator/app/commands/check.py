@@ -20,6 +20,7 @@ from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, top_files
 from recipes.policy import layout
 from recipes.report import Findings
+from recipes.shards import Shard
 
 
 async def check(session: Session, request: api.Check, warnings: list[Diagnostic]) -> api.Report:
@@ -43,7 +44,9 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
 
 async def reported(session: Session, request: api.Check) -> tuple[Findings, bool]:
     """Return the findings that a request wants, and whether they are those of the whole tree."""
-    branch, subjects = request.branch, await _subjects(session, request)
+    branch, shard = request.branch, Shard.parse(session.setup.config.get(keys.SHARD))
+    subjects = await _subjects(session, request)
+    subjects = [each for each in subjects if b"/" not in each.path or shard.has(each.path)]
     findings = await survey(session, branch, request.labels, subjects, request.prune_stale_overlays)
     levelled = ((section, at_level(each, request.levels)) for section, each in findings.diagnostics)
     found = [(section, each) for section, each in levelled if each]

@@ -12,7 +12,7 @@ from coordinator.engine.catalog import BUILT_IN, SETTINGS
 from protocol import globs
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
-from protocol.messages import Note
+from protocol.messages import HOST_FILE, Note
 from protocol.objects import Node, directory, join
 from protocol.typed_files import plain_text
 from recipes import keys
@@ -80,12 +80,13 @@ def describe_reads(rows: Rows) -> list[api.InputRead]:
         api.InputRead(_KINDS[leaf.reads], _input_name(leaf), bool(rows[leaf]))
         for leaf in sorted(rows, key=lambda leaf: (leaf.reads, leaf.name, leaf.branch))
         if leaf not in (SETTINGS, UNCACHED)
+        and (rows[leaf] or not leaf.name.startswith(HOST_FILE.encode()))  # most are never there
     )
     return list(dict.fromkeys(reads))
 
 
 def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> api.Absence | None:
-    if deep.outcome.tree or deep.outcome.failed:
+    if deep.outcome.tree or deep.outcome.failed or label.product in keys.BUILD_STAGES:
         return None
     found = explain_absence(session, label, findings).diagnostic
     return api.Absence(found.message, found.remedy)
@@ -94,8 +95,9 @@ def _absence(session: Session, label: Label, deep: Deep, findings: Findings) -> 
 def _input_name(leaf: Input) -> str:
     if leaf == SETTINGS:
         return "hooks or policy"
-    if leaf.reads is Reads.RECIPE and leaf.name.startswith(BUILT_IN + b"-"):
-        return "built-in, with hooks or policy"
+    if leaf.reads is Reads.RECIPE and leaf.name.startswith(BUILT_IN):
+        has_arguments = b"-" in leaf.name.removeprefix(BUILT_IN)
+        return "built-in, with hooks or policy" if has_arguments else "built-in"
     return show(leaf.name) + (leaf.branch and f" on {leaf.branch}")
 
 

@@ -65,6 +65,7 @@ def _by_codes(flag: str, text: str) -> Callable[[options.Command], options.Comma
     type=click.Choice(["error", "warning"]),
     help="The least that makes the exit status 2. Default: warning with --baseline, or else error.",
 )
+@options.SHARD
 @options.PRUNE_STALE
 @options.fetches
 @builds
@@ -80,7 +81,7 @@ def check(shared: BuildOptions, origins: tuple[str, ...], form: str, **flags: An
         _refuse_clashes(shared, form, flags)
         if flags["write_baseline"]:
             refuse_other_file(flags["write_baseline"])
-        request = _request(shared, origins, form, flags)
+        request = _request(shared.with_shard(flags["shard"]), origins, form, flags)
         fixed = _fix(shared, request, flags["dry_run"], form) if flags["fix"] else None
         if fixed and flags["dry_run"]:
             return status_of(fixed)
@@ -120,9 +121,11 @@ def _refuse_clashes(shared: BuildOptions, form: str, flags: dict[str, Any]) -> N
             raise Problem(Code.E_USAGE, f"--{name.replace('_', '-')} is empty", f"name {what}")
     if flags["dry_run"] and not flags["fix"]:
         raise Problem(Code.E_USAGE, "only --fix has a dry run", "add --fix, or drop --dry-run")
+    if flags["fix"] and flags["shard"]:
+        raise Problem(Code.E_USAGE, "--fix cannot be done in shards", "drop --shard")
     if flags["failing"] + (form == "html") + (shared.as_json or form in ("json", "github")) > 1:
         raise Problem(Code.E_USAGE, "more than one format was asked for", "choose one")
-    for name in ("changed_since", "baseline") if flags["write_baseline"] else ():
+    for name in ("changed_since", "baseline", "shard") if flags["write_baseline"] else ():
         if flags[name]:
             flag = "--" + name.replace("_", "-")
             raise Problem(

@@ -3,7 +3,6 @@
 import os
 import sys
 import time
-from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -13,7 +12,7 @@ from coordinator.cli import options
 from coordinator.cli.building import BuildOptions, builds, not_an_origin
 from coordinator.cli.commands.build import FORCE_AND_VERIFY, verify_of
 from coordinator.cli.completion import complete_label
-from coordinator.cli.display import Display, shown_progress
+from coordinator.cli.display import Display
 from coordinator.cli.options import DIRECTORY
 from coordinator.cli.reports.summary import for_scripts, one_line, summarise, written
 from coordinator.cli.submit import report_to, status_of, submit
@@ -48,11 +47,6 @@ from protocol.diagnostics import Code, Problem, show
 @click.option("--watch", is_flag=True, help="Compose again on each change, until Ctrl-C.")
 @options.ALL
 @FORCE_AND_VERIFY
-@options.REMOTE_CACHE
-@options.SIGN
-@options.ALLOWED_SIGNERS
-@options.READ_ONLY
-@options.REMOTE_TIMEOUT
 @builds
 def compose(
     shared: BuildOptions,
@@ -62,7 +56,6 @@ def compose(
     force: tuple[str, ...],
     watch: bool,
     shows_all: bool,
-    remote_timeout: float,
     **flags: Any,
 ) -> int:
     """Compose the ports tree of one target, and write what differs to the output directory.
@@ -93,22 +86,9 @@ def compose(
         verify=verify_of(flags),
         **flags,
     )
-    remote = valid = None
-    if url := settings["remote_cache"]:
-        from coordinator.app.commands.cache import Remote
-        from coordinator.app.service import validate
-
-        remote = Remote(settings, url, remote_timeout, shown_progress)
-        valid = validate(request, settings["store"])  # before the pull makes a store
-        remote.before()
     if watch:
         return _watch(shared, api.WatchCompose(shared.setup, request), output, shows_all)
-    is_read_only = settings["remote_cache_read_only"] or request.dry_run
-    may_push = bool(remote and remote.can_push and not is_read_only)
-    with remote.around(may_push) if remote else nullcontext():
-        report = report_to(shared, request, shows_all, valid)
-    if remote:
-        remote.after(report, may_push)
+    report = report_to(shared, request, shows_all)
     report.output_path = output and show(output)
     if shared.as_json:
         print_json(report)
@@ -142,8 +122,7 @@ def _watch(
         else:
             print_lines([one_line(answer, sys.stdout)])
 
-    with Display() as display:
-        submit(shared, request, display, print_round)
+    submit(shared, request, display := Display(shared.spans), print_round)
     return 0
 
 

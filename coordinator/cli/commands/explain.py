@@ -7,6 +7,7 @@ import click
 from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
+from coordinator.cli.options import fetches
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result
 
@@ -21,6 +22,7 @@ _NOUNS = {"config": "config key ", "recipe": "recipe ", "names": "the names in "
 
 @click.command(short_help="Say why a target was, or would be, recomposed, and what it is made of.")
 @click.argument("label", required=False, shell_complete=complete_label)
+@fetches
 @builds
 def explain(shared: BuildOptions, label: str | None) -> int:
     """Say why LABEL was or would be recomposed, what it reads, and which ops apply; or why it is

@@ -8,6 +8,7 @@ from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.commands.explain import name_of
 from coordinator.cli.completion import complete_label
+from coordinator.cli.options import fetches
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result, refusals_as_json
 
@@ -16,6 +17,7 @@ from coordinator.cli.terminal import print_result, refusals_as_json
 @click.argument("label", required=False, shell_complete=complete_label)
 @click.option("--format", "form", type=click.Choice(["text", "json", "dot"]), default="text")
 @click.option("--depth", type=click.IntRange(0), metavar="N", help="Stop N needs below LABEL.")
+@fetches
 @builds
 def graph(shared: BuildOptions, label: str | None, form: str, depth: int | None) -> int:
     """Print LABEL and each target that it needs, with what each reads, in the order of their names.

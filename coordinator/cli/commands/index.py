@@ -7,6 +7,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
+from coordinator.cli.options import SHARD
 from coordinator.cli.submit import answer_to, status_of
 from coordinator.cli.terminal import count, print_json, print_note, write
 from protocol.diagnostics import Code, Problem, show
@@ -18,13 +19,17 @@ from protocol.diagnostics import Code, Problem, show
     metavar="FILE",
     help="A directory gets INDEX in it; - is stdout. Default: the workspace's output, or stdout.",
 )
+@SHARD
 @builds
-def index(shared: BuildOptions, output: str | None) -> int:
+def index(shared: BuildOptions, output: str | None, shard: str | None) -> int:
     """Write the INDEX that `make index` would. Only ports that have changed are evaluated again.
 
-    A port that cannot be evaluated is reported and left out, and the exit status is 2.
+    A port that cannot be evaluated is reported and left out, and the exit status is 2. A shard only
+    evaluates its ports, and writes no INDEX.
     """
     branch = shared.required_branch()
+    if shard is not None:
+        return _evaluate_shard(shared.with_shard(shard), branch)
     place = os.fsencode(output) if output else shared.settings.output(branch)
     path = _index_path(place, is_tree=not output)
     answer = answer_to(shared, api.Index(shared.setup, branch))
@@ -44,6 +49,17 @@ def index(shared: BuildOptions, output: str | None) -> int:
     where = f" in {result.path}" if path else ""
     evaluated = count(len(result.work.evaluated), "port")
     print_note(f"indexed {count(result.packages, 'package')}{where}; evaluated {evaluated}")
+    return status_of(result)
+
+
+def _evaluate_shard(shared: BuildOptions, branch: str) -> int:
+    result = answer_to(shared, api.Index(shared.setup, branch)).result
+    if shared.as_json:
+        print_json(result)
+    else:
+        evaluated = count(len(result.work.evaluated), "port")
+        print_note(f"this shard has {count(result.packages, 'package')}; evaluated {evaluated}")
+        print_note("a run with no --shard writes the INDEX")
     return status_of(result)
 
 

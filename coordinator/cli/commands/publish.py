@@ -8,7 +8,7 @@ import click
 
 from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
-from coordinator.cli.options import PRUNE_STALE, SIGN
+from coordinator.cli.options import PRUNE_STALE
 from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import print_result
@@ -24,7 +24,6 @@ _SUFFIXES = (".tar.gz", ".tar.xz")
 @click.option("--branch", metavar="B", help="Its branch. Default: the target's name.")
 @click.option("--archive", metavar="FILE", help="A .tar.gz or .tar.xz; FILE.sha256 is written too.")
 @click.option("--allow-failures", is_flag=True, help="Publish without the ports that failed.")
-@SIGN
 @PRUNE_STALE
 @builds
 def publish(

@@ -48,7 +48,7 @@ class Toy:
     async def _build(self, store, labels):
         progress, roots = Progress(), {b"src": self.snapshot(store)}
 
-        catalog = Catalog(self.recipe_id, store.generations)
+        catalog = Catalog({b"": self.recipe_id}, store.generations)
 
         def inputs(branch):
             config = self.config | {"branch": branch}
@@ -208,7 +208,9 @@ async def race(toy, store, *requests):
     roots = {b"src": toy.snapshot(store)}
 
     async def request(label, config):
-        inputs = Inputs(store.trees, roots, config, catalog := Catalog(b"1", store.generations))
+        inputs = Inputs(
+            store.trees, roots, config, catalog := Catalog({b"": b"1"}, store.generations)
+        )
         runner = Runner(store, Content(store, {}), pool, catalog, None, progress)
         resolver = Resolver(store.traces, lambda _: inputs, runner, leaders)
         try:

@@ -37,7 +37,7 @@ async def resolve(pool, home, store_name, config, labels):
                 store.trees.put({b"out": found or Node(Kind.FILE, store.blobs.put(b""))})
             )
 
-        progress, catalog = Progress(), Catalog(b"1", store.generations, [HOOK])
+        progress, catalog = Progress(), Catalog({b"": b"1"}, store.generations, [HOOK])
         scanner = Scanner(store, os.fsencode(home / "src"), progress, keep=True)
         roots = {b"src": PlainSnapshot(store, scanner)}
         resolver = Resolver(

@@ -238,3 +238,17 @@ def test_hooks_of_earlier_stages_reach_the_later_ones(ping):
     assert list(texts(built(build(ping, "stage")))) == ["ping"]
     ping.workspace(hook("f", "after", "configure", "exit 1"))
     assert build(ping, "stage", status=2).codes == ["E_RECIPE_FAILED"]
+
+
+def test_the_framework_s_scripts_may_set_groups_and_stage_a_git(ping):
+    rule = "\t${SH} -c 'GROUPS=www; mkdir -p $$0; touch $$0/$$GROUPS' ${STAGEDIR}${PREFIX}/.git"
+    ping.port("net/ping", f"{PLIST} .git/www", "do-install: more", "more:", rule)
+    assert build(ping, "stage").codes == ["W_BUILD_FILE_LEFT_OUT"]
+
+
+def test_explaining_a_build_compiles_nothing(ping):
+    def state():
+        return ping.ask("explain", "net/ping:stage", *HERE).report["state"]
+
+    assert (state(), (ping.store / "logs").exists()) == ("new", False)
+    assert (says(build(ping, "stage")), state()) == ("pong", "current")

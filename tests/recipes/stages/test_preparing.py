@@ -185,3 +185,33 @@ def test_a_distfile_may_be_larger_than_any_other_file(ports):
     assert build(ports, "fetch", "--offline", "--store", "other", status=2).codes == [
         "E_FETCH_FAILED"
     ]
+
+
+def test_extra_patches_may_come_with_the_sources(builder):
+    files = {
+        "ping-1.0/a": "0\n",
+        "fixes/1.diff": change("a", 0, 1),
+        "fixes/2.diff": change("a", 1, 2),
+    }
+    release(builder, {NAME: tar(files)}, "EXTRA_PATCHES= ${WRKDIR}/fixes/*.diff")
+    ours(builder, a=change("a", 2, 3))
+    assert (check(builder).codes, texts(built(build(builder, "patch")))["ping-1.0/a"]) == (
+        [],
+        "3\n",
+    )
+    ours(builder, a=change("a", 0, 3))
+    assert check(builder, status=2).codes == ["E_PATCH_REJECTED"]
+
+
+def test_an_earlier_patch_that_cannot_be_read_leaves_a_doubt(ports):
+    release(ports, {NAME: SOURCE})
+    put(ports.freebsd, {"net/ping/files/patch-a": "Index: old/b.c\n1c1\n< b\n---\n> c\n"})
+    ours(ports, a=change("old/b.c", "c", 1))
+    assert check(ports).codes == ["W_PATCH_UNVERIFIED"]
+
+
+def test_a_step_may_read_a_patch(builder):
+    release(builder, {NAME: SOURCE}, "pre-patch:", "\tcat more/patch-b | patch -d ${WRKSRC} -p0")
+    put(builder.freebsd, {"net/ping/more/patch-b": change("old/b.c", "b", "c")})
+    ours(builder, a=change("old/b.c", "c", 1))
+    assert check(builder).codes == []
