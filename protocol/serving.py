@@ -3,6 +3,7 @@
 import select
 import signal
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
 _BATCH = 100  # with more, each end would sit idle while the other works
+_BACKLOG, _GATHER_SECONDS = 16, 0.1
 _LOG_DELAY_SECONDS = 0.2  # the longest that a thread's log line waits to be sent
 
 
@@ -137,6 +139,8 @@ def serve(
     for source in (connection, calls.wakeup):
         sources.register(source, select.POLLIN)
     while True:
+        if len(calls.open) > _BACKLOG * threads:  # they have work, so let messages gather
+            time.sleep(_GATHER_SECONDS)
         ready = dict(sources.poll(_LOG_DELAY_SECONDS * 1000 if calls.open else None))
         for job, call in calls.ended() if calls.wakeup.fileno() in ready else ():
             jobs.resume(job, call)

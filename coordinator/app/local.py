@@ -23,6 +23,11 @@ _CRASHED = diagnose(
 )
 
 
+def _keeps_the_cores_busy(request: api.Request[A]) -> bool:
+    """Tell whether a request scans a whole output, so that starting a worker would hold it up."""
+    return isinstance(request, api.Compose) and bool(request.output) and not request.origins
+
+
 def run_locally(
     valid: service.Valid[A],
     store: bytes,
@@ -50,7 +55,8 @@ def run_locally(
 
             async with open_engine(store, jobs) as engine, task_group() as group:
                 group.start_soon(interrupt)
-                engine.pool.warm_up()
+                if not _keeps_the_cores_busy(valid.request):
+                    engine.pool.warm_up()
                 await service.serve(engine, valid, progress, pass_on)
                 group.cancel_scope.cancel()
         return caught

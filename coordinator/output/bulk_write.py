@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from coordinator.output.files import create_file, make_accessible
-from coordinator.runtime.helpers import in_helpers
-from coordinator.runtime.processes import give_back_memory, usable_cores
+from coordinator.runtime.helpers import in_helpers, in_shares
+from coordinator.runtime.processes import give_back_memory
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.content import Content
 from coordinator.snapshots.git.repository import Repository
@@ -17,7 +17,6 @@ from protocol.objects import Node, Tree, directory
 from store import Store, Trees
 
 _WORTH_A_HELPER = 1000  # entries directly in the new folders, which are mostly ports
-_MOST_HELPERS = 4
 _LEARNING_LAG = 1000  # directories; writing so many takes long enough for a stamp to be trusted
 
 
@@ -42,17 +41,14 @@ def write_folders(
     sizes = {name: len(store.trees.entries(node)) for name, node in folders.items()}
     if folders:  # counting their files would take a walk of the whole tree
         progress.begin("writing folders", sum(sizes.values()))
-    helpers = min(_MOST_HELPERS, usable_cores(), sum(sizes.values()) // _WORTH_A_HELPER)
-    if helpers < 2:
+    shares = [{name: folders[name] for name in each} for each in in_shares(sizes, _WORTH_A_HELPER)]
+    if len(shares) < 2:
         return _write_here(store, content, root, folders, progress)
-    shares: list[Tree] = [{} for _ in range(helpers)]
-    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        min(shares, key=lambda share: sum(map(sizes.__getitem__, share)))[name] = folders[name]
     store.database.commit()
     content.release()
     give_back_memory()
     write = partial(_write_in_helper, store.path, content.repositories, root)
-    calls = [partial(write, share) for share in shares if share]
+    calls = [partial(write, share) for share in shares]
     return sum(in_helpers(calls, progress, keep=[lock]))
 
 

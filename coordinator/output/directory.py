@@ -3,9 +3,11 @@
 import errno
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.output import marker
+from coordinator.output.bulk_scan import scan_root
 from coordinator.output.bulk_write import split_new_folders, write_folders
 from coordinator.output.files import make_accessible
 from coordinator.output.saved import save
@@ -119,16 +121,26 @@ class OutputDirectory:
     def _look_at_all(self) -> Node | None:
         scanner = self._scanner
         if not (watch := self._watch):
-            return scanner.node(b"")
+            return self._scan_root()
 
         def read(paths: Sequence[bytes]) -> list[Node | None]:
-            nodes = scanner.nodes(paths)
+            nodes = [scanner.node(path) if path else self._scan_root() for path in paths]
             # No tree shows these, and this run may not mend them, so the next must see them too.
             flaws = [*scanner.odd_modes, *scanner.empty_folders]
             watch.recheck(flaw[len(scanner.root) :].rstrip(b"/") for flaw in flaws)
             return nodes
 
         return watch.read([b""], read)[0]
+
+    def _scan_root(self) -> Node | None:
+        sizes = {}
+        with suppress(MissingContent):
+            for tree in (self._marked or [])[:1]:
+                folders = self._trees.entries(directory(tree)).items()
+                sizes = {
+                    name: len(self._trees.entries(node)) for name, node in folders if node.is_tree
+                }
+        return scan_root(self._store, self._scanner, sizes, self._progress)
 
     def write(
         self,

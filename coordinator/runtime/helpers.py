@@ -9,11 +9,12 @@ import os
 import pickle
 import selectors
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
-from coordinator.runtime.processes import CRASH_SIGNALS, start_python
+from coordinator.runtime.processes import CRASH_SIGNALS, start_python, usable_cores
 from coordinator.runtime.progress import Abandoned, Progress
 from protocol.diagnostics import Code, Problem
 from protocol.framing import Deframer, frame
@@ -21,6 +22,8 @@ from protocol.framing import Deframer, frame
 T = TypeVar("T")
 
 _REPORT_EVERY = 256
+_REPORT_SECONDS = 0.05
+_MOST_SHARES = 4
 
 
 class HelperDied(Problem):
@@ -30,6 +33,15 @@ class HelperDied(Problem):
         message = f"a helper process ended early, with status {status}"
         super().__init__(Code.E_IO, message, "check the free memory, and run again")
         self.crashed = -status in CRASH_SIGNALS
+
+
+def in_shares(sizes: Mapping[T, int], least: int) -> list[list[T]]:
+    """Divide some items evenly, into a share for each core, unless one would be under `least`."""
+    count = max(1, min(_MOST_SHARES, usable_cores(), len(sizes), sum(sizes.values()) // least))
+    shares: list[list[T]] = [[] for _ in range(count)]
+    for item in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        min(shares, key=lambda share: sum(map(sizes.__getitem__, share))).append(item)
+    return shares
 
 
 def in_helpers(
@@ -71,9 +83,12 @@ def in_helpers(
 class _PipedProgress(Progress):
     """A helper's progress, which it sends to its parent every so often."""
 
+    _next_report = 0.0
+
     def advance(self, count: int = 1) -> None:
         self.done += count
-        if self.done >= _REPORT_EVERY or not count:
+        if self.done >= _REPORT_EVERY or (not count and time.monotonic() > self._next_report):
+            self._next_report = time.monotonic() + _REPORT_SECONDS
             if self.messages:
                 _send(list(map(str, self.drain())))
             _send(self.done)

@@ -111,6 +111,7 @@ class Scanner:
         self._hides = hides
         self._top_key = self._key if skips is _nothing else self._key.upper()
         self._written: Mapping[bytes, tuple[Stamp, Node]] = {}
+        self._given: Mapping[bytes, Node | None] = {}
 
     def node(self, path: bytes, touched: Container[bytes] | None = None) -> Node | None:
         """Return what is at `path`, or None if there is no content there.
@@ -138,6 +139,14 @@ class Scanner:
             return self._file(where, stamp)
         except _GONE:
             return None
+
+    def root_with(self, folders: Mapping[bytes, Node | None]) -> Node | None:
+        """Return the root, given what some of its folders have just been found to hold."""
+        self._given = {self.root + name + b"/": node for name, node in folders.items()}
+        try:
+            return self.node(b"")
+        finally:
+            self._given = {}
 
     def nodes(self, paths: Iterable[bytes]) -> list[Node | None]:
         return list(map(self.node, paths))
@@ -184,6 +193,8 @@ class Scanner:
     def _directory(self, where: bytes, touched: Container[bytes] | None) -> Node | None:
         if self._hides(where):
             return None
+        if where in self._given:
+            return self._given[where]
         key = (self._top_key if where == self.root else self._key) + where
         body = self._store.database.get(Table.LISTINGS, key)
         known = _decode(body) if body else _UNSEEN

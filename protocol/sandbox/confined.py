@@ -1,6 +1,7 @@
 """Starting a process that the kernel confines. The warden does it for us."""
 
 import marshal
+import math
 import os
 import select
 import signal
@@ -8,6 +9,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,6 +25,7 @@ _SETTINGS = (
     b"perl python3".split()
 )
 _OF_THE_NETWORK = b"hosts resolv.conf services ssl/certs ssl/openssl.cnf pki/ca-trust".split()
+_SYSTEM_SECONDS = 0.5  # a rule is for a file, and a package manager may put another at its path
 _SYSTEM = {
     **{
         top + name: landlock.READ
@@ -112,9 +115,30 @@ def _rights(grant: Grant) -> dict[bytes, int]:
     return {
         **dict.fromkeys(grant.listable, landlock.LIST),
         **dict.fromkeys([*grant.readable, *network], landlock.READ),
-        **_SYSTEM,
         **dict.fromkeys(grant.writable, landlock.WRITE),
     }
+
+
+class _System:
+    """The paths that every run may use. They are kept open for a moment, to serve many runs."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._places: list[tuple[landlock.Place, int]] = []
+        self._opened = -math.inf
+
+    def ruleset(self, rights: dict[bytes, int]) -> int:
+        with self._lock:
+            if time.monotonic() > self._opened + _SYSTEM_SECONDS:
+                for place, _ in self._places:
+                    os.close(place.descriptor)
+                found = ((landlock.open_place(path), given) for path, given in _SYSTEM.items())
+                self._places = [(place, given) for place, given in found if place]
+                self._opened = time.monotonic()
+            return landlock.ruleset(rights, self._places, landlock.version())
+
+
+_system = _System()
 
 
 def _start(
@@ -124,7 +148,7 @@ def _start(
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
-            rules = landlock.ruleset(rights, landlock.version())
+            rules = _system.ruleset(rights)
             try:
                 _warden.send([status.fileno(), theirs.fileno(), rules, *streams])
             finally:

@@ -7,8 +7,9 @@ import ctypes
 import os
 import stat
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
+from typing import NamedTuple
 
 OLDEST = 3  # before this version, any file could be truncated
 SCOPES_SIGNALS = 6
@@ -25,6 +26,9 @@ READ = _EXECUTE | _READ_FILE | _READ_DIR
 WRITE = (_CONNECT << 1) - 1 & ~_MAKE_DEVICE
 
 libc = ctypes.CDLL(None, use_errno=True)
+# It is called many times for each run, and is too quick to be worth the interpreter's lock.
+_add_rule = ctypes.PyDLL(None, use_errno=True).syscall
+_add_rule.argtypes = [*[ctypes.c_long] * 3, ctypes.c_char_p, ctypes.c_long]
 
 
 def checked(result: int) -> int:
@@ -48,8 +52,23 @@ def version() -> int:
         return 0
 
 
-def ruleset(rights: Mapping[bytes, int], version: int) -> int:
-    """Return the descriptor of rules that give these rights below these paths, and no others.
+class Place(NamedTuple):
+    """A path that has been opened, to be named in rules."""
+
+    descriptor: int
+    is_folder: bool
+
+
+def open_place(path: bytes) -> Place | None:
+    try:
+        descriptor = os.open(path, os.O_PATH)
+    except OSError:
+        return None
+    return Place(descriptor, stat.S_ISDIR(os.fstat(descriptor).st_mode))
+
+
+def ruleset(rights: Mapping[bytes, int], always: Iterable[tuple[Place, int]], version: int) -> int:
+    """Return the descriptor of rules that give these rights below these paths and places alone.
 
     A path that cannot be opened gets no rule.
     """
@@ -58,17 +77,17 @@ def ruleset(rights: Mapping[bytes, int], version: int) -> int:
     attributes = struct.pack("=QQQ", known, 0, scopes if version >= SCOPES_SIGNALS else 0)
     rules = system_call(_CREATE_RULESET, attributes, len(attributes), 0)
     for path, given in rights.items():
-        try:
-            place = os.open(path, os.O_PATH)
-        except OSError:
-            continue
-        try:
-            possible = known if stat.S_ISDIR(os.fstat(place).st_mode) else known & _OF_A_FILE
-            if given & possible:
-                system_call(_ADD_RULE, rules, 1, struct.pack("=Qi", given & possible, place), 0)
-        finally:
-            os.close(place)
+        if place := open_place(path):
+            _allow(rules, place, given & known)
+            os.close(place.descriptor)
+    for place, given in always:
+        _allow(rules, place, given & known)
     return rules
+
+
+def _allow(rules: int, place: Place, rights: int) -> None:
+    if rights := rights if place.is_folder else rights & _OF_A_FILE:
+        checked(_add_rule(_ADD_RULE, rules, 1, struct.pack("=Qi", rights, place.descriptor), 0))
 
 
 def restrict(rules: int) -> None:

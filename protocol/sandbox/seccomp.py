@@ -65,6 +65,7 @@ def library() -> ctypes.CDLL | None:
     return None
 
 
+@cache
 def number_of(name: str) -> int:
     """Return a system call's number, which is negative if this architecture lacks the call."""
     seccomp = library()

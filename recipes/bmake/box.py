@@ -3,14 +3,16 @@
 Writing the framework costs as much as a run, so a box keeps its *parts*, the folders that many runs
 share, for the next one. But a `!=` command may write anywhere in its box. So after every run each
 part is compared with a record of its metadata, and all else is removed: no run sees what another
-did.
+did. Where the kernel keeps a run from writing in the parts, they are compared only now and then.
 """
 
 import os
 import re
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple, TypeVar
 
@@ -22,9 +24,10 @@ from recipes.scratch import remove_tree, scratch, write_files
 T = TypeVar("T")
 
 PLAIN_PATH = re.compile(rb"[\w/.+-]+")
-PORTS = b"ports"
+PORTS, TEMPORARY = b"ports", b"tmp"
 
 _MOST_IDLE = 8
+_TRUSTED_SECONDS = 0.5
 _LONG_AGO = 1_000_000_000, 1_000_000_000  # so that even a write within one clock tick shows
 
 
@@ -42,6 +45,7 @@ class Box:
         self.path = tempfile.mkdtemp(dir=parent)
         self.reaper = reaper
         self._parts: dict[bytes, tuple[str, object]] = {}  # by place, its name and its record
+        self._compared = time.monotonic()
 
     def lacks(self, parts: Mapping[bytes, SharedFiles]) -> int:
         """Count the files that would have to be written to give the box these parts."""
@@ -51,7 +55,9 @@ class Box:
         """Make the box hold just these parts. Each is keyed by its path in the box."""
         for place in self._parts.keys() - parts.keys():
             self._remove(place)
-        os.makedirs(self.path + b"/" + PORTS, exist_ok=True)
+        for name in (PORTS, TEMPORARY):
+            with suppress(FileExistsError):
+                os.mkdir(self.path + b"/" + name)
         for place, part in parts.items():
             if not self._has(place, part):
                 self._remove(place)
@@ -60,7 +66,7 @@ class Box:
                     os.utime(folder + b"/" + path, _LONG_AGO)
                 self._parts[place] = part.name, _record(folder)
 
-    def clear(self) -> bool:
+    def clear(self, was_guarded: bool) -> bool:
         """Remove all but the parts. Return False if that fails, or if a part has changed."""
         try:
             for folder in (b"", PORTS + b"/"):
@@ -71,6 +77,9 @@ class Box:
                         remove_tree(entry.path)
                         if os.path.lexists(entry.path):
                             return False
+            if was_guarded and time.monotonic() < self._compared + _TRUSTED_SECONDS:
+                return True
+            self._compared = time.monotonic()
             records = self._parts.items()
             return all(_record(self.path + b"/" + place) == was for place, (_, was) in records)
         except OSError:
@@ -108,18 +117,19 @@ _idle: list[Box] = []  # the one that was used last comes last
 _lock = threading.Lock()
 
 
-def in_a_box(parts: Mapping[bytes, SharedFiles], work: Callable[[Box], T]) -> T:
+def in_a_box(parts: Mapping[bytes, SharedFiles], work: Callable[[Box], T], is_guarded: bool) -> T:
     """Call `work` with a box that holds these parts and nothing else, and return its result.
 
     If the box turns out to have changed, `work` may have seen what something else did. It is then
-    called once more, in a box that has never been used.
+    called once more, in a box that has never been used. If it `is_guarded`, `work` cannot write
+    in the parts.
     """
     for new in (False, True):
         box, is_intact = _take(parts, new), False
         try:
             box.populate(parts)
             result = work(box)
-            is_intact = box.clear()
+            is_intact = box.clear(is_guarded)
         finally:
             if not is_intact:
                 remove_tree(box.path)

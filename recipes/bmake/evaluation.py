@@ -8,8 +8,8 @@ again.
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
@@ -174,22 +174,20 @@ async def _folder(client: Client, node: Node) -> SharedFiles:
     return folder
 
 
-def _wanted(probe: bytes) -> Iterator[bytes]:
-    """Yield the paths of the tree to fetch for a probe.
+@lru_cache(maxsize=2000)  # most are the framework's, and the same for every port
+def _wanted(probe: bytes) -> list[bytes]:
+    """Return the paths of the tree to fetch for a probe.
 
     A port whose Makefile is sought is a master, and one that a path passes through may be, so those
     are fetched whole.
     """
     steps = probe.split(b"/")
     ways = [b"/".join(steps[:at]) for at, step in enumerate(steps) if step == b".."]
-    for way in map(posixpath.normpath, ways):
-        if b"/" in way and not way.startswith(b"../"):
-            yield way
+    paths = [way for way in map(posixpath.normpath, ways) if b"/" in way and way[:3] != b"../"]
     path = posixpath.normpath(probe)
     if path.count(b"/") == 2 and path.endswith(b"/Makefile"):
-        yield origin_of(path)
-    elif not path.startswith((b".", b"/")):
-        yield path
+        return [*paths, origin_of(path)]
+    return paths if path.startswith((b".", b"/")) else [*paths, path]
 
 
 def _first_error(ran: MakeRun) -> str:

@@ -36,10 +36,11 @@ class Launch(NamedTuple):
     command: Sequence[bytes]
     folder: bytes  # where it starts
     environment: Mapping[bytes, bytes]
-    box: bytes  # where it may write
+    box: bytes  # where it may read and write
     readable: Sequence[bytes]
     limits: Mapping[int, int]  # by the numbers of the module `resource`
     sets_metadata: bool = True  # the modes and times of its files, which costs a little
+    only_writing: Sequence[bytes] = ()  # if given, the kernel keeps it from writing in the rest
 
 
 class Overtime(Exception):
@@ -118,9 +119,8 @@ def run_tool(
 def _confined(launch: Launch, streams: tuple[int, int]) -> Iterator[_Process]:
     from protocol.sandbox.confined import ConfinedProcess, Grant
 
-    grant = Grant(
-        [launch.box], launch.readable, limits=launch.limits, sets_metadata=launch.sets_metadata
-    )
+    writable, readable = launch.only_writing or [launch.box], [launch.box, *launch.readable]
+    grant = Grant(writable, readable, limits=launch.limits, sets_metadata=launch.sets_metadata)
     process = ConfinedProcess(launch.command, launch.folder, launch.environment, streams, grant)
     try:
         yield process

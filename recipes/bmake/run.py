@@ -18,7 +18,7 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
 from protocol.sandbox.means import WRAPPER_DUTY, Means
-from recipes.bmake.box import PORTS, Box, SharedFiles, in_a_box
+from recipes.bmake.box import PORTS, TEMPORARY, Box, SharedFiles, in_a_box
 from recipes.bmake.process import Launch, Overtime, run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
 from recipes.bmake.system import BIN, CANARY, COMMANDS, MK, System
@@ -26,9 +26,10 @@ from recipes.scratch import write_files
 
 MARK = b"\x1edports\x1e"  # it comes before each value that bmake prints
 
+_TRACE = TEMPORARY + b"/trace"
 _MAKEFILES = b".MAKE.MAKEFILES"
 _ON_ERROR = re.compile(rb"^\.MAKE\.MAKEFILES='(.*)'\n", re.MULTILINE)
-_PROBE = re.compile(rb"^(?:Searching for|Caching) (.*?) ?\.\.\.", re.MULTILINE)
+_PROBE = re.compile(rb"\n(?:Searching for|Caching) (.*?) ?\.\.\.")
 _STARVED = re.compile(
     rb"exited on a signal|(?m:Killed$)|[Cc]annot fork|Cannot allocate memory|Too many open files"
     rb"|Resource temporarily unavailable"
@@ -69,7 +70,8 @@ def run_make(client: Client, order: MakeOrder) -> MakeRun:
     parts = {PORTS + b"/" + top: folder for top, folder in order.folders.items()}
     parts[b"system"] = SharedFiles(order.system.name, order.system.files)
     parts[b"guesses"] = order.guesses
-    return in_a_box(parts, partial(_run_in, client, order))
+    is_guarded = order.means is not None and not order.means.wrapper
+    return in_a_box(parts, partial(_run_in, client, order), is_guarded)
 
 
 def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
@@ -79,7 +81,7 @@ def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
     environment = {
         b"PATH": b"%b/system/%b:/usr/bin:/bin" % (root, BIN),
         b"MAKESYSPATH": b"%b/system/%b" % (root, MK),
-        b"MAKEFLAGS": b"-dd -dF+%b/trace" % root,  # so a make in a `!=` is traced too
+        b"MAKEFLAGS": b"-dd -dF+%b/%b" % (root, _TRACE),  # so a make in a `!=` is traced too
         b"MAKE_PRINT_VAR_ON_ERROR": _MAKEFILES,
         b"LC_ALL": b"C",
         b"TZ": b"UTC",
@@ -91,11 +93,14 @@ def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
     listing = [b"-V", MARK + b"${%b}" % _MAKEFILES] if b"-V" in arguments else []
     command = [b"%b/system/%b/make" % (root, BIN), *arguments, *listing]
     folder = ports + b"/" + origin
-    launch = Launch(command, folder, environment, root, system.installation, _LIMITS, False)
+    writable = folder, root + b"/" + TEMPORARY
+    launch = Launch(
+        command, folder, environment, root, system.installation, _LIMITS, False, writable
+    )
     done = _captured(client, launch, order.means, box)
     trace = _trace(root, done, is_wrapped=bool(order.means and order.means.wrapper))
     stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
-    read = [os.path.join(ports, origin, path) for path in makefiles]
+    read = _from(folder, makefiles)
     for path in (path for path in read if not os.path.normpath(path).startswith(root + b"/")):
         message = f"bmake read {show(path)}, which is of this host, and can be no input"
         remedy = "include it by a path with no colon or blank, or keep it in the tree"
@@ -107,8 +112,8 @@ def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
         return text.replace(root + b"/system", b"").replace(root, b"")
 
     shell_text = done.stderr + b"\n" + _contents(root + b"/" + COMMANDS)
-    paths = [*_PROBE.findall(trace), *read, *_paths_named(root, shell_text)]
-    sought = sorted({os.path.join(ports, origin, path) for path in paths})
+    paths = [*_PROBE.findall(b"\n" + trace), *read, *_paths_named(root, shell_text)]
+    sought = sorted(set(_from(folder, paths)))
     probes, guessed = (
         [path[len(top) + 1 :] for path in sought if path.startswith(top + b"/")]
         for top in (ports, guesses)
@@ -117,6 +122,10 @@ def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
     return MakeRun(
         done.returncode, without_box(stdout), stderr, without_box(trace), probes, guessed
     )
+
+
+def _from(folder: bytes, paths: list[bytes]) -> list[bytes]:
+    return [path if path.startswith(b"/") else folder + b"/" + path for path in paths]
 
 
 def _captured(
@@ -158,6 +167,8 @@ def _without_makefiles(
 
 def _paths_named(box: bytes, text: bytes) -> list[bytes]:
     """Find the paths in shell commands and their errors. A pattern stands for its folder."""
+    if b"/" not in text:
+        return []
     named = re.findall(rb"""(?:%b|(?<![\w/.])\.\.)/[^\s"'`:;|&<>()]*""" % re.escape(box), text)
     return [re.sub(rb"/[^/]*[*?[].*", b"", path) for path in named]
 
@@ -176,7 +187,7 @@ def _trace(box: bytes, done: subprocess.CompletedProcess[bytes], is_wrapped: boo
         raise Problem(Code.E_EVALUATION_FAILED, message, "run again; nothing was cached")
     if _FULL in done.stderr or not shutil.disk_usage(box).free:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), box)
-    trace = _contents(box + b"/trace")
+    trace = _contents(box + b"/" + _TRACE)
     if b"Searching for " + CANARY not in trace:
         stderr = done.stderr.decode(errors="replace").strip()[:300]
         if is_wrapped and not trace:

@@ -15,7 +15,7 @@ from recipes.policy import policy
 
 MK, BIN = b"usr/share/mk", b"usr/bin"
 CANARY = b"/dports-canary"  # if bmake's trace does not show this probe, it shows none
-COMMANDS = b"commands"  # the file of a box in which its shell logs each command that bmake runs
+COMMANDS = b"tmp/commands"  # the file of a box in which its shell logs each command of bmake's
 
 _SHELL = b"usr/libexec/sh"
 _FRAMEWORK = b'.include "${PORTSDIR}/Mk/bsd.port.mk"\n'
@@ -32,7 +32,7 @@ _UNAME = {b"": "OPSYS", b"-s": "OPSYS", b"-r": "_OSRELEASE", b"-m": "MACHINE", b
 # A newer bmake puts a long command in a temporary file, and keeps to the folder of its first one.
 # That must be in the box. TMPDIR cannot stay, since the framework would pass it on in MAKE_ENV.
 _FIRST_LONG_COMMAND = b""".if ${MAKE_VERSION:U0} > 20230000 && !defined(TMPDIR)
-TMPDIR= ${_DPORTS_TREE:H}
+TMPDIR= ${_DPORTS_TREE:H}/tmp
 _DPORTS_NOTHING!= : %b
 .undef TMPDIR _DPORTS_NOTHING
 .endif
@@ -46,7 +46,7 @@ PORTSDIR= ${_DPORTS_TREE}
 _LOGGING_SHELL = (
     b"""#!/bin/sh
 { if [ -f "$1" ]; then cat "$1"; else printf '%%s\\n' "$*"; fi >>"${0%%/system/*}/%b"; } 2>&-
-TMPDIR=${TMPDIR:-${0%%/system/*}} exec /bin/sh "$@"
+TMPDIR=${TMPDIR:-${0%%/system/*}/tmp} exec /bin/sh "$@"
 """
     % COMMANDS
 )

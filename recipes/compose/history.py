@@ -10,6 +10,8 @@ from recipes.compose.arguments import arguments_of
 
 MOVED, UPDATING = b"MOVED", b"UPDATING"
 
+_REST_OF_AN_ENTRY = re.compile(rb"([^|\n]*)\|([^|\n]*)\|([^\r\n]*)")
+
 _HEADING = re.compile(rb"^([0-9]{8}):", re.MULTILINE)
 _ENTRY_YEAR = re.compile(rb"[^|]*\|[^|]*\|\s*([0-9]{4})")
 
@@ -32,9 +34,12 @@ async def compose_log(client: Client, label: Label) -> Output:
 
 def moved_entry(moved: bytes, origin: bytes) -> list[bytes] | None:
     """Return the new origin (empty if none), date and reason of an origin's last entry."""
-    pattern = rb"^" + re.escape(origin) + rb"\|([^|\n]*)\|([^|\n]*)\|([^\r\n]*)"
-    entries = re.findall(pattern, moved, re.MULTILINE)
-    return list(entries[-1]) if entries else None
+    text = b"\n" + moved
+    end = len(text)
+    while (end := text.rfind(start := b"\n" + origin + b"|", 0, end)) >= 0:
+        if entry := _REST_OF_AN_ENTRY.match(text, end + len(start)):
+            return list(entry.groups())
+    return None
 
 
 def moved_entries(moved: bytes) -> dict[bytes, tuple[bytes, bytes]]:

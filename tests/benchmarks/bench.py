@@ -68,12 +68,25 @@ def peak_memory(command, *others):
 
 
 class Bench:
-    def __init__(self, home, freebsd, delta, target):
+    def __init__(self, home, freebsd, delta, target, is_bare=False):
         self.home, self.target = home, target
         self.freebsd, self.delta = freebsd, delta
         self.store = self.output = None
         self._names = count()
-        self.clone()
+        self._pin = []
+        if not is_bare:
+            self.clone()
+
+    def pin(self):
+        self._pin = ["--upstream-rev", git(self.freebsd, "rev-parse", "HEAD")[1].decode().strip()]
+
+    @contextmanager
+    def from_nothing(self):
+        """With an empty store and output meanwhile."""
+        kept = self.store, self.output
+        self.store, self.output = self.fresh("store"), self.fresh("output")
+        yield self
+        self.store, self.output = kept
 
     def fresh(self, kind):
         """Nothing is deleted until the end, since ext4 is slow to reuse inodes."""
@@ -87,7 +100,7 @@ class Bench:
 
     def options(self):
         roots = ("--freebsd-root", self.freebsd, "--delta-root", self.delta)
-        return ["--target", self.target, *roots, "--store", self.store, "--json"]
+        return ["--target", self.target, *roots, *self._pin, "--store", self.store, "--json"]
 
     def dports(self, *arguments):
         seconds, text = timed(BIN / "dports", *self.options_for(*arguments), statuses=(0, 2))
@@ -110,17 +123,18 @@ class Bench:
     def dops(self, origin):
         return self.delta / "ports" / origin / "overlay.dops"
 
-    def edit(self, origin):
+    def edit(self, origin, *ops):
         """Returns a line that the port's Makefile must then have."""
         name = f"BENCHMARK_{next(self._names)}"
         with open(self.dops(origin), "a") as file:
             file.write(f'\ntarget @any\nmk set {name} "yes"\n')
+            file.writelines(f"{op}\n" for op in ops)
         return f"{name}= yes\n".encode()
 
     @contextmanager
-    def daemon(self):
+    def daemon(self, *flags):
         with open(self.home / "daemon.log", "a") as log:
-            process = subprocess.Popen([*self._coord("serve")], stderr=log)
+            process = subprocess.Popen([*self._coord("serve"), *flags], stderr=log)
         try:
             while not self.status()["running"]:
                 require(process.poll() is None, "the daemon did not start")

@@ -92,21 +92,14 @@ class Cases:
         os.sync()
 
     def memory(self):
-        bench = self._bench
-        kept = bench.store, bench.output
-        bench.store, bench.output = bench.fresh("store"), bench.fresh("output")
-        yield MEMORY, self._peak()
-        bench.store, bench.output = kept
+        with self._bench.from_nothing():
+            yield MEMORY, self._peak()
 
     def daemon_memory(self):
-        bench = self._bench
-        kept = bench.store, bench.output
-        bench.store, bench.output = bench.fresh("store"), bench.fresh("output")
-        with bench.daemon() as daemon:
+        with self._bench.from_nothing() as bench, bench.daemon() as daemon:
             peak = self._peak(daemon.pid)
             bench.await_watches()
             yield DAEMON_MEMORY, max(peak, self._peak(daemon.pid))
-        bench.store, bench.output = kept
 
     def daemon(self):
         bench = self._bench
