@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
+from itertools import count
 from operator import add
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,6 +33,7 @@ _FIRST_MAP_SIZE = 1 << 30
 _LOCK_FILE_SIZE = 8192
 _WRITE_LOCK_SECONDS = 10  # how long to wait for a writer that takes no turns
 _BATCH_BYTES = 32 << 20
+_READS_A_MAPPING = 400
 _ENTRY_OVERHEAD = 150  # what Python spends on holding one pending entry
 LONGEST_KEY = 255  # LMDB's own limit is 511
 _DAMAGE = (
@@ -160,6 +162,8 @@ class Database:
         self.path = path
         self.epoch = 0  # goes up when the file is replaced, and all that was read may be gone
         self.was_unreadable = False
+        self.is_frugal = False  # whether to keep few pages mapped, at some cost in time
+        self._reads = count(1)
         self._lock_file = path.with_name(path.name + "-lock")
         self._turns_file = path.with_name(path.name + "-turns")
         self._copy = path.with_name(path.name + "-copy")
@@ -198,6 +202,8 @@ class Database:
                 if self._reader is None:
                     self._reader = self._begin_reading()
                 stored: Any = self._reader.get(key)
+                if self.is_frugal and not next(self._reads) % _READS_A_MAPPING:
+                    self._let_go()
             except _DAMAGE:
                 self._start_afresh()
             except lmdb.Error as error:
@@ -250,8 +256,7 @@ class Database:
                     self._transact(lambda writer: writer.cursor().putmulti(_sealed(self._pending)))
                     # Ids are random, so a large batch rewrites most pages whatever its size.
                     self._batch_bytes = max(_BATCH_BYTES, self._pending_bytes * 5 // 4)
-                    # Mapping the file anew lets go of the pages that were read.
-                    self._env.set_mapsize(self._env.info()["map_size"])
+                    self._let_go()
             finally:
                 self._pending.clear()
                 self._pending_bytes = 0
@@ -466,6 +471,11 @@ class Database:
             self._start_afresh()
         except lmdb.Error as error:
             raise self._problem(error) from None
+
+    def _let_go(self) -> None:
+        """Map the file anew, so that the pages which were read no longer count as our memory."""
+        self._release()
+        self._env.set_mapsize(self._env.info()["map_size"])
 
     def _release(self) -> None:
         if self._reader is not None:

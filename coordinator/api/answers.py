@@ -185,6 +185,7 @@ class Report(msgspec.Struct, kw_only=True):
     verified: Verified | None = None
     moved: dict[str, str] = {}  # where MOVED has the port of a stale overlay go
     # These are of `check` alone, each with the option that calls for it.
+    shard: str | UnsetType = UNSET
     left_out: int | UnsetType = UNSET
     fixed: list[Repair] | UnsetType = UNSET
     known: list[Known] | UnsetType = UNSET
@@ -338,6 +339,7 @@ class Indexed(Result, kw_only=True):
 
     packages: int
     path: str | None = None
+    shard: str | UnsetType = UNSET
 
 
 class Stale(msgspec.Struct):

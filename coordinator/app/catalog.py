@@ -16,7 +16,7 @@ from protocol.sandbox.means import Means
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, Arguments, Hooks, encode_arguments
 from recipes.policy import layout
-from recipes.targets import family_of, kind_of
+from recipes.targets import family_of, kin_of, kind_of
 from store.generations import Generations
 
 
@@ -31,7 +31,7 @@ def catalog_of(
     What confines the commands is part of their ids, so no unconfined result passes for confined.
     """
     if workspace is None:
-        return Catalog(code, generations, family=family_of)
+        return Catalog(code, generations, family=family_of, kin=kin_of)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
     hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
@@ -72,7 +72,9 @@ def catalog_of(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
     launcher = launcher_digest() + (means.encode().encode() if means else b"")
-    return Catalog(code, generations, workspace.commands, arguments, settings, launcher, family_of)
+    return Catalog(
+        code, generations, workspace.commands, arguments, settings, launcher, family_of, kin_of
+    )
 
 
 def unused_hooks(workspace: api.Workspace | None, inputs: Inputs) -> Iterator[Diagnostic]:

@@ -19,7 +19,7 @@ from coordinator.runtime.processes import usable_cores
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.tasks import in_thread, task_group
 from coordinator.user_recipes.slots import Slots
-from protocol.objects import digest
+from protocol.objects import BlobId, digest
 from recipes.families import digests
 from recipes.report import Unit
 from store import Damage, Store
@@ -28,6 +28,7 @@ from store.traces import Borrowed, NotesId
 
 if TYPE_CHECKING:
     from coordinator.snapshots.watching import Watches
+    from recipes.bmake import Index, Package
 
 # A list of notes, as the units that it reports on and the further lists that it refers to.
 ParsedNotes: TypeAlias = tuple[dict[bytes, Unit], list[NotesId | Borrowed]]
@@ -47,6 +48,14 @@ class WorkspaceState:
         self.slots = Slots(jobs)
 
 
+class LastAnswers:
+    """What the last requests made of the whole tree's packages, from which the next may start."""
+
+    def __init__(self) -> None:
+        self.packages: dict[BlobId, list[Package]] = {}  # by the file that describes them
+        self.index: Index | None = None
+
+
 class Engine:
     """The long-lived parts of a process that builds. Each request gets a `Session` on top."""
 
@@ -58,6 +67,7 @@ class Engine:
         self.code = code  # the id of each family of built-in recipes
         self.background = background  # work that no request waits for
         self.parsed_notes: Recent[tuple[NotesId, bool], ParsedNotes] = Recent(_CACHED_UNITS)
+        self.last = LastAnswers()
         self.watches: Watches | None = None
         self._epoch = store.database.epoch
         self._read_locks: WeakValueDictionary[bytes, anyio.Semaphore] = WeakValueDictionary()

@@ -2,26 +2,31 @@
 
 import os
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.report import diagnostics_of, gather
 from coordinator.app.session import Session
 from protocol.diagnostics import Diagnostic
 from protocol.labels import SUBTREE, Label
-from protocol.objects import EMPTY_TREE, directory
+from protocol.objects import EMPTY_TREE, BlobId, directory
 from recipes import keys
 from recipes.bmake import (
     DESCRIPTIONS,
     RESULT,
     Description,
+    Package,
     Port,
     Variables,
     decode_descriptions,
+    decode_packages,
     decode_variables,
     describe,
 )
 from recipes.targets import kind_of
 from store.traces import Deep
+
+P = TypeVar("P", bound=Package)
 
 
 def port_of(label: Label) -> Port:
@@ -84,16 +89,36 @@ class DependencyWalk:
         return sorted(self.found.values(), key=lambda each: each.is_default)
 
 
-async def all_packages(session: Session, branch: str) -> tuple[list[Description], list[Diagnostic]]:
-    """Describe every package of the tree, in the order of the SUBDIR lists.
+async def all_packages(session: Session, branch: str) -> tuple[list[Package], list[Diagnostic]]:
+    """List every package of the tree, in the order of the SUBDIR lists.
 
     Also return the diagnostics of the ports that are missing from the list.
     """
+    blobs, diagnostics = await _describe_all(session, branch)
+    known = session.last.packages
+    new = [blob for blob in blobs if blob not in known]
+    known = known | dict(zip(new, map(decode_packages, session.content.read(new)), strict=True))
+    session.last.packages = {blob: known[blob] for blob in blobs}
+    return _in_order(known[blob] for blob in blobs), diagnostics
+
+
+async def all_descriptions(
+    session: Session, branch: str
+) -> tuple[list[Description], list[Diagnostic]]:
+    """Do as `all_packages`, with the paths that each depends on, which take far more room."""
+    blobs, diagnostics = await _describe_all(session, branch)
+    return _in_order(map(decode_descriptions, session.content.read(blobs))), diagnostics
+
+
+async def _describe_all(session: Session, branch: str) -> tuple[list[BlobId], list[Diagnostic]]:
     labels = [Label(b"", f"{SUBTREE}:{keys.DESCRIBE}", branch=branch), Label(b"Mk", branch=branch)]
     await session.read(labels)
     built = await session.build(labels)
     folders = session.store.trees.walk(built[0].outcome.tree or EMPTY_TREE, b"")
     blobs = [entries[DESCRIPTIONS].blob for _, _, entries in folders if DESCRIPTIONS in entries]
-    packages = [each for data in session.content.read(blobs) for each in decode_descriptions(data)]
-    packages.sort(key=lambda package: package.origin.split("/"))
-    return packages, diagnostics_of(session, labels, built)
+    return blobs, diagnostics_of(session, labels, built)
+
+
+def _in_order(lists: Iterable[list[P]]) -> list[P]:
+    packages = [each for some in lists for each in some]
+    return sorted(packages, key=lambda package: package.origin.replace("/", "\0"))

@@ -45,6 +45,8 @@ class Session:
     ) -> None:
         self.store = engine.store
         self.parsed_notes = engine.parsed_notes
+        self.last = engine.last
+        self.pool = engine.pool
         self.setup = setup
         self.progress = progress
         self.roots = Roots(engine.store, setup, progress, engine.watches)

@@ -99,7 +99,7 @@ MAX_SIZE = _option(
 REMOTE_CACHE = _option(
     "--remote-cache",
     metavar="URL",
-    help="Pull from it first, and push new results to it. See `dports cache`.",
+    help="Pull from it first. A command whose results are kept then pushes them.",
 )
 READ_ONLY = _switch("remote-cache-read-only", "Never push.")
 REMOTE_TIMEOUT = click.option(
@@ -217,7 +217,9 @@ def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
         if (name := option.name or "") in KEYS:
             value, source = given.pop(name, None), context.get_parameter_source(name)
             if name in _GUARDS and value is None and os.environ.get(str(option.envvar)) == "":
-                raise Problem(Code.E_USAGE, f"${option.envvar} is empty", "set it, or unset it")
+                if name == "sandbox" or _must_sign(context, name):
+                    raise Problem(Code.E_USAGE, f"${option.envvar} is empty", "set it, or unset it")
+                layer["remote_cache"] = Entry("", f"${option.envvar} being empty")
             if source is ParameterSource.ENVIRONMENT:
                 layer[name] = _from_environment(name, value, f"${option.envvar}")
             elif source is ParameterSource.COMMANDLINE:
@@ -241,6 +243,15 @@ def settings_of(given: dict[str, Any], context: click.Context) -> Settings:
         if context.get_parameter_source("workspace") is not ParameterSource.COMMANDLINE:
             workspace = opening.workspace and os.fsdecode(opening.workspace)
     return Settings(layer, workspace)
+
+
+def _must_sign(context: click.Context, name: str) -> bool:
+    """Tell whether a command needs a setting of signatures, and cannot do without the cache."""
+    command, given = context.command.name, context.get_parameter_source
+    if command == "compose" or (command, name) == ("publish", "signing_key"):
+        return True
+    is_asked = ParameterSource.COMMANDLINE in (given("remote_cache"), given("shard"))
+    return is_asked or given("no_daemon") is None  # or it does not build, as `cache` does not
 
 
 def _opening_here() -> Opening | None:

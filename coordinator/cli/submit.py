@@ -10,6 +10,7 @@ from coordinator.cli.building import BuildOptions
 from coordinator.cli.display import Display, shown_progress
 from coordinator.cli.terminal import print_lines
 from coordinator.daemon import client
+from protocol.diagnostics import Problem
 
 if TYPE_CHECKING:
     from coordinator.app.service import Valid
@@ -23,7 +24,7 @@ def submit(
     """Pass each answer to a request to `emit`, with any remote cache's transfers around that."""
     if not (url := shared.settings["remote_cache"]):
         return _submit(shared, request, display, emit)
-    from coordinator.app.commands.cache import Remote
+    from coordinator.app.commands.cache import Remote, is_asked
     from coordinator.app.service import validate
 
     def note(answer: A) -> None:
@@ -32,9 +33,17 @@ def submit(
 
     answers: list[A] = []
     valid = validate(request, shared.settings["store"])  # before the pull makes a store
-    remote = Remote(
-        shared.settings, url, shared.remote_timeout, partial(shown_progress, shared.spans)
-    )
+    progress = partial(shown_progress, shared.spans)
+    try:
+        remote = Remote(shared.settings, url, shared.remote_timeout, progress)
+    except Problem as problem:
+        if isinstance(request, api.Compose | api.WatchCompose) or is_asked(
+            shared.settings, request
+        ):
+            raise
+        # The setting may be meant for `compose` alone, which may have a key that we lack.
+        display.progress.messages.append(f"not using the remote cache: {problem}")
+        return _submit(shared, request, display, emit, valid)
     with remote.around(request, answers):
         _submit(shared, request, display, note, valid)
     display.shown.update(remote.warnings)  # they were printed as they came

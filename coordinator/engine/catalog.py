@@ -19,7 +19,7 @@ from store.generations import Generations
 from store.traces import Input, Reads, Rows, record_key
 
 # A built-in recipe's row is this, `:` and its family, then perhaps `-` and a digest of its
-# arguments, then perhaps `#` and the generation of its one target.
+# arguments, then perhaps `#` and the generation of its target.
 BUILT_IN = b"built-in"
 _OF_A_TARGET = b"target "  # it begins the name of such a generation
 # Every deep trace that covers other targets has this row, since the settings choose their recipes.
@@ -53,7 +53,7 @@ class Catalog:
 
     `code` has the id of each family of built-in recipes, and `family` gives a target's. `launcher`
     is part of each command's id. `arguments` gives a target's arguments for the built-in recipes,
-    and `settings` must differ whenever those would.
+    and `settings` must differ whenever those would. Targets of equal `kin` share a generation.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class Catalog:
         settings: bytes = b"",
         launcher: bytes = b"",
         family: Callable[[Label], bytes] = lambda label: b"",
+        kin: Callable[[Label], bytes] = record_key,
     ) -> None:
         self.advice = Advice()  # it goes to the built-in recipes, and is no part of their id
         self.commands = {command.label: command for command in commands}
@@ -75,6 +76,7 @@ class Catalog:
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
         self._family = family
+        self._kin = kin
         self._of_targets = generations.starting(_OF_A_TARGET)
         # A target's new generation voids the deep traces above it, as a new hook would.
         settings += b"".join(self._of_targets.values())
@@ -85,7 +87,7 @@ class Catalog:
     def recipe_of(self, label: Label) -> Recipe:
         if self.commands and (command := self.commands.get(label.on(""))):
             return Recipe(row_of(command), command=command)
-        generation = self._of_targets.get(_key_of(label), b"") if self._of_targets else b""
+        generation = self._of_targets.get(self._key_of(label), b"") if self._of_targets else b""
         return self._built_in(self._family(label), self._arguments(label), generation)
 
     def fingerprint(self, name: bytes) -> bytes:
@@ -98,13 +100,13 @@ class Catalog:
         """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
 
         A request that has already used the recipe's id goes on with the old one. With `only`, a
-        built-in recipe loses just that target's results, and `rows` are made those of its first new
-        one.
+        built-in recipe loses just the results of that target and its kin, and `rows` are made
+        those of its first new one.
         """
         names = [leaf.name for leaf in rows if leaf.reads is Reads.RECIPE]
         hooks = [name for name in names if name in self._by_name]
         if only and not hooks:
-            self._of_targets[_key_of(only)] = self._generations.advance(_key_of(only))
+            self._of_targets[self._key_of(only)] = self._generations.advance(self._key_of(only))
             row = self.recipe_of(only).row
             rows[row] = self.fingerprint(row.name)
             return
@@ -126,6 +128,9 @@ class Catalog:
             with open(path, "rb") as file:
                 self._executables[program] = Executable(path, file.read())
         return self._executables[program]
+
+    def _key_of(self, label: Label) -> bytes:
+        return _OF_A_TARGET + digest(b"target", self._kin(label))
 
     def _identify(self, name: bytes) -> bytes:
         if name.startswith(BUILT_IN):
@@ -165,7 +170,3 @@ def _built_in(family: bytes, arguments: bytes, generation: bytes) -> Recipe:
 def _family_in(name: bytes) -> bytes:
     """Return the part of a built-in recipe's row that names its family."""
     return BUILT_IN + re.split(b"[-#]", name.removeprefix(BUILT_IN))[0]
-
-
-def _key_of(label: Label) -> bytes:
-    return _OF_A_TARGET + digest(b"target", record_key(label))

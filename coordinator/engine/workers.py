@@ -123,15 +123,18 @@ class _Worker:
         except Problem as problem:
             failure = problem
         finally:
-            self.stop()
+            self._stop()
         failure = failure or WorkerLost(f"its worker ended with status {self._process.returncode}")
         for job in self.jobs.values():
             job.deliver(failure)
 
-    def stop(self) -> None:
-        """Kill the worker and remove its files. It holds nothing of value, so it is not asked."""
+    def end(self) -> None:
+        """Kill the worker. It holds nothing of value, so it is not asked."""
         self.alive = False
         kill_group(self._process)
+
+    def _stop(self) -> None:
+        self.end()
         self._process.wait()
         self._socket.close()
         shutil.rmtree(self._folder, ignore_errors=True)
@@ -205,6 +208,12 @@ class Pool:
     def warm_up(self) -> None:
         """Have a worker ready, since it takes a tenth of a second to start."""
         self._idlest()
+
+    def end_idle_workers(self) -> None:
+        """Free their memory. New ones start when there is work."""
+        for worker in self._workers:
+            if worker.alive and not worker.jobs:
+                worker.end()
 
     def pids(self) -> list[int]:
         return [worker.pid for worker in self._workers if worker.alive]

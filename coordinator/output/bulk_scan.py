@@ -1,6 +1,5 @@
 """Scanning a large output in several processes, since that is mostly short system calls."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -29,6 +28,8 @@ def scan_root(
     ours, *others = in_shares(sizes, _WORTH_A_HELPER)
     if not others:
         return scanner.node(b"")
+    from concurrent.futures import ThreadPoolExecutor  # slow to load, and a helper needs none
+
     store.database.commit()
     calls = [partial(_scan_in_helper, store.path, scanner.root, share) for share in others]
     with ThreadPoolExecutor(1) as beside:

@@ -46,6 +46,7 @@ def write_folders(
         return _write_here(store, content, root, folders, progress)
     store.database.commit()
     content.release()
+    store.trees.forget()
     give_back_memory()
     write = partial(_write_in_helper, store.path, content.repositories, root)
     calls = [partial(write, share) for share in shares]
@@ -56,6 +57,7 @@ def _write_in_helper(
     path: Path, sources: Mapping[bytes, Repository], root: bytes, folders: Tree, progress: Progress
 ) -> int:
     with Store(path) as store:
+        store.database.is_frugal = True
         content = Content(store, sources)
         try:
             return _write_here(store, content, root, folders, progress)

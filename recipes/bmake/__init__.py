@@ -5,6 +5,7 @@ recipes of `:eval`, `:values` and `:describe`, the types of their outputs, the g
 and the scanners that tell from a makefile's text alone which other ports it reads.
 """
 
+from recipes.bmake.index import Index, make_index
 from recipes.bmake.masters import is_makefile, relatives
 from recipes.bmake.mentions import Reference, included_names, linked, references
 from recipes.bmake.packages import (
@@ -15,16 +16,17 @@ from recipes.bmake.packages import (
     missing_warning,
     named_by,
     reach,
-    render_index,
 )
 from recipes.bmake.results import (
     DESCRIPTIONS,
     RESULT,
     USUAL,
     Description,
+    Package,
     Port,
     Variables,
     decode_descriptions,
+    decode_packages,
     decode_variables,
     describe,
 )

@@ -68,7 +68,7 @@ def needed_by(words: Iterable[str], portsdir: str) -> list[Port]:
     return sorted(ports)
 
 
-class Description(msgspec.Struct, array_like=True, gc=False):
+class Package(msgspec.Struct, array_like=True, gc=False):
     """One package: a port, or one flavor of it."""
 
     origin: str
@@ -78,11 +78,17 @@ class Description(msgspec.Struct, array_like=True, gc=False):
     head: str  # its INDEX line, from the directory to the categories
     www: str
     needs: list[str]  # for each kind of dependency, the ports with blanks between them
+
+
+class Description(Package):
+    """A package, and what its evaluation depends on. Each can also be read as a mere `Package`."""
+
     inputs: list[str]  # the paths that it read, outside its own directory
     missed: list[str]
 
 
 decode_variables = msgspec.json.Decoder(Variables).decode
+decode_packages = msgspec.msgpack.Decoder(list[Package]).decode
 decode_descriptions = msgspec.msgpack.Decoder(list[Description]).decode
 
 

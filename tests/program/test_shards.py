@@ -94,3 +94,17 @@ def test_a_profile_has_each_recipe_and_each_run_of_bmake(ports, has_daemon):
     lanes = sorted((e["pid"], e["tid"], e["ts"], e["ts"] + e["dur"]) for e in spans)
     assert all(a[:2] != b[:2] or a[3] <= b[2] for a, b in pairwise(lanes))
     assert ports.ask("index", "--trace", "no/such/folder", status=1).codes == ["E_USAGE"]
+
+
+@pytest.mark.parametrize("key", ["", "no-such-key"])
+def test_settings_that_were_meant_for_compose_do_not_stop_a_check(ports, key):
+    ports.environment |= {"DPORTS_REMOTE_CACHE": "remote", "DPORTS_SIGN": key}
+    ports.ask("check")
+    ports.ask("check", "--shard", "1/1", status=1)
+    ports.compose(status=1)
+
+
+def test_a_shard_that_cannot_push_says_so(ports):
+    put(ports.home, {"signers": "ci ssh-ed25519 AAAA\n"})
+    run = ports.ask("check", "--shard", "1/1", "--allowed-signers", "signers", *REMOTE)
+    assert (run.report["shard"], run.codes) == ("1/1", ["W_REMOTE_CACHE"])

@@ -25,6 +25,11 @@ _OF_THE_TREE = (api.Compose, api.Publish, api.Check, api.Index)
 _PUSHING = (*_OF_THE_TREE, api.Build, api.Show, api.Deps, api.Diff)
 
 
+def is_asked(settings: Settings, request: api.Request[Any]) -> bool:
+    """Tell whether the command line itself calls for the remote cache."""
+    return settings.is_flag("remote_cache") or keys.SHARD in request.setup.config
+
+
 class _Trust:
     """The user's own key, and the other signers whom the user allows."""
 
@@ -72,6 +77,9 @@ class Remote:
         was_empty = not self._store.exists() or not any(self._store.iterdir())
         pulled = self.transfer("pull")
         may_push = pulled.reachable and self.can_push and self._is_to_push(request)
+        if keys.SHARD in request.setup.config and not self.can_push:
+            message = "this shard's results are not pushed, since signers are named and no key is"
+            self._warn(diagnose(Code.W_REMOTE_CACHE, message, "add --sign KEY"))
         try:
             yield
         except Problem:
@@ -98,8 +106,7 @@ class Remote:
             return False
         if isinstance(request, api.Compose):
             return not request.dry_run
-        is_asked = self._settings.is_flag("remote_cache") or keys.SHARD in request.setup.config
-        return is_asked and isinstance(request, _PUSHING)
+        return is_asked(self._settings, request) and isinstance(request, _PUSHING)
 
     def _report(self, result: api.Report | api.Result, has_pushed: bool) -> None:
         """Add the transfers' warnings to a result."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from itertools import compress
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from coordinator import api
@@ -31,6 +32,7 @@ async def check(session: Session, request: api.Check, warnings: list[Diagnostic]
         warnings += unused_hooks(session.setup.workspace, inputs)
     report = make_report(session, branch, None, findings, [], warnings)
     report.ok &= not (request.fails_on_warnings and findings.diagnostics)
+    report.shard = session.setup.config.get(keys.SHARD, UNSET)
     if request.select or request.ignore or request.baseline is not None:
         report.left_out = findings.left_out
     if request.lists_known:

@@ -19,6 +19,7 @@ from protocol.objects import EMPTY_TREE, Node, directory
 from recipes.report import Findings
 from store.traces import Deep
 
+_MANY_RECIPES = 10_000
 _NO_FRAMEWORK = diagnose(
     Code.W_COMPOSE_NO_FRAMEWORK,
     "the output has no `Mk`, so no port in it can be built: --origin writes only the ports named",
@@ -83,6 +84,8 @@ async def _compose(
     if output and not (request.strict and has_errors):
         if not request.is_round:  # show the diagnostics now, before the slow writing
             session.progress.messages.extend(deduplicated([d for _, d in findings.diagnostics]))
+        if len(session.resolver.work.ran) > _MANY_RECIPES:  # much writing will follow
+            session.pool.end_idle_workers()
         deliver = partial(_deliver, session, request, output, nodes, findings)
         written, kept = await in_thread(session.progress, deliver)
     tree = result.tree if result else EMPTY_TREE

@@ -36,8 +36,8 @@ async def dependencies(
         described, errors = await all_packages(session, request.branch)
         packages = Packages(described)
         warnings = warnings + [msgspec.structs.replace(each, severity="warning") for each in errors]
-        starts = {port for port in packages.known if port in asked or Port(port.origin) in asked}
-        step = packages.users(kinds).__getitem__
+        starts = {port for port in packages.known if port in asked or (port.origin, "") in asked}
+        step = packages.users(kinds)
     else:
         packages = Packages(walk.descriptions())
         starts, step = set(map(packages.exact, asked)), partial(packages.needs, kinds=kinds)
@@ -69,9 +69,11 @@ def absences(
 ) -> list[Diagnostic]:
     """Return diagnostics that say why some of these ports could not be evaluated."""
     lacking = sorted(walk.failures.keys() & set(ports))
-    users = packages.users(list(kinds)) if lacking else {}
+    if not lacking:
+        return []
+    users = packages.users(list(kinds))
     return [
         found
         for port in lacking
-        for found in walk.failures[port] or [missing_warning(port, sorted(map(str, users[port])))]
+        for found in walk.failures[port] or [missing_warning(port, sorted(map(str, users(port))))]
     ]

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.affected import Readers
-from coordinator.app.evaluations import all_packages
+from coordinator.app.evaluations import all_descriptions
 from coordinator.app.input_caveats import with_ancestors
 from coordinator.app.report import conclude, describe_change, gather
 from coordinator.app.session import Session
@@ -160,7 +160,7 @@ async def _affected(
             raise no_make()
         # An evaluation may have read a directory whole.
         paths = {show(each) for path in changed for each in with_ancestors(path)}
-        packages, errors = await all_packages(session, result.target)
+        packages, errors = await all_descriptions(session, result.target)
         found |= {p.origin for p in packages if not paths.isdisjoint([*p.inputs, *p.missed])}
         inside = tuple(f"{origin}/" for origin in flipped)
         found |= {p.origin for p in packages if any(path.startswith(inside) for path in p.missed)}

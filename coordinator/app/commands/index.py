@@ -9,16 +9,17 @@ from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Diagnostic
 from recipes import keys
-from recipes.bmake import render_index
+from recipes.bmake import make_index
 
 
 async def index(
     session: Session, request: api.Index, warnings: list[Diagnostic]
 ) -> api.WithText[api.Indexed]:
     packages, errors = await all_packages(session, request.branch)
-    if keys.SHARD in session.setup.config:  # a share of the packages makes no INDEX
-        result = api.Indexed(target=request.branch, packages=len(packages))
+    if shard := session.setup.config.get(keys.SHARD):  # a share of the packages makes no INDEX
+        result = api.Indexed(target=request.branch, packages=len(packages), shard=shard)
         return api.WithText(conclude(session, result, [*warnings, *errors]), b"")
-    text, remarks = await in_thread(session.progress, partial(render_index, packages))
-    result = api.Indexed(target=request.branch, packages=text.count(b"\n"))
-    return api.WithText(conclude(session, result, [*warnings, *errors, *remarks]), text)
+    make = partial(make_index, packages, session.last.index)
+    session.last.index = made = await in_thread(session.progress, make)
+    result = api.Indexed(target=request.branch, packages=len(made.lines))
+    return api.WithText(conclude(session, result, [*warnings, *errors, *made.warnings]), made.text)

@@ -182,6 +182,8 @@ def _fix(shared: BuildOptions, request: api.Check, dry_run: bool, form: str) -> 
 
 def _notes(report: api.Report, request: api.Check, path: str | None) -> Iterator[str]:
     """Write the new baseline if one is wanted, and yield the summary's extra lines."""
+    if report.shard is not UNSET:
+        yield f"  shard       {report.shard}: the ports of the other shards were not checked"
     if report.left_out:
         yield f"  left out    {count(report.left_out, 'finding')}"
     if path and report.known is not UNSET:

@@ -21,7 +21,11 @@ _TRACKS = ["command", "phases", "tools", "recipes"]  # from the top of the page 
 def profiled(name: str) -> Iterator[list[Span]]:
     """Give a list for the spans of the block, and write them to a file however that ends."""
     path = os.fsencode(os.path.abspath(name))
-    if os.path.isdir(path) or not os.access(os.path.dirname(path), os.W_OK | os.X_OK):
+    if (
+        name == "-"
+        or os.path.isdir(path)
+        or not os.access(os.path.dirname(path), os.W_OK | os.X_OK)
+    ):
         remedy = "give --trace the name of a file, in a directory that you can write"
         raise Problem(Code.E_USAGE, f"cannot write a profile to `{show(name)}`", remedy)
     spans, start = list[Span](), time.monotonic()

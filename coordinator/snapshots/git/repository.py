@@ -31,8 +31,8 @@ _SETTINGS = (
     "core.untrackedCache=false",
     "core.trustCtime=true",
     "core.checkStat=default",
-    "core.packedGitWindowSize=16m",  # mapped packs count as our memory
-    "core.packedGitLimit=48m",
+    "core.packedGitWindowSize=4m",  # mapped packs count as our memory
+    "core.packedGitLimit=24m",
     "core.deltaBaseCacheLimit=16m",
 )
 _FALSE = (b"false", b"no", b"off", b"0", b"")

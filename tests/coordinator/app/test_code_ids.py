@@ -128,9 +128,10 @@ def test_forcing_an_evaluation_that_varies_voids_no_other(ports):
 
     remote = "--remote-cache", "remote"
     ports.port("net/ping", "COMMENT!= od -An -N8 -tx8 /dev/urandom")
-    old = index(*remote)[0]
+    old, chosen = index(*remote)[0], ports.show("net/ping", "COMMENT", "WRKDIR")
     ports.ask("build", "net/ping:eval", "--force", "net/ping:eval", *remote)
     (comment,) = ports.show("net/ping", "COMMENT")
+    assert ports.show("net/ping", "COMMENT", "WRKDIR") != chosen
     for flags in (remote, (*remote, "--store", "other")):
         text, *work = index(*flags)
         assert (comment in old, comment in text, work) == (False, True, [[], []])
