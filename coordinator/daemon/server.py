@@ -33,6 +33,7 @@ from store import Store
 log = logging.getLogger(__name__)
 
 _PATIENCE = 5  # seconds for a client to say what it wants
+_IDLE_SECONDS = 3
 _GONE = "its store was removed or replaced"
 _RESTART = "; restart it with `dports-coord stop` and `serve`"
 
@@ -89,7 +90,7 @@ class _Server:
         self._identity = identity
         self._endpoint = endpoint
         self._group = group
-        self._started = time.monotonic()
+        self._started = self._last_answer = time.monotonic()
         self._requests = 0
         self._active = 0
         self._new_trees = 0
@@ -132,7 +133,9 @@ class _Server:
             if not self._engine.pool.pids() and wire.identity() == self._identity:
                 with suppress(OSError):
                     self._engine.pool.warm_up()
-            if not self._active and collected_at != self._requests:
+            # A collection holds up any request that comes meanwhile, and those come in bursts.
+            is_idle = not self._active and time.monotonic() > self._last_answer + _IDLE_SECONDS
+            if is_idle and collected_at != self._requests:
                 collected_at = self._requests
                 gc.collect()
                 give_back_memory()
@@ -186,6 +189,7 @@ class _Server:
                 await conversation.serve(self._engine, request)
             finally:
                 self._active -= 1
+                self._last_answer = time.monotonic()
 
     def _unusable(self, theirs: wire.Identity) -> str:
         """Return why a client of this identity cannot be served, or "" if it can."""

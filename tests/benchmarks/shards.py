@@ -51,7 +51,14 @@ def main():
             shares = [each.result()[0] for each in jobs]
             last = job("last", *remote)
         require(not any(last[0].values()), "the last run evaluated something")
-        require(last[1:] == job("plain")[1:], "a plain run has another INDEX, or other findings")
+        plain = job("plain")
+    for command, found in plain[1].items():
+        require(
+            last[1][command] == found,
+            f"{command} finds {last[1][command][-3:]}, and not {found[-3:]}",
+        )
+    differing = sorted(set(last[2].splitlines()) ^ set(plain[2].splitlines()), key=len)
+    require(last[2] == plain[2], f"a plain run has another INDEX: {differing[:4]}")
     for command in ("index", "check"):
         most = max(share[command] for share in shares) / sum(share[command] for share in shares)
         print(f"{command}: the largest shard did {most:.1%} of the evaluations")
