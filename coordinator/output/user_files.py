@@ -152,7 +152,7 @@ def _is_as_read(found: NewFile | None, expected: NewFile | None) -> bool:
     """Tell whether a file is as it was read. In a checkout, that may have been without its CRLF."""
     if found is None or expected is None:
         return found is expected
-    return expected.data in (found.data, found.data.replace(b"\r\n", b"\n"))
+    return expected.data == found.data or expected.data == found.data.replace(b"\r\n", b"\n")
 
 
 def _not_as_read(root: bytes, path: bytes) -> Problem:

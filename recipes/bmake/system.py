@@ -42,10 +42,13 @@ _PREAMBLE = b""".if exists(%b)
 PORTSDIR= ${_DPORTS_TREE}
 .SHELL: name=sh path=${_DPORTS_TREE:H}/system/%b
 """ % (CANARY, _SHELL)
-# bmake gives its shell `-c COMMAND`, or a file that holds the command.
+# bmake gives its shell `-c COMMAND`, or a file that holds the command. If the inner command of
+# `eval export $(...)` fails, a bare `export` would print the environment, and so the box's path.
 _LOGGING_SHELL = (
     b"""#!/bin/sh
 { if [ -f "$1" ]; then cat "$1"; else printf '%%s\\n' "$*"; fi >>"${0%%/system/*}/%b"; } 2>&-
+case $2 in *'eval export'*) set -- "$1" "alias export='export _='
+$2";; esac
 TMPDIR=${TMPDIR:-${0%%/system/*}/tmp} exec /bin/sh "$@"
 """
     % COMMANDS

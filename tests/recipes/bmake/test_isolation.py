@@ -79,3 +79,10 @@ if "recipes.worker" in sys.orig_argv:
     ports.port("net/ping", "SLOW!=\tsleep 0.4; echo done")
     held = {"PYTHONPATH": str(ports.home / "startup"), "DPORTS_SANDBOX": "off"}
     assert ports.show("net/ping", "SLOW", env=held) == ["done"]
+
+
+def test_exporting_what_a_failed_command_printed_shows_no_environment(ports):
+    command = "eval export $$(sh {} 2>&-) && echo v$$RELEASE"
+    put(ports.freebsd, {"net/ping/version": "echo RELEASE=2"})
+    ports.port("net/ping", f"A!= {command.format('version')}", f"B!= {command.format('gone')}")
+    assert ports.show("net/ping", "A", "B") == ["v2", "v"]
