@@ -55,7 +55,8 @@ def manifest(root):
 def peak_memory(command, *others):
     """The most megabytes resident at once in the command, `others`, and all their children."""
     peak = 0
-    with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with psutil.Popen(list(map(str, command)), **quiet) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
                 tops = [process, *map(psutil.Process, others)]
