@@ -321,3 +321,19 @@ def test_two_composes_into_one_output_take_turns(world):
     finish(first)
     finish(second)
     assert world.read("devel/lib/Makefile") == makefile("lib", "USES= gmake later")
+
+
+def test_a_scan_in_several_processes_finds_all_that_is_wrong(plain_world):
+    world, start = plain_world, "import coordinator.output.bulk_scan as s; s._WORTH_A_HELPER = 1"
+    put(world.home, {"startup/sitecustomize.py": start})
+    shared = {"PYTHONPATH": str(world.home / "startup")}
+    world.compose()
+    expected = contents(world.out)
+    for port in ("devel/tool", "net/ping"):
+        put(world.out, {f"{port}/stray": "x"})
+        (world.out / port / "Makefile").chmod(0o600)
+        (world.out / port / "empty").mkdir()
+    put(world.out, {"Mk": None})
+    work = world.compose(env=shared).work
+    assert (contents(world.out), work["files_removed"]) == (expected, 2)
+    assert world.compose(env=shared).work["files_written"] == 0

@@ -101,8 +101,9 @@ def test_a_file_that_the_port_does_not_unpack_cannot_be_patched(builder):
 
 def test_a_patch_may_go_through_a_link_in_the_archive(ports):
     release(ports, {NAME: tar({"ping-1.0/real/a": "0\n", "ping-1.0/link": Symlink("real")})})
-    ours(ports, a=change("link/a", 0, 1), b=change("real/a", 1, 2))
-    assert check(ports).codes == []
+    for second in ({}, {"b": change("real/a", 1, 2)}):
+        ours(ports, a=change("link/a", 0, 1), **second)
+        assert check(ports).codes == []
 
 
 @pytest.mark.parametrize(
