@@ -33,10 +33,8 @@ async def prepared(client: Client, label: Label) -> Output:
     if (preparing := await spec.read_spec(client, label, spec.Preparing)) is None:
         return await spec.without_spec(client, label)
     stages = arguments_of(client).stages
-    hooks, extracted = (
-        stages.get(keys.PATCH, Hooks()),
-        await spec.earlier_stage(client, label, keys.EXTRACT),
-    )
+    hooks = stages.get(keys.PATCH, Hooks())
+    extracted = await spec.earlier_stage(client, label, keys.EXTRACT)
     if (given := await through(client, hooks.before, extracted)).failed:
         return given
     top = directory(given.layers[0]) if given.layers else None

@@ -31,6 +31,15 @@ from recipes.work.storing import keep_each
 _Files: TypeAlias = dict[bytes, NewFile]
 _Opener: TypeAlias = Callable[[bytes], IO[bytes]]  # of a distfile, by its name
 
+# Errors whose cause may lie in the host, and so may be gone by the next run.
+_OF_THE_HOST = {
+    Code.E_BUILD_FAILED,
+    Code.E_BUILD_OVERTIME,
+    Code.E_FETCH_FAILED,
+    Code.E_SANDBOX,
+    Code.E_TOOL_MISSING,
+}
+
 
 async def excerpt(client: Client, label: Label) -> Output:
     """Make `:excerpt`: the source files that patches name, and the downloaded patches.
@@ -45,9 +54,8 @@ async def excerpt(client: Client, label: Label) -> Output:
         error = problem.diagnostic
         if error.code is Code.E_CHECKSUM_MISMATCH:
             return Output(failed=True, diagnostics=[error], lasting=False)
-        is_of_the_host = error.code in (Code.E_FETCH_FAILED, Code.E_TOOL_MISSING, Code.E_SANDBOX)
         warning = unverified(error.message, error.remedy)
-        return Output(diagnostics=[warning], lasting=not is_of_the_host)
+        return Output(diagnostics=[warning], lasting=error.code not in _OF_THE_HOST)
 
 
 async def _excerpt(client: Client, label: Label, fetching: spec.Fetching) -> Output:
@@ -70,7 +78,7 @@ async def _excerpt(client: Client, label: Label, fetching: spec.Fetching) -> Out
         patches, _, sources = await unpacked(download)
         return await _output(client, patches, sources)
     async with work_box(client, label) as box:
-        for name in known:
+        for name in dict.fromkeys([*known, *extracting.archives]):
             with await client.in_thread(partial(download, name)) as stream:
                 await box.add_distfile(name, stream)
         # Our own reading comes first, since it refuses an archive that escapes or is too large.

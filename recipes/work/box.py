@@ -205,6 +205,6 @@ class WorkBox:
         log.end_line()
         if status:
             remedy = "mend the port, or install what it lacks; nothing was cached"
-            if self._means and log.ends_with(b"Permission denied"):
+            if self._means and log.has_near_its_end(b"Permission denied"):
                 remedy = "it has no network, and only its own files: see if `--sandbox off` differs"
             raise log.problem(Code.E_BUILD_FAILED, f"`{name}` failed", remedy)

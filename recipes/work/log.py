@@ -71,7 +71,7 @@ class Log:
         if self._unfinished:
             self.write(b"\n")
 
-    def ends_with(self, text: bytes) -> bool:
+    def has_near_its_end(self, text: bytes) -> bool:
         return any(text in line for line in self._last)
 
     def problem(self, code: Code, what: str, remedy: str) -> Problem:

@@ -85,6 +85,23 @@ def test_a_step_that_fails_leaves_a_doubt_and_is_not_cached(builder, command):
         assert ("no-such-tool" in run.stderr, run.work["extracted"]) == (True, ["net/ping"])
 
 
+def test_a_make_that_fails_before_the_steps_is_not_cached_either(builder):
+    failing = ".if exists(${WRKDIR})", ".error only where it builds", ".endif"
+    release(builder, {NAME: SOURCE}, *failing, STEPS[0], STEPS[3])
+    ours(builder, a=change("a.c", "other", 1))
+    for run in (check(builder), check(builder)):
+        assert (run.codes, "only where it builds" in run.stderr) == (["W_PATCH_UNVERIFIED"], True)
+        assert run.work["recipes_run"]
+
+
+@pytest.mark.parametrize("steps", [(), (STEPS[0], STEPS[3])])
+def test_an_archive_that_is_no_distfile_leaves_a_doubt(builder, steps):
+    release(builder, {NAME: SOURCE}, "EXTRACT_ONLY= other.tar.gz", *steps)
+    ours(builder, a=change("a.c", "other", 1))
+    run = check(builder)
+    assert (run.codes, "other.tar.gz" in run.stderr) == (["W_PATCH_UNVERIFIED"], True)
+
+
 def test_steps_run_on_what_a_hook_has_left(builder):
     release(builder, {NAME: SOURCE}, STEPS[0], STEPS[3])
     ours(builder, b=change("new/b.c", "hooked", 2))
