@@ -26,6 +26,15 @@ def relative_to(folder: bytes, by_path: Mapping[bytes, T]) -> dict[bytes, T]:
     return {path[start:]: item for path, item in by_path.items() if within(path, folder)}
 
 
+def _add_by_folder(
+    index: dict[bytes, dict[bytes, Node | None]], path: bytes, node: Node | None
+) -> None:
+    """File a node under its path and each folder above that, by its path from there."""
+    steps = path.split(b"/") if path else []
+    for depth in range(len(steps) + 1):
+        index.setdefault(b"/".join(steps[:depth]), {})[b"/".join(steps[depth:])] = node
+
+
 class Snapshot(ABC):
     """A root's content. Once a path has been read, it stays the same whatever happens on disk."""
 
@@ -34,6 +43,7 @@ class Snapshot(ABC):
     def __init__(self, store: Store) -> None:
         self._trees = store.trees
         self._captured: dict[bytes, Node | None] = {}
+        self._captured_below: dict[bytes, dict[bytes, Node | None]] = {}
         self._directories: dict[bytes, Tree] = {}
         self._lock = threading.Lock()
 
@@ -55,7 +65,8 @@ class Snapshot(ABC):
             wanted = sorted({path for path in paths if is_inside(path) and not self._covers(path)})
             for path, node in zip(wanted, self._read(wanted) if wanted else [], strict=True):
                 # Whatever was read below it earlier keeps its answer.
-                self._captured[path] = self._trees.edit(node, relative_to(path, self._captured))
+                self._captured[path] = self._trees.edit(node, self._captured_below.get(path, {}))
+                _add_by_folder(self._captured_below, path, self._captured[path])
 
     def ignores(self, path: bytes) -> bool:
         """Tell whether `path` is on disk, yet deliberately no part of the snapshot."""
@@ -117,7 +128,9 @@ class EditedSnapshot(Snapshot):
     def __init__(self, store: Store, base: Snapshot, edits: Mapping[bytes, Node | None]) -> None:
         super().__init__(store)
         self._base = base
-        self._edits = edits
+        self._edits_below: dict[bytes, dict[bytes, Node | None]] = {}
+        for path, node in edits.items():
+            _add_by_folder(self._edits_below, path, node)
 
     def caveats(self) -> Caveats:
         return self._base.caveats()
@@ -125,7 +138,7 @@ class EditedSnapshot(Snapshot):
     def _read(self, paths: Sequence[bytes]) -> list[Node | None]:
         self._base.capture(paths)
         return [
-            self._trees.edit(self._base.node(path), relative_to(path, self._edits))
+            self._trees.edit(self._base.node(path), self._edits_below.get(path, {}))
             for path in paths
         ]
 
