@@ -36,6 +36,7 @@ class Code(StrEnum):
     E_APPLY_MISSING_SUBJECT = auto()
     E_APPLY_PARSE_FAILED = auto()
     E_APPLY_PATCH_FAILED = auto()
+    W_APPLY_ALREADY_REPLACED = auto()
     W_APPLY_ON_MISSING_WARN = auto()
     W_APPLY_ORACLE_SKIPPED = auto()
     W_APPLY_PATCH_CRLF = auto()
@@ -108,6 +109,7 @@ class Code(StrEnum):
     E_PATCH_ALREADY_APPLIED = auto()
     E_PATCH_REJECTED = auto()
     W_EXTRACT_SKIPPED = auto()
+    W_PATCH_APPLIED_TWICE = auto()
     W_PATCH_UNVERIFIED = auto()
 
     E_INCLUDE_CYCLE = auto()

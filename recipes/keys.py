@@ -11,6 +11,7 @@ PATCHES_ON = "dports.patches"
 SHARD = "dports.shard"  # such as `2/4`, if sweeps are to do only a share of the ports
 SLAVES = "dports.slaves."  # plus an origin: the ports that include its files, one a line
 MEANT = "dports.meant."  # plus an origin: the tree, in hex, that `:alike` compares the port with
+ASSUMED = "dports.assumed."  # plus an origin: what `:assumptions` is to confirm, as JSON
 
 # Products: what follows the colon in a label. `recipes/targets.py` describes each.
 PLAN, EVAL, VALUES, DESCRIBE = "plan", "eval", "values", "describe"
@@ -20,6 +21,7 @@ CONFIGURE, BUILD, STAGE = BUILD_STAGES = "configure", "build", "stage"
 PREPARED = "prepared"
 ORACLE, SLAVE, CHECK, IDLE, CONVERT = "oracle", "slave", "check", "idle", "convert"
 BASE, ALIKE, UNPATCHED, UNPATCHED_EXCERPT = "base", "alike", "unpatched", "unpatched-excerpt"
+ASSUMPTIONS = "assumptions"
 
 # What recipes count for the report: runs of bmake, downloads, archives read, and builds.
 EVALUATED, FETCHED, EXTRACTED, BUILT = "evaluated", "fetched", "extracted", "built"

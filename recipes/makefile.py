@@ -75,6 +75,7 @@ _STRUCTURE = re.compile(rb"\$[{(]|[{}()]|\\.|[+?:!]?=|[:#]", re.DOTALL)
 _CONTINUATION = re.compile(rb"(\\\\)|\\\r?\n[ \t]*")
 _BEFORE_COMMENT = re.compile(rb"(?:[^\\#\[]++|\\.?|\[#?)*+", re.DOTALL)
 _WORD = re.compile(rb"""(?:"[^"]*+"|'[^']*+'|\S)++""")
+_SPACING = re.compile(rb"""\\.|"[^"]*+"|'[^']*+'|\$[{(]|[})]|\s+""")
 
 
 class Makefile:
@@ -232,6 +233,22 @@ def _joined(text: bytes) -> bytes:
 def fold(text: bytes) -> bytes:
     """Return `text` with its continuations joined, and each run of whitespace as one space."""
     return b" ".join(_joined(text).split())
+
+
+@lru_cache(maxsize=1 << 13)  # comparing two versions of a file meets most values many times
+def evenly_spaced(text: bytes) -> bytes:
+    """Fold `text`, but keep the blanks that are quoted, escaped, or inside an expression."""
+    depth = 0
+
+    def respaced(found: re.Match[bytes]) -> bytes:
+        nonlocal depth
+        if found[0] in (b"${", b"$("):
+            depth += 1
+        elif found[0] in (b"}", b")"):
+            depth = max(0, depth - 1)
+        return b" " if found[0].isspace() and not depth else found[0]
+
+    return _SPACING.sub(respaced, _joined(text).strip())
 
 
 # Conditions are short, and each op on a block looks at every one of them.

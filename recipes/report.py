@@ -30,6 +30,7 @@ Section: TypeAlias = Literal[
 ]
 SECTIONS: tuple[Section, ...] = get_args(Section)
 _NO_LOCK, _NAMED_LOCKS = Code.E_COMPOSE_LOCK_SOURCE_MISSING, 20
+_DRIFT = (Code.E_APPLY_AMBIGUOUS_MATCH, Code.E_APPLY_MISSING_SUBJECT, Code.E_APPLY_PATCH_FAILED)
 _FORCE_ADD = "add it with `git add -f`"
 
 
@@ -278,6 +279,9 @@ def _finish(unit: Unit, path: bytes, prune_stale: bool) -> None:
         found = replace(each.diagnostic, origin=show(path))
         if prune_stale and found.code is Code.E_COMPOSE_STALE_OVERLAY:
             found = replace(found, severity="warning")
+        if found.code in _DRIFT and found.is_error:
+            commands = f"`dports rebase {show(path)}`, or else `dports edit {show(path)}`"
+            found = replace(found, remedy=f"{found.remedy}. Try {commands}")
         unit.items[index] = each._replace(diagnostic=found)
     if unit.row:
         unit.row.errors = sum(each.diagnostic.is_error for each in unit.items)

@@ -126,6 +126,7 @@ KINDS = [
         Subject.PORT, keys.BASE, lambda: recipes.repair.port_base, Family.REPAIR, hooks_of=""
     ),
     TargetKind(Subject.PORT, keys.ALIKE, lambda: recipes.repair.alike, Family.REPAIR),
+    TargetKind(Subject.PORT, keys.ASSUMPTIONS, lambda: recipes.repair.assumptions, Family.REPAIR),
     _of_many(Subject.COMPONENT, keys.BASE, lambda: recipes.repair.component_base, Family.REPAIR),
     _of_many(Subject.COMPONENT, keys.ORACLE, lambda: recipes.repair.judge_framework, Family.REPAIR),
 ]

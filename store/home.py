@@ -20,6 +20,7 @@ from store.usage import Usage
 FORMAT = 1
 _STAMP = "format"
 _DATABASE = "store.mdb"
+SAVED = "saved"  # the folder of the user's own files, which are not a cache
 
 
 class Store:
@@ -34,7 +35,7 @@ class Store:
         self.tree_cache = path / "trees"
         self.mirrors = path / "mirrors"
         self.logs = path / "logs"
-        self.saved = path / "saved"  # the user's own files, not a cache
+        self.saved = path / SAVED
         self._lay_out()
         self.database = Database(path / _DATABASE)
         self.blobs = Blobs(self.database, path / "blobs", self.scratch)

@@ -287,6 +287,13 @@ class TargetGraph(msgspec.Struct):
         return []
 
 
+class NewVersion(msgspec.Struct):
+    """A port that has no overlay, and an earlier version of it that has one."""
+
+    origin: str
+    earlier: str
+
+
 class Comparison(msgspec.Struct):
     """What moving a branch to another upstream commit changes and breaks, by origin."""
 
@@ -299,6 +306,7 @@ class Comparison(msgspec.Struct):
     mended: list[str] = []
     failing: list[str] = []  # on the new commit, for whatever reason
     diagnostics: list[Diagnostic] = []  # the errors that are new
+    new_versions: list[NewVersion] = []  # among the added
 
 
 class Result(msgspec.Struct, kw_only=True):
@@ -372,7 +380,7 @@ class Difference(Result, kw_only=True):
 CONFLICT, PATCH_CONFLICT = "a step has a conflict", "a source patch has a conflict"
 GONE, REPLACED = "upstream no longer has the port", "MOVED names another port"
 FUZZY, NO_SOURCES = "its fuzz needs a look", "its sources are not known"
-UNPROVEN = "bmake cannot prove the repair"
+UNPROVEN, UNSURE = "bmake cannot prove the repair", "upstream may have taken a step"
 
 
 class LeftAlone(msgspec.Struct):
@@ -392,6 +400,7 @@ class Proposal(Result, kw_only=True):
     repairs: list[Repair] = []
     changes: list[FileChange] = []
     diff: str = ""
+    new_versions: list[NewVersion] | UnsetType = UNSET  # only `rebase` looks for them
 
 
 class Edit(msgspec.Struct):
@@ -420,12 +429,14 @@ class Proposed(WithText[Proposal]):
     """A proposal, its diff, and the edits that would carry it out."""
 
     edits: list[Edit] = []
+    uncommitted: list[bytes] = []  # the paths whose old versions git could not bring back
 
 
 class Saved(Proposed):
     """The answer to `save`, with the files of the work directory that it stands for."""
 
     files: dict[bytes, Node] = {}
+    is_behind: bool = False  # its edits are in the overlay, and it has yet to be brought up to date
 
 
 class Marker(msgspec.Struct):

@@ -233,7 +233,13 @@ class Fix(BranchRequest[answers.Proposed], frozen=True):
     """Propose fixes for what a check reports."""
 
     check: Check
-    dry_run: bool
+
+
+class Copy(BranchRequest[answers.Proposed], frozen=True):
+    """Propose a rebased copy of one port's overlay for another port."""
+
+    source: bytes
+    destination: bytes
 
 
 class Rebase(BranchRequest[answers.Proposed], frozen=True):
@@ -244,8 +250,11 @@ class Rebase(BranchRequest[answers.Proposed], frozen=True):
     earlier: str | None  # the branch or commit that the overlays were written for
 
 
-class OpenWork(BranchRequest[answers.Opened], frozen=True):
-    """Bring a work directory up to date. `opening` is what its record is to say of it."""
+class OpenWork(BranchRequest[answers.WithText[answers.Opened]], frozen=True):
+    """Bring a work directory up to date. `opening` is what its record is to say of it.
+
+    The answer's text is the directory's path, byte for byte.
+    """
 
     folder: bytes
     opening: bytes
@@ -324,6 +333,6 @@ class Makesum(BranchRequest[answers.Proposed], frozen=True):
 AnyRequest: TypeAlias = (
     (Compose | WatchCompose | Build | Explain | Graph | Compare | Publish)
     | (Check | Show | Deps | Index | Diff)
-    | (Convert | Suggest | Prune | NewQuarter | Makesum)
+    | (Convert | Copy | Suggest | Prune | NewQuarter | Makesum)
     | (Fix | Rebase | OpenWork | SaveWork)
 )

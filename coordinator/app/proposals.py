@@ -1,12 +1,13 @@
 """Proposing changes to the overlay root. Only the command line ever writes them."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 
 from coordinator import api
 from coordinator.app.report import conclude, describe_change
 from coordinator.app.roots import OVERLAY
 from coordinator.app.session import Session
+from coordinator.snapshots.git.conversion import would_convert
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node
@@ -60,18 +61,37 @@ class Draft:
             if (old := self.overlay.node(path)) != node:
                 edits.append(api.Edit(path, self.present(path), self.files[path]))
                 result.changes.append(describe_change(Change(path, old, node)))
-        if ignored := self._ignored([edit.path for edit in edits if edit.old is None]):
-            message = f"git ignores {show(ignored[0])}, so writing it would change nothing"
-            raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
+        self._require_read_back(edits)
         text = b"".join(file_diff(edit.path, edit.old, edit.new) for edit in edits)
-        return api.Proposed(result, text, edits)
+        return api.Proposed(result, text, edits, self._uncommitted(edits))
 
-    def _ignored(self, paths: list[bytes]) -> list[bytes]:
+    def _require_read_back(self, edits: list[api.Edit]) -> None:
+        """Raise a `Problem` if git would keep a file from being read as it is written."""
         repository = self._session.roots.repositories.get(OVERLAY[:1])
-        if not (paths and repository and repository.has_work_tree):
-            return []
-        with repository.start("check-ignore", "-z", "--stdin") as process:
-            return process.communicate(b"\0".join(paths))[0].split(b"\0")[:-1]
+        if not (edits and repository and repository.has_work_tree):
+            return
+        new = b"\0".join(edit.path for edit in edits if edit.old is None)
+        if ignored := new and repository.run("check-ignore", "-z", "--stdin", tolerate=1, feed=new):
+            path = show(ignored.partition(b"\0")[0])
+            message = f"git ignores {path}, so writing it would change nothing"
+            raise Problem(Code.E_MIGRATE, message, "mend .gitignore, or leave that file out")
+        for edit in edits:
+            if edit.old and b"\r" in edit.old.data:
+                continue  # git has left its line ends alone, and will go on doing so
+            if edit.new and would_convert(repository, edit.path, edit.new.data):
+                message = f"git would change the line ends or the `$Id$` of {show(edit.path)}"
+                remedy = f"add the line `{show(edit.path)} -text -ident` to .gitattributes"
+                raise Problem(Code.E_MIGRATE, f"{message}, so nothing was written", remedy)
+
+    def _uncommitted(self, edits: list[api.Edit]) -> list[bytes]:
+        """Return the files that these edits delete or replace, and git could not bring back."""
+        paths = [edit.path for edit in edits if edit.old]
+        with suppress(Problem):  # the overlays may be a plain directory, or have no commit
+            if paths:
+                head = self._session.roots.overlay_at(b"HEAD")
+                head.capture(paths)
+                return [path for path in paths if head.node(path) != self.overlay.node(path)]
+        return paths
 
     def _nodes(self, files: Mapping[bytes, NewFile | None]) -> dict[bytes, Node | None]:
         put = self._session.store.blobs.put

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import groupby
 from typing import TypeVar
 
@@ -14,6 +15,7 @@ from coordinator.cli.building import BuildOptions
 from coordinator.cli.display import Display
 from coordinator.cli.submit import answer_to
 from coordinator.cli.terminal import count, fitted, print_diff, print_json, print_lines
+from coordinator.output import saved
 from coordinator.output.user_files import make_edits
 from protocol.diagnostics import Code, Problem, show
 
@@ -34,9 +36,17 @@ def carry_out(shared: BuildOptions, request: api.Request[P], writes: bool) -> P:
     answer = answer_to(shared, request)
     if writes and answer.edits:
         with Display() as display:
-            make_edits(root, answer.edits, display.progress)
+            keep = partial(_keep, shared.settings["store"], root, answer.uncommitted, display)
+            make_edits(root, answer.edits, display.progress, keep)
         answer.result.written = True
     return answer
+
+
+def _keep(store: bytes, root: bytes, paths: list[bytes], display: Display) -> None:
+    if paths:
+        folder = show(saved.save(store, root, paths))
+        files = count(len(paths), "file")
+        display.progress.messages.append(f"git lacks the old version of {files}: see {folder}")
 
 
 def propose(

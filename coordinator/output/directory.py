@@ -172,7 +172,8 @@ class OutputDirectory:
         by_hand = [change for change in changes if not self._is_as_written(change.path, change.old)]
         edited = [change.path for change in by_hand if change.old]
         deleted = [change.path for change in by_hand if not change.old]
-        saved = save(self._store, self.path, edited) if edited and not dry_run else None
+        store = bytes(self._store.path)
+        saved = save(store, self.path, edited) if edited and not dry_run else None
         warnings = list(_warnings(edited, deleted, saved))
         if dry_run:
             return Written(changes, warnings)

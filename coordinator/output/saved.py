@@ -1,6 +1,6 @@
-"""`saved/` in the store: copies of the hand edits that composing has overwritten in an output.
+"""`saved/` in the store: copies of a user's files that a command has overwritten or deleted.
 
-They are not kept in the output, where a builder could take a saved Makefile for a port.
+They are not kept in their place, where a builder could take a saved Makefile for a port.
 """
 
 import os
@@ -13,6 +13,7 @@ import msgspec
 
 from coordinator.runtime.progress import Progress
 from store import Store
+from store.home import SAVED
 from store.upkeep import disk_size, remove
 
 _DAY = 86400
@@ -26,18 +27,18 @@ class Cleared(msgspec.Struct):
     freed: int = 0
 
 
-def save(store: Store, root: bytes, paths: Iterable[bytes]) -> bytes:
-    """Copy these files of `root` to a new folder, and return its path."""
-    store.saved.mkdir(exist_ok=True)
+def save(store: bytes, root: bytes, paths: Iterable[bytes]) -> bytes:
+    """Copy these files of `root` to a new folder in the store at `store`, and return its path."""
+    os.makedirs(top := os.path.join(store, os.fsencode(SAVED)), exist_ok=True)
     prefix = time.strftime("%Y%m%d-%H%M%S-").encode()
-    folder = tempfile.mkdtemp(prefix=prefix, dir=os.fsencode(store.saved))
+    folder = tempfile.mkdtemp(prefix=prefix, dir=top)
     try:
         for path in paths:
             source, copy = os.path.join(root, path), os.path.join(folder, path)
             os.makedirs(os.path.dirname(copy), exist_ok=True)
             shutil.copy2(os.fsdecode(source), os.fsdecode(copy), follow_symlinks=False)
     except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)  # the output still has them all
+        shutil.rmtree(folder, ignore_errors=True)  # `root` still has them all
         raise
     return folder
 

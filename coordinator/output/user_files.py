@@ -26,15 +26,23 @@ from protocol.messages import NewFile
 from protocol.objects import Kind, join
 
 
-def make_edits(root: bytes, edits: Sequence[Edit], progress: Progress | None = None) -> None:
+def make_edits(
+    root: bytes,
+    edits: Sequence[Edit],
+    progress: Progress | None = None,
+    before: Callable[[], None] = lambda: None,
+) -> None:
     """Make all of these edits below `root`, or raise and make none.
 
     Each file must still be as its edit's `old` says. One that is replaced keeps its mode and owner,
     unless the edit changes its kind. Folders are made as needed, and those that are emptied go.
     `progress` is told of a wait for another writer, and of an earlier edit that was undone.
+    `before` is called once the edits are known to fit, while the old files are still there.
     """
     with _locked(root := os.path.realpath(root), progress or Progress()):
-        _write(root, edits)
+        journal = _plan(root, edits)
+        before()
+        _write(journal, edits)
 
 
 def update_file(
@@ -51,7 +59,8 @@ def update_file(
         data = change(old.data if old else None)
         if data is None or (old and old.data == data):
             return False
-        _write(folder, [Edit(name, old, NewFile(old.kind if old else Kind.FILE, data))], new_mode)
+        edits = [Edit(name, old, NewFile(old.kind if old else Kind.FILE, data))]
+        _write(_plan(folder, edits), edits, new_mode)
     return True
 
 
@@ -85,9 +94,8 @@ def _locked(root: bytes, progress: Progress) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _write(root: bytes, edits: Sequence[Edit], new_mode: int | None = None) -> None:
-    journal = _plan(root, edits)
-    by_path = {edit.path: edit for edit in edits}
+def _write(journal: Journal, edits: Sequence[Edit], new_mode: int | None = None) -> None:
+    root, by_path = journal.root, {edit.path: edit for edit in edits}
     with _deferring_signals() as end_if_signalled:
         try:
             journal.begin()

@@ -1,6 +1,8 @@
-"""Three shapes of concurrency. Each raises one plain exception, and leaves nothing running."""
+"""Four shapes of concurrency. Each raises one plain exception, and leaves nothing to finish."""
 
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from concurrent.futures import Future, wait
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
@@ -12,6 +14,8 @@ from coordinator.runtime.progress import Abandoned, Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_POLL_SECONDS = 0.1
 
 
 @asynccontextmanager
@@ -68,3 +72,22 @@ async def in_thread(progress: Progress, work: Callable[[], T]) -> T:
             finished = True
             group.cancel_scope.cancel()
     return result
+
+
+async def computed(progress: Progress, work: Callable[[], T]) -> T:
+    """Run `work`, which must only compute, in a thread. If cancelled, do not wait for it."""
+    result: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    def wait_for_it() -> T:
+        while not wait([result], _POLL_SECONDS).done:
+            progress.advance(0)
+        return result.result()
+
+    threading.Thread(target=run, daemon=True).start()  # the process does not wait for it either
+    return await in_thread(progress, wait_for_it)

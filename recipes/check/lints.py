@@ -7,9 +7,10 @@ from protocol.diagnostics import Code, Diagnostic, diagnose, has_level, quote, s
 from recipes.check.replay import Replay
 from recipes.check.undoing import find_undone
 from recipes.compose.port import MAKEFILE
-from recipes.makefile import Form, Line, Makefile, fold, fold_condition
+from recipes.makefile import Form, Line, Makefile, evenly_spaced, fold, fold_condition
 from recipes.ops import Remark
 from recipes.ops.numbering import numbering
+from recipes.ops.variables import has_words
 from recipes.overlay import ir
 
 SYSTEM_FLAGS = (b"CFLAGS", b"CXXFLAGS", b"OBJCFLAGS", b"FFLAGS")  # LDFLAGS starts empty
@@ -95,12 +96,26 @@ def _no_effect(step: _Step) -> Warnings:
     op = step.op
     if isinstance(op, ir.VarSet) and step.changed:  # it may only have respaced the line
         old, new, _ = step.played.difference(step.index, step.file)
-        if fold(old) != fold(new):
+        if evenly_spaced(old) != evenly_spaced(new):
             return
     elif step.changed or step.remarks:
         return
+    if isinstance(op, ir.TokenAdd) and may_lose_its_words(op, step.before):
+        return
     why = "there is no such file" if isinstance(op, ir.Purge) else "its result is there already"
     yield diagnose(Code.W_LINT_NO_EFFECT, f"this {step.noun} changes nothing: {why}", "delete it")
+
+
+def may_lose_its_words(op: ir.TokenAdd, makefile: Makefile) -> bool:
+    """Tell whether a line may take an op's words out of its variable, below all that have them."""
+    for index in reversed(makefile.find(Form.ASSIGNMENT, op.name)):
+        line = makefile.lines[index]
+        if has_words(line, op.value):
+            if line.top_level:
+                return False
+        elif line.operator in (b"=", b":=", b"!=") and b"${%b}" % op.name not in line.value:
+            return True
+    return False
 
 
 def _dead(step: _Step) -> Warnings:

@@ -1,7 +1,7 @@
 """A plan's steps, run one at a time, with the port as it was before and after each."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -33,10 +33,17 @@ class Replay:
     """The result of running steps one at a time. Creating it runs them, and changes `port`.
 
     *State* n is the port before step n, and the last state is the port after them all. Only each
-    file's versions are kept, since a copy of each state would cost steps times files.
+    file's versions are kept, since a copy of each state would cost steps times files. `apply` runs
+    a step that is not run as an op.
     """
 
-    def __init__(self, steps: tuple[ir.Step, ...], port: Folder, overlay: Folder) -> None:
+    def __init__(
+        self,
+        steps: tuple[ir.Step, ...],
+        port: Folder,
+        overlay: Folder,
+        apply: Callable[[ir.Step, Folder], list[Remark]] | None = None,
+    ) -> None:
         self.steps = steps
         self.port = port
         self.overlay = overlay
@@ -49,7 +56,9 @@ class Replay:
         self._differences: dict[tuple[int, bytes], ChangedLines] = {}
         for index, step in enumerate(steps):
             known = len(port.changes)
-            self.remarks.append(apply_steps([step], port, overlay, lints=True))
+            self.remarks.append(
+                apply(step, port) if apply else apply_steps([step], port, overlay, lints=True)
+            )
             touched = {change.path for change in port.changes[known:]}
             self.changed.append({p for p in touched if port.entries.get(p) != self.entry(index, p)})
             for path in self.changed[index]:

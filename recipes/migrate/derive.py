@@ -1,27 +1,25 @@
 """The ops that turn one version of a file into another. Each is tried before it is offered."""
 
-import difflib
 from collections.abc import Callable, Iterator
 
 from protocol.messages import NewFile
 from protocol.objects import Kind
 from recipes.compose.port import MAKEFILE
-from recipes.makefile import Form, Line, Makefile, fold, split_value
+from recipes.makefile import Form, Line, Makefile, evenly_spaced, split_value
 from recipes.ops import Folder, apply_steps
 from recipes.overlay import ir
+from recipes.patch.changes import changes, line_by_line
 from recipes.patch.model import physical_lines
 
 _MOST_OPS = 10  # with more, a patch reads better
 _MOST_LINES = 6  # likewise, of one change
 _MOST_CONTEXT = 3
 
-Hunk = tuple[int, int, int, int]
-
 
 def gist(makefile: bytes) -> list[bytes]:
     """Return a Makefile's lines, without blank ones and with assignments evenly spaced."""
     return [
-        b" ".join([line.name, line.operator, fold(line.value)])
+        b" ".join([line.name, line.operator, evenly_spaced(line.value)])
         if line.form is Form.ASSIGNMENT
         else line.text
         for line in Makefile(makefile).lines
@@ -43,10 +41,11 @@ def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] 
     )
     normalize: Callable[[bytes], object] = gist if respace and is_makefile else bytes
     ops: list[ir.Op] = []
-    current = old
-    for start, stop, first, last in _hunks(before, after):
-        above, below = after[:first], before[stop:]
-        removed, added = before[start:stop], after[first:last]
+    current, growth = old, 0
+    for change in line_by_line(changes(before, after)):
+        above, below = after[: change.start + growth], before[change.stop :]
+        removed, added = before[change.start : change.stop], list(change.new)
+        growth += change.growth
         if (goal := normalize(b"".join([*above, *added, *below]))) == normalize(current):
             continue
         if len(ops) == _MOST_OPS or max(len(removed), len(added)) > _MOST_LINES:
@@ -60,21 +59,6 @@ def edit_ops(path: bytes, old: bytes, new: bytes, respace: bool) -> list[ir.Op] 
         else:
             return None
     return ops
-
-
-def _hunks(before: list[bytes], after: list[bytes]) -> Iterator[Hunk]:
-    """Yield each change's range in `before` and in `after`.
-
-    Where lines pair up or are simply deleted, each line is a change of its own.
-    """
-    for tag, start, stop, first, last in difflib.SequenceMatcher(None, before, after).get_opcodes():
-        if tag == "delete":
-            yield from ((at, at + 1, first, first) for at in range(start, stop))
-        elif tag == "replace" and stop - start == last - first:
-            for old, new in zip(range(start, stop), range(first, last), strict=True):
-                yield old, old + 1, new, new + 1
-        elif tag != "equal":
-            yield start, stop, first, last
 
 
 def _assignment(lines: list[bytes]) -> Line | None:
@@ -93,7 +77,7 @@ def _mk_ops(removed: list[bytes], added: list[bytes]) -> Iterator[ir.Op]:
     if new and has[: len(had)] == had and (old or new.operator == b"+="):
         yield ir.TokenAdd(name=new.name, value=b" ".join(has[len(had) :]))
     if new:
-        yield ir.VarSet(name=new.name, value=fold(new.value))
+        yield ir.VarSet(name=new.name, value=evenly_spaced(new.value))
 
 
 def _text_ops(

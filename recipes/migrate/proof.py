@@ -7,7 +7,7 @@ from typing import NamedTuple
 from protocol.client import Client
 from protocol.diagnostics import quote, show
 from recipes.bmake.evaluation import Evaluation, Files, evaluate
-from recipes.makefile import Form, Makefile, fold
+from recipes.makefile import Form, Makefile, evenly_spaced
 
 # The framework sets this when it finds a Makefile.DragonFly, and it only decides how make recurs.
 _ALIKE = [b"USE_SUBMAKE=yes"]
@@ -79,8 +79,8 @@ class Proof:
             was, now = [await self._run(files, flavor, asked) for files in versions]
             _require_evaluated(was, now)
             for name, had, has in zip(changed, was.values, now.values, strict=True):
-                if had.split() != has.split():
-                    change = f"was {quote(fold(had), 200)}, and is {quote(fold(has), 200)}"
+                if evenly_spaced(had) != evenly_spaced(has):
+                    change = f"was {quote(had.strip(), 200)}, and is {quote(has.strip(), 200)}"
                     raise Disproof("a variable differs", f"{show(name)} {change}")
         if lone := old.rules ^ new.rules:
             raise Disproof("a recipe differs", f"only one has the target {show(min(lone))}")
@@ -95,7 +95,8 @@ class Proof:
         dump = _DUMP.search(found.ran.trace)
         if dump is None and not found.error:
             raise OSError("this bmake does not list its variables with -dg1")
-        variables = {name: fold(text) for name, text in _ENTRY.findall(dump[1] if dump else b"")}
+        entries = _ENTRY.findall(dump[1] if dump else b"")
+        variables = {name: evenly_spaced(text) for name, text in entries}
         return _Dump(variables, set(variables.get(b".ALLTARGETS", b"").split()), found)
 
     async def _run(

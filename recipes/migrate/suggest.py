@@ -30,7 +30,7 @@ def differing(before: Files, after: Files, respace: bool) -> list[bytes]:
     def normalize(path: bytes, file: NewFile | None) -> object:
         return (file.kind, gist(file.data)) if file and respace and path == MAKEFILE else file
 
-    paths = sorted({*before, *after})
+    paths = sorted(path for path in {*before, *after} if before.get(path) != after.get(path))
     return [p for p in paths if normalize(p, before.get(p)) != normalize(p, after.get(p))]
 
 

@@ -95,7 +95,10 @@ def _apply(step: ir.Step, port: Folder, overlay: Folder) -> list[Diagnostic]:
         case ir.MkOp():
             port.edit(step.file, lambda data: _MK[type(step)](_editor(port, data), step))
         case ir.TextOp():
+            old = port.read(step.file)
             port.edit(step.file, lambda data: _TEXT[type(step)](data, step))
+            if isinstance(step, ir.ReplaceOnce):
+                return text.unreplaced(old, step)
         case ir.FileCopy() | ir.FileMaterialize():
             port.resolve(step.dst)  # a bad path is an error even if there is nothing to copy
             source = port if isinstance(step, ir.FileCopy) else overlay

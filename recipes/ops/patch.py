@@ -11,8 +11,9 @@ from recipes.overlay.ir import clean_path
 from recipes.patch import names, wording
 from recipes.patch.model import NO_FILE, Fault, Flaw, HunkLine, Part
 from recipes.patch.parse import parse
-from recipes.patch.place import Placed, patched, place
+from recipes.patch.place import AlreadyApplied, Placed, patched, place
 from recipes.patch.search import File
+from recipes.patch.taken import Ambiguous, exact_verdicts
 
 # patch(1) passes over these and succeeds, so a patch that has them may be in use.
 ONLY_WARNED = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
@@ -122,6 +123,7 @@ class _Application:
             return [Failure(message, f"make the patch again, against {folder.what} as it is now")]
         self._warn_of_suspect_path(part, path, file)
         self._warn_of_fuzz(path, [each for each in verdicts if isinstance(each, Placed)])
+        self._warn_of_twins(path, part, file)
         if not part.deletes:
             new_kind = Kind.EXECUTABLE if part.is_executable else Kind.FILE
             folder.place(path, NewFile(entry.kind if entry else new_kind, new))
@@ -169,6 +171,15 @@ class _Application:
         elif not file.lines and rest and top not in _USUAL_FOLDERS and not folder.below(top):
             message = f"it creates {quote(path)}, and {folder.what} has no {quote(top + b'/')}"
             self.warn(Code.W_APPLY_PATCH_SUSPECT, message, _make_again_at_top(folder))
+
+    def _warn_of_twins(self, path: bytes, part: Part, file: File) -> None:
+        """Warn of a hunk that has gone to a twin of its place, which has its result already."""
+        for number, found in enumerate(exact_verdicts(part.hunks, file), 1):
+            if isinstance(found, AlreadyApplied | Ambiguous):
+                line = self._folder.numbering(path)(found.at + found.hunk.leading + 1)
+                message = f"hunk #{number} applies, but {quote(path)} has its result at line {line}"
+                remedy = "drop that hunk if upstream has taken it, or else make the patch again"
+                self.warn(Code.W_LINT_PATCH_UPSTREAM, message, remedy)
 
     def _warn_of_fuzz(self, path: bytes, placed: list[Placed]) -> None:
         fuzzy = {number: each for number, each in enumerate(placed, 1) if each.fuzz}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from protocol.diagnostics import quote
+from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from recipes.ops.lines import Text
 from recipes.ops.matching import Missing, at_most_one
 from recipes.overlay import ir
@@ -34,6 +34,15 @@ def replace_once(data: bytes, op: ir.ReplaceOnce) -> bytes:
     if start is None:
         raise Missing(f"text {quote(op.from_)}", op.from_, data.splitlines())
     return data[:start] + new + data[start + len(old) :]
+
+
+def unreplaced(data: bytes, op: ir.ReplaceOnce) -> list[Diagnostic]:
+    """Warn of an op that has passed on `data` only because its `to` is there."""
+    if Text(data).native(op.from_) in data:
+        return []
+    message = f"there is no text {quote(op.from_)}, and {quote(op.to)} may belong to another line"
+    remedy = "drop the op if upstream has made its change, and otherwise update its `from`"
+    return [diagnose(Code.W_APPLY_ALREADY_REPLACED, message, remedy)]
 
 
 def _occurrences(data: bytes, text: bytes) -> Iterator[int]:

@@ -42,7 +42,7 @@ def add(mk: Editor, op: ir.TokenAdd) -> bytes:
     """
     found = mk.find(Form.ASSIGNMENT, op.name)
     lines = [mk.lines[index] for index in found]
-    if any(line.top_level and _has_run(line, op.value) for line in lines):
+    if any(line.top_level and has_words(line, op.value) for line in lines):
         return mk.unchanged
     if not lines:
         return _insert_once(mk, mk.head_point(), op.name + b"= " + op.value)
@@ -101,7 +101,7 @@ def _insert_once(mk: Editor, point: int, line: bytes) -> bytes:
     return mk.unchanged if mk.holds_anywhere([line]) else mk.insert(point, [line])
 
 
-def _has_run(line: Line, value: bytes) -> bool:
+def has_words(line: Line, value: bytes) -> bool:
     """Return whether an assignment has the words of `value`, in a row."""
     words, run = split_value(line.value)[0], split_value(value)[0]
     starts = range(len(words) - len(run) + 1) if all(word in words for word in run) else ()

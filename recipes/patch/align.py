@@ -15,8 +15,10 @@ import re
 from bisect import bisect_left
 from collections.abc import Sequence
 from difflib import SequenceMatcher
-from itertools import pairwise, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
+
+from recipes.patch.search import File, folded
 
 _LONGEST_ANCHOR = 4
 _REACH = 12  # how far upstream may have pushed an excerpt's outer lines from its anchors
@@ -35,10 +37,6 @@ Pair = tuple[int, int]
 def is_telling(line: bytes) -> bool:
     """Tell whether a line says something of where it is, as a blank one or an `.endif` does not."""
     return _COMMONPLACE.fullmatch(line) is None
-
-
-def folded(line: bytes) -> bytes:
-    return b" ".join(line.split())
 
 
 def likeness(one: bytes, other: bytes) -> float:
@@ -65,16 +63,16 @@ class Alignment(NamedTuple):
         return self.equal.get(index, self.kin.get(index))
 
 
-def align(old: Sequence[bytes], new: Sequence[bytes], is_whole: bool) -> Alignment:
+def align(old: Sequence[bytes], file: File, is_whole: bool) -> Alignment:
     """Align `old` with a file. Unless it `is_whole`, it is an excerpt, such as a hunk has.
 
     The ends of a whole file are paired too, as the lines before its first and after its last.
     """
-    ours, theirs = list(map(folded, old)), list(map(folded, new))
+    new, ours, theirs = file.lines, list(map(folded, old)), file.folded_lines
     first, last = (-1, -1), (len(old), len(new))
     pairs = []
     if not is_whole:
-        if not (pairs := _anchors(ours, theirs, first, last)):
+        if not (pairs := _anchors(ours, file, first, last)):
             return Alignment({}, {})
         (top, at_top), (bottom, at_bottom) = pairs[0], pairs[-1]
         first = -1, max(-1, at_top - top - _REACH)
@@ -91,7 +89,7 @@ def align(old: Sequence[bytes], new: Sequence[bytes], is_whole: bool) -> Alignme
         sure += [pair for pair in up if not down or _is_above(down[-1], pair)]
         found.equal.update(sure)
         above, below = [above, *down][-1], [below, *up][-1]
-        if inner := _anchors(ours, theirs, above, below):
+        if inner := _anchors(ours, file, above, below):
             found.equal.update(inner)
             gaps += pairwise([above, *inner, below])
         else:
@@ -115,18 +113,17 @@ def _has_lines(above: Pair, below: Pair) -> bool:
     return below[0] - above[0] > 1 and below[1] - above[1] > 1
 
 
-def _anchors(ours: list[bytes], theirs: list[bytes], above: Pair, below: Pair) -> list[Pair]:
+def _anchors(ours: list[bytes], file: File, above: Pair, below: Pair) -> list[Pair]:
     """Return the anchors between two pairs, each by its first telling line."""
     for size in range(1, _LONGEST_ANCHOR + 1) if _has_lines(above, below) else ():
-        here = _unique_runs(ours, above[0] + 1, below[0], size)
-        there = _unique_runs(theirs, above[1] + 1, below[1], size)
-        pairs = {
-            (at + telling[0], there[run] + telling[0])
-            for run, at in here.items()
-            if run in there and (telling := [n for n, line in enumerate(run) if is_telling(line)])
-        }
+        pairs = set()
+        for run, at in _unique_runs(ours, above[0] + 1, below[0], size).items():
+            if telling := [n for n, line in enumerate(run) if is_telling(line)]:
+                places = list(islice(file.places_of(run, above[1] + 1, below[1]), 2))
+                if len(places) == 1:
+                    pairs.add((at + telling[0], places[0] + telling[0]))
         if pairs:
-            return _in_sequence(sorted(dict(pairs).items()))
+            return in_sequence(sorted(dict(pairs).items()))
     return []
 
 
@@ -140,7 +137,7 @@ def _unique_runs(
     return {run: at for run, at in places.items() if at >= 0}
 
 
-def _in_sequence(pairs: list[Pair]) -> list[Pair]:
+def in_sequence(pairs: list[Pair]) -> list[Pair]:
     """Return the pairs that are in every longest selection whose second members rise too.
 
     So where two lines have changed places, neither is taken as the one that stayed.
@@ -148,7 +145,7 @@ def _in_sequence(pairs: list[Pair]) -> list[Pair]:
     ending = _rises([new for _, new in pairs])
     starting = _rises([-new for _, new in reversed(pairs)])[::-1]
     ranks: dict[int, list[Pair]] = {}
-    longest = max(ending)
+    longest = max(ending, default=0)
     for pair, before, after in zip(pairs, ending, starting, strict=True):
         if before + after - 1 == longest:
             ranks.setdefault(before, []).append(pair)
@@ -183,4 +180,4 @@ def kin_among(old: Sequence[bytes], new: Sequence[bytes], above: Pair, below: Pa
         return all(scores.get(rival, 0) + _LEAD <= score for rival in rivals - {pair})
 
     pairs = [pair for pair, score in scores.items() if score >= _ALIKE and is_plain(pair, score)]
-    return _in_sequence(pairs) if pairs else []
+    return in_sequence(pairs)

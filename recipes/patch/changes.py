@@ -1,11 +1,16 @@
 """The differences between two lists of lines, and positions as those differences move them."""
 
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left, bisect_right
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from difflib import SequenceMatcher
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
+from recipes.patch.align import Pair, in_sequence
 from recipes.patch.model import Hunk
+
+_MOST_MATCHED = 200  # lines, since difflib takes the square of their number
 
 
 class Change(NamedTuple):
@@ -32,13 +37,28 @@ def changes(old: Sequence[bytes], new: Sequence[bytes]) -> list[Change]:
     head = _shared(old, new)
     tail = _shared(old[head:][::-1], new[head:][::-1])
     ours, theirs = old[head : len(old) - tail], new[head : len(new) - tail]
-    found = [
-        Change(head + start, head + stop, tuple(theirs[first:last]))
-        for tag, start, stop, first, last in SequenceMatcher(None, ours, theirs).get_opcodes()
-        if tag != "equal"
-    ]
+    found = []
+    for (above, first), (below, last) in _gaps(ours, theirs):
+        if ours[above:below] != theirs[first:last]:
+            matcher = SequenceMatcher(None, ours[above:below], gap := theirs[first:last])
+            found += [
+                Change(start, stop, tuple(gap[top:bottom])).moved(head + above)
+                for tag, start, stop, top, bottom in matcher.get_opcodes()
+                if tag != "equal"
+            ]
     floors = [*(change.start - 1 for change in found[1:]), len(old)]
     return [_lowest(old, change, floor) for change, floor in zip(found, floors, strict=False)]
+
+
+def _gaps(old: Sequence[bytes], new: Sequence[bytes]) -> Iterator[tuple[Pair, Pair]]:
+    """Cut two long lists at the lines that each has once, and yield the ends of each piece."""
+    cuts: list[Pair] = []
+    if max(len(old), len(new)) > _MOST_MATCHED:
+        here, there = Counter(old), Counter(new)
+        places = {line: at for at, line in enumerate(new) if here[line] == there[line] == 1}
+        cuts = in_sequence([(at, places[line]) for at, line in enumerate(old) if line in places])
+    for (above, first), end in pairwise([(-1, -1), *cuts, (len(old), len(new))]):
+        yield (above + 1, first + 1), end
 
 
 def _lowest(old: Sequence[bytes], change: Change, floor: int) -> Change:
@@ -114,13 +134,24 @@ def inverse(old: Sequence[bytes], found: Iterable[Change]) -> list[Change]:
     return undoing
 
 
-def carried(span: Change, found: Iterable[Change]) -> Change:
-    """Return where a span lies once these changes are made. It grows by any that it overlaps."""
-    start, stop, above, inside = span.start, span.stop, 0, 0
-    for change in found:
-        if change.overlaps(span):
-            start, stop = min(start, change.start), max(stop, change.stop)
-            inside += change.growth
-        elif change.stop <= span.start:
-            above += change.growth
-    return Change(start + above, stop + above + inside, span.new)
+class ChangeIndex:
+    """Some changes to one list, which do not overlap, sorted for looking up by place."""
+
+    def __init__(self, found: Iterable[Change]) -> None:
+        self._changes = in_order(found)
+        self._starts = [change.start for change in self._changes]
+        self._stops = [change.stop for change in self._changes]
+        self._growth = [0, *accumulate(change.growth for change in self._changes)]
+
+    def touching(self, span: Change) -> list[Change]:
+        """Return the changes that overlap a span, or adjoin it."""
+        first = bisect_left(self._stops, span.start)
+        return self._changes[first : bisect_right(self._starts, span.stop)]
+
+    def carry(self, span: Change) -> Change:
+        """Return where a span lies once the changes are made. It grows by any that it overlaps."""
+        first = bisect_right(self._stops, span.start)
+        last = max(first, bisect_left(self._starts, span.stop))
+        start = min([span.start, *self._starts[first:last]])
+        stop = max([span.stop, *self._stops[first:last]])
+        return Change(start + self._growth[first], stop + self._growth[last], span.new)

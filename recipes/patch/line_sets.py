@@ -6,18 +6,18 @@ to judge is whether upstream has *renamed* a line, which would leave the change 
 
 import re
 from bisect import bisect_right
-from collections.abc import Sequence
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
-from recipes.patch.align import are_alike
 from recipes.patch.changes import Change
-from recipes.patch.merge import NAME, Merged, Merger, Outcome, Taken
-from recipes.patch.search import File
+from recipes.patch.merge import Merged, Merger, Outcome, Taken
+from recipes.patch.search import NAME, File, folded
 
 _SET_OF_LINES = re.compile(rb"(?:.*/)?(?:pkg-plist|distinfo)[^/]*")
 _CONDITIONS = re.compile(rb"^(?:%%\w+%%(?=[^/])|@\S* )+")
 # What these keywords do depends on where they stand.
 _ORDERED = re.compile(rb"@(?:owner|group|mode|cwd|(?:pre|post)?(?:un)?exec)\b")
+_VERSION = re.compile(rb"\d+(?:\.\d+)+|\d{6,}")
 _CHECKSUM_OF = re.compile(rb"(?:\w+ \(.*\)|TIMESTAMP) =")
 
 
@@ -32,22 +32,41 @@ def _stem(line: bytes) -> bytes:
     return re.sub(rb"%%\w+%%|[\d.]+|\bgz$", b"", name)
 
 
-class SetMerger(Merger):
-    """A merger for a set of lines. `removed` has all that the same patch removes from the file."""
+class LineSet:
+    """A file that one patch is merged into. The patch shows its `old` lines, and removes some."""
 
-    def __init__(
-        self, old: Sequence[bytes], file: File, guess: int | None, removed: set[bytes]
-    ) -> None:
-        super().__init__(old, file, guess)
-        self._removed = removed
+    def __init__(self, file: File, old: Iterable[bytes], removed: Iterable[bytes]) -> None:
+        self.file = file
+        self.removed = set(removed)
+        # The lines of the file that the patch does not show, and the names in them, by their stems.
+        self.unknown: dict[bytes, list[bytes]] = defaultdict(list)
+        self.names: dict[bytes, set[bytes]] = defaultdict(set)
+        self._old = set(map(folded, old))
+        for line in filter(self.is_unknown, set(file.folded_lines)):
+            self.unknown[stem := _stem(line)].append(line)
+            self.names[stem].update(NAME.findall(line))
+
+    def is_unknown(self, line: bytes) -> bool:
+        return folded(line) not in self._old
+
+    def places(self, line: bytes) -> list[int]:
+        return list(self.file.places_of([folded(line)]))
+
+
+class SetMerger(Merger):
+    """A merger for a set of lines."""
+
+    def __init__(self, old: Sequence[bytes], lines: LineSet, guess: int | None) -> None:
+        super().__init__(old, lines.file, guess)
+        self._set = lines
         self._lost_names: set[bytes] = set()
         for index, line in enumerate(old):
-            if line.strip() not in self._places and (
-                twins := self._unknown_by_stem.get(_stem(line))
-            ):
-                self._lost_names |= {*NAME.findall(line)} - {*NAME.findall(b" ".join(twins))}
+            if index in self.known.equal or lines.places(line):
+                continue
+            if twins := lines.unknown[stem := _stem(line)]:
+                self._lost_names |= set(NAME.findall(line)) - lines.names[stem]
                 if len(twins) == 1:
-                    self.known.kin.setdefault(index, self._places[twins[0]][0])
+                    self.known.kin.setdefault(index, lines.places(twins[0])[0])
 
     def merge(self, change: Change) -> Outcome:
         own = range(change.start, change.stop)
@@ -56,13 +75,13 @@ class SetMerger(Merger):
             return super().merge(change)
         places: dict[int, int] = {}
         for index in own:
-            found = self._places.get(self.old[index].strip(), [])
+            found = self._set.places(self.old[index])
             if len(found) > 1 and index not in self.known.equal:
                 return self.conflict(change, "the file has a line that it removes more than once")
             if found:
                 places[index] = self.known.equal.get(index, found[0])
             elif self._is_renamed(index, change):
-                return self.conflict(change, "upstream has renamed a line that it removes")
+                return self.conflict(change, "upstream has replaced a line that it removes")
         added = {n: line for n, line in enumerate(change.new) if not self._is_there(line)}
         if why := self._doubt_of(change, list(added.values()), places):
             return self.conflict(change, why)
@@ -78,28 +97,30 @@ class SetMerger(Merger):
         return Merged(edits)
 
     def _is_there(self, line: bytes) -> bool:
-        return line.strip() in self._places and line not in self._removed
+        return bool(self._set.places(line)) and line not in self._set.removed
 
     def _is_renamed(self, index: int, change: Change) -> bool:
-        """Tell whether a line that is not in the file seems to be there under another name."""
+        """Tell whether a missing line is there under another name, or has a line in its place."""
         line, (above, below) = self.old[index], self.neighbours(Change(index, index + 1, ()))
-        new = {each.strip() for each in change.new}
-        if not new.issuperset(self._unknown_by_stem.get(_stem(line), ())):
+        new = set(map(folded, change.new))
+        if any(twin not in new for twin in self._set.unknown[_stem(line)]):
             return True
         between = self.lines[above + 1 : below] if above is not None and below is not None else []
         if (kin := self.known.kin.get(index)) is not None:
             between.append(self.lines[kin])
-        return any(are_alike(line, other) for other in between if other.strip() not in new)
+        return any(folded(other) not in new and self._set.is_unknown(other) for other in between)
 
     def _doubt_of(self, change: Change, added: list[bytes], places: dict[int, int]) -> str:
         """Return why these lines should perhaps not be added, or the empty string."""
         if added and len(places) < change.stop - change.start:
             return "a line that it replaces is gone"
-        # A checksum stays true of its file, whichever version upstream has.
+        # A checksum stays true of its file, but a file of the old version is not wanted.
         if summed := set(map(_checksum_of, added)) - {b""}:
-            staying = (line for line in self.lines if line not in self._removed)
-            is_doubled = not summed.isdisjoint(map(_checksum_of, staying))
-            return "upstream has another checksum for the same file" if is_doubled else ""
+            staying = (line for line in self.lines if line not in self._set.removed)
+            if not summed.isdisjoint(map(_checksum_of, staying)):
+                return "upstream has another checksum for the same file"
+            shared = _versions(summed) & _versions(self.old) - _versions(self.lines)
+            return f"upstream no longer has version {min(shared).decode()}" if shared else ""
         if name := self.outdated_name(added):
             return f"upstream no longer has `{name}`, which it adds"
         if not places and self._lost_names.intersection(NAME.findall(b"".join(added))):
@@ -120,21 +141,10 @@ class SetMerger(Merger):
         keys = [_CONDITIONS.sub(b"", line) for line in self.lines[start:stop]]
         return start + bisect_right(keys, _CONDITIONS.sub(b"", change.new[0]))
 
-    @cached_property
-    def _places(self) -> dict[bytes, list[int]]:
-        places: dict[bytes, list[int]] = {}
-        for at, line in enumerate(self.lines):
-            places.setdefault(line.strip(), []).append(at)
-        return places
 
-    @cached_property
-    def _unknown_by_stem(self) -> dict[bytes, list[bytes]]:
-        """The lines of the file that are none of the old ones, and that the patch leaves."""
-        known = {line.strip() for line in (*self.old, *self._removed)}
-        stems: dict[bytes, list[bytes]] = {}
-        for line in self._places.keys() - known:
-            stems.setdefault(_stem(line), []).append(line)
-        return stems
+def _versions(lines: Iterable[bytes]) -> set[bytes]:
+    """Return the versions in the file names of a distinfo's lines."""
+    return {found for line in lines for found in _VERSION.findall(_checksum_of(line))}
 
 
 def _checksum_of(line: bytes) -> bytes:

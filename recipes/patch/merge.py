@@ -13,18 +13,21 @@ A wrong merge is much worse than a conflict, so each rule here asks for evidence
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import NamedTuple, TypeAlias
 
-from recipes.patch.align import align, are_alike, folded, is_telling, kin_among
-from recipes.patch.changes import Change, applied, changes
-from recipes.patch.search import File
+from protocol.diagnostics import show
+from recipes.patch.align import align, are_alike, is_telling, kin_among
+from recipes.patch.changes import Change, applied, changes, joined
+from recipes.patch.layout import fitted_to, is_misplaced
+from recipes.patch.search import NAME, File, folded
 
 _TOKEN = re.compile(rb"[A-Za-z0-9]+|\s+|.", re.DOTALL)
-NAME = re.compile(rb"so(?:\.\d+)+|\d+(?:\.\d+)+|\w\w+")  # such as a variable's, or a version
+_APPENDS = re.compile(rb"(?m)^([A-Z]\w*)\s*\+=")
 _OPENS = re.compile(rb"[.#] ?(?:if|for)(?:n?def)?\b|.*[^$]\{$")
 _CLOSES = re.compile(rb"[.#] ?end(?:if|for)\b|\}")
 _CROWDED = "upstream has other lines where it adds its own"
+_REINDENTED = "upstream has changed the indentation there"
 _NEAR = 3
 _WIDEST_CONFLICT = 12  # lines of the file that are shown, beyond as many as the change expects
 
@@ -60,7 +63,8 @@ class Merger:
         self.file = file
         self.lines = file.lines
         self.is_whole = guess is None
-        self.known = align(old, file.lines, self.is_whole)
+        self.known = align(old, file, self.is_whole)
+        self._folded = file.folded_lines
         self._guess = guess or 0
 
     def merge(self, change: Change) -> Outcome:
@@ -72,10 +76,16 @@ class Merger:
         merges = [each for each in outcomes if isinstance(each, Merged)]
         if not merges or isinstance(outcomes[0], Taken):
             return outcomes[0]
-        if len({tuple(applied(self.lines, each.edits)) for each in merges}) > 1:
+        edits = [each.edits[0] for each in merges]
+        top, bottom = min(edit.start for edit in edits), max(edit.stop for edit in edits)
+        if len({tuple(applied(self.lines[top:bottom], [edit.moved(-top)])) for edit in edits}) > 1:
             return self.conflict(change, _CROWDED)
-        if name := self.outdated_name(line for edit in merges[0].edits for line in edit.new):
+        if name := self.outdated_name(edits[0].new):
             return self.conflict(change, f"upstream no longer has `{name}`, which it adds")
+        if name := self._overwritten_name(edits[0]):
+            return self.conflict(
+                change, f"upstream now sets `{name}` below the line that adds to it"
+            )
         return merges[0]
 
     def conflict(self, change: Change, why: str) -> Conflict:
@@ -113,10 +123,19 @@ class Merger:
         names = self._changed_names.intersection(NAME.findall(b"".join(added)))
         return min(names, default=b"").decode()
 
+    def _overwritten_name(self, edit: Change) -> str:
+        """Return a variable that an edit appends to, and that a new line just below it sets."""
+        for name in _APPENDS.findall(b"".join(edit.new)):
+            sets = re.compile(rb"%b\s*:?=" % name).match
+            below = self._folded[edit.stop : edit.stop + _WIDEST_CONFLICT]
+            if any(map(sets, below)) and not any(map(sets, self.old)):
+                return show(name)
+        return ""
+
     @cached_property
     def _changed_names(self) -> set[bytes]:
         before = NAME.findall(b"".join(self.old[index] for index in self.known.kin))
-        return set(before).difference(NAME.findall(b"".join(self.lines))) if before else set()
+        return set(before) - self.file.names
 
     def _forms(self, change: Change) -> Iterator[Change]:
         """Yield a change, and then the other ways in which a diff might have written it.
@@ -149,11 +168,14 @@ class Merger:
         if not self._is_supported(change, first):
             return self.conflict(change, "its lines are there, but in other surroundings")
         found = self.lines[first : first + len(removed)]
-        new, inside_lines = list(change.new), False
+        if (new := fitted_to(change.new, zip(removed, found, strict=True))) is None:
+            return self.conflict(change, _REINDENTED)
+        inside_lines = False
         becomes = dict(kin_among(removed, new, (-1, -1), (len(removed), len(new))))
         for index, (was, now) in enumerate(zip(removed, found, strict=True)):
             if folded(was) != folded(now):
-                if index not in becomes or not (line := merge_line(was, new[becomes[index]], now)):
+                ours = change.new[becomes[index]] if index in becomes else None
+                if not ours or not (line := merge_line(was, ours, now)):
                     return self.conflict(change, "upstream has changed the same line")
                 new[becomes[index]], inside_lines = line, True
         return Merged([Change(first, first + len(found), tuple(new))], inside_lines)
@@ -165,9 +187,9 @@ class Merger:
         if not any(is_telling(self.old[n]) for n in known) and any(
             is_telling(self.old[n]) for n in own
         ):  # upstream may have moved them
-            old = list(map(folded, self.old))
-            places = _places_of(run := old[change.start : change.stop], self._folded)
-            return places[0] if len(places) == len(_places_of(run, old)) == 1 else None
+            run = self._old_file.folded_lines[change.start : change.stop]
+            is_only = _only_place(run, self._old_file) is not None
+            return _only_place(run, self.file) if is_only else None
         starts = {at - n + change.start for n, at in known.items()}
         if len(starts) != 1 or not 0 <= (first := starts.pop()) <= len(self.lines) - len(own):
             return None
@@ -186,19 +208,22 @@ class Merger:
                     return True
         own = range(change.start, change.stop)
         found = self._folded[at : at + len(own)]
-        if not any(map(is_telling, found)) or len(_places_of(found, self._folded)) > 1:
+        if not any(map(is_telling, found)) or _only_place(found, self.file) is None:
             return False
-        context = [n for n, line in enumerate(self.old) if n not in own and is_telling(line)]
-        places = (place for place in map(self.known.get, context) if place is not None)
-        is_near = any(abs(place - at) <= len(self.old) + _WIDEST_CONFLICT for place in places)
-        return is_near or not context or sum(map(is_telling, found)) > 1
+        has_context = False
+        for index, line in enumerate(self.old):
+            if index not in own and is_telling(line):
+                has_context, place = True, self.known.get(index)
+                if place is not None and abs(place - at) <= len(self.old) + _WIDEST_CONFLICT:
+                    return True
+        return not has_context or sum(map(is_telling, found)) > 1
 
     def _taken(self, change: Change) -> Taken | None:
         """Return the verdict if the file has a change's new lines in place of its old ones."""
         removed = {folded(line) for line in self.old[change.start : change.stop]}
         new = list(map(folded, change.new))
         gone = {line for line in removed.difference(new) if is_telling(line)}
-        if not gone or not gone.isdisjoint(self._strangers):
+        if not gone or any(map(self._is_stranger, gone)):
             return None
         own = (self.known.equal.get(n) for n in range(change.start, change.stop))
         if any(at is not None and folded(self.lines[at]) in gone for at in own):
@@ -216,10 +241,13 @@ class Merger:
     def _insert(self, change: Change) -> Outcome:
         above, below = self.known.get(change.start - 1), self.known.get(change.start)
         new = list(map(folded, change.new))
+        if above is not None and change.start and not _continues(self.old[change.start - 1]):
+            while above + 1 < (below or 0) and _continues(self.lines[above]):
+                above += 1  # upstream has only continued that line
         if above is not None and below is not None:
-            between = self._folded[above + 1 : below]
-            if any(map(is_telling, new)) and (places := _places_of(new, between)):
-                return Taken(above + 1 + places[0])
+            found = next(self.file.places_of(new, above + 1, below), None)
+            if found is not None and any(map(is_telling, new)):
+                return Taken(found)
             if below != above + 1:
                 return self.conflict(change, _CROWDED)
         if above is None and below is None:
@@ -234,13 +262,24 @@ class Merger:
             return self.conflict(change, "the lines that it encloses have changed")
         if why := self._doubt(change, at):
             return self.conflict(change, why)
-        return Merged([Change(at, at, change.new)])
+        old_sides, sides = _sides(self.old, change.start), _sides(self.lines, at)
+        pairs = [
+            (self.old[was], self.lines[now])
+            for was, now in zip(old_sides, sides, strict=True)
+            if was is not None and now is not None and self.known.get(was) == now
+        ]
+        follower = b"" if sides[1] is None else self.lines[sides[1]]
+        expected = b"" if old_sides[1] is None else self.old[old_sides[1]]
+        added = fitted_to(change.new, pairs)
+        if added is None or (len(pairs) < 2 and is_misplaced(added, expected, follower)):
+            return self.conflict(change, _REINDENTED)
+        return Merged([Change(at, at, tuple(added))])
 
     def _doubt(self, change: Change, at: int) -> str:
         """Return why an insertion may not belong at `at`, or the empty string."""
         telling = [line for line in map(folded, change.new) if is_telling(line)]
         statements = [line for line in telling if not line.startswith((b".", b"#"))]
-        if statements and self._strangers.issuperset(telling):
+        if statements and all(map(self._is_stranger, telling)):
             return "upstream has its lines in another place"
         if any(line in statements for line in self._near(at)):
             return "upstream has some of its lines"
@@ -252,17 +291,19 @@ class Merger:
     def _near(self, at: int) -> list[bytes]:
         """Return the lines around a place that are none of the old ones."""
         around = self._folded[max(0, at - _NEAR) : at + _NEAR]
-        return [line for line in around if line in self._strangers]
+        return list(filter(self._is_stranger, around))
+
+    def _is_stranger(self, line: bytes) -> bool:
+        """Tell whether the file has a folded line in a place where no old line equals it."""
+        return any(at not in self._paired for at in self.file.places_of([line]))
 
     @cached_property
-    def _folded(self) -> list[bytes]:
-        return list(map(folded, self.lines))
+    def _paired(self) -> set[int]:
+        return set(self.known.equal.values())
 
     @cached_property
-    def _strangers(self) -> set[bytes]:
-        """The lines of the file that equal no old line in its place."""
-        paired = set(self.known.equal.values())
-        return {line for at, line in enumerate(self._folded) if at not in paired}
+    def _old_file(self) -> File:
+        return File(joined(self.old))
 
 
 def merge_line(old: bytes, ours: bytes, theirs: bytes) -> bytes | None:
@@ -293,7 +334,12 @@ def _continues(line: bytes) -> bool:
     return line.rstrip().endswith(b"\\")
 
 
-def _places_of(run: list[bytes], lines: list[bytes]) -> list[int]:
-    return [
-        at for at, line in enumerate(lines) if line == run[0] and lines[at : at + len(run)] == run
-    ]
+def _only_place(run: list[bytes], file: File) -> int | None:
+    places = list(islice(file.places_of(run), 2))
+    return places[0] if len(places) == 1 else None
+
+
+def _sides(lines: Sequence[bytes], at: int) -> list[int | None]:
+    """Return the indexes of the nearest lines above and below a place that are not blank."""
+    ways = range(at - 1, -1, -1), range(at, len(lines))
+    return [next((n for n in way if lines[n].strip()), None) for way in ways]

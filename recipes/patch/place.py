@@ -4,10 +4,10 @@ A hunk goes below the last change of the hunk before it, at the nearest place th
 and removed lines. Nearness is to its stated line, moved by the offset of the hunk before. If there
 is no such place, it gives up one line of context at each end, and then two: that is fuzz.
 
-A hunk that only adds lines can still fit after it was applied, where it has no context on one side
-or gives that up. So a hunk that lengthens the file is refused if its result stands there already.
-Any hunk can still fit with fuzz, on like lines elsewhere. So it is refused too if it needs fuzz
-while its result stands with all of its context.
+A hunk may still fit after it was applied, so it is refused as *already applied* in two cases:
+
+- It lengthens the file, and its result stands over that place, covering all of it.
+- It needs fuzz, and its result, with all its context, stands anywhere in the file.
 """
 
 from collections.abc import Iterable, Sequence
@@ -65,35 +65,46 @@ def place(hunks: Iterable[Hunk], file: File) -> list[Verdict]:
     verdicts: list[Verdict] = []
     offset = floor = 0
     for hunk in hunks:
-        verdict = _fit(hunk, file, offset, floor) or unplaced(hunk, file, offset)
+        verdict: Verdict
+        if placed := nearest_fit(hunk, file, offset, floor):
+            verdict = _applied_before(placed, file) or placed
+        else:
+            verdict = unplaced(hunk, file, offset)
         if isinstance(verdict, Placed):
             offset, floor = verdict.offset, verdict.end
         verdicts.append(verdict)
     return verdicts
 
 
-def _fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | AlreadyApplied | None:
+def nearest_fit(hunk: Hunk, file: File, offset: int, floor: int) -> Placed | None:
+    """Return where a hunk fits with the least fuzz, even if it has been applied already."""
     for fuzz in range(min(MOST_FUZZ, max(hunk.leading, hunk.trailing)) + 1):
         head = min(fuzz, hunk.leading)
         core = hunk.trimmed(head, min(fuzz, hunk.trailing))
         at = file.nearest(core.old, core.old_start + offset, floor, len(file.lines))
-        if at is None:
-            continue
-        if fuzz and (result := _find_result(hunk, file, offset, 0)):
-            return result
-        if (growth := len(core.new) - len(core.old)) > 0:
-            # With no context above them, the added lines would stand above the place.
-            for start in (at, at - growth) if core.old and not core.leading else (at,):
-                if file.has(core.new, start):
-                    return AlreadyApplied(hunk, start - head, fuzz)
-        return Placed(hunk, at - head, at - core.old_start, fuzz)
+        if at is not None:
+            return Placed(hunk, at - head, at - core.old_start, fuzz)
     return None
+
+
+def _applied_before(placed: Placed, file: File) -> AlreadyApplied | None:
+    hunk, fuzz = placed.hunk, placed.fuzz
+    if fuzz and (found := file.nearest(hunk.new, placed.at, 0, len(file.lines))) is not None:
+        return AlreadyApplied(hunk, found, 0)
+    head = min(fuzz, hunk.leading)
+    core, at = hunk.trimmed(head, min(fuzz, hunk.trailing)), placed.at + head
+    if (growth := len(core.new) - len(core.old)) <= 0:
+        return None
+    # An empty place is covered only by the lines below it.
+    found = file.nearest(core.new, at, at - growth if core.old else at, at)
+    return None if found is None else AlreadyApplied(hunk, found - head, fuzz)
 
 
 def unplaced(hunk: Hunk, file: File, offset: int) -> AlreadyApplied | Rejected:
     """Return the verdict on a hunk that is not to be applied."""
-    if found := _find_result(hunk, file, offset, MOST_FUZZ):
-        return found
+    for fuzz in range(MOST_FUZZ + 1):
+        if found := find_result(hunk, file, offset, fuzz):
+            return found
     added = {line for line in hunk.texts("+") if line.strip()}.difference(hunk.old)
     removed = {line for line in hunk.texts("-") if line.strip()}.difference(hunk.new)
     looks_applied = (
@@ -104,25 +115,23 @@ def unplaced(hunk: Hunk, file: File, offset: int) -> AlreadyApplied | Rejected:
     return Rejected(hunk, file.miss(hunk.old, hunk.old_start + offset), looks_applied)
 
 
-def _find_result(hunk: Hunk, file: File, offset: int, most_fuzz: int) -> AlreadyApplied | None:
-    """Find a hunk's result in the file, or return None.
+def find_result(
+    hunk: Hunk, file: File, offset: int, fuzz: int = 0, floor: int = 0
+) -> AlreadyApplied | None:
+    """Find a hunk's result in the file, at or below `floor`, or return None.
 
     A match of blank lines alone proves nothing. Nor does fuzz ever ignore the last line of context
     on a side.
     """
-    for fuzz in range(most_fuzz + 1):
-        head, tail = (min(fuzz, max(0, context - 1)) for context in (hunk.leading, hunk.trailing))
-        core = hunk.trimmed(head, tail)
-        if not any(map(bytes.strip, core.new)):
-            break
-        # What a removal leaves is mere context, which shows it only from both sides.
-        if not hunk.texts("+") and not (hunk.leading and hunk.trailing):
-            at = 0 if hunk.trailing else len(file.lines) - len(core.new)
-            return AlreadyApplied(hunk, at - head, fuzz) if file.has(core.new, at) else None
-        found = file.nearest(core.new, core.old_start + offset, 0, len(file.lines))
-        if found is not None:
-            return AlreadyApplied(hunk, found - head, fuzz)
-    return None
+    head, tail = (min(fuzz, max(0, context - 1)) for context in (hunk.leading, hunk.trailing))
+    core, last = hunk.trimmed(head, tail), len(file.lines)
+    if not any(map(bytes.strip, core.new)):
+        return None
+    # What a removal leaves is mere context, which shows it only from both sides.
+    if not hunk.texts("+") and not (hunk.leading and hunk.trailing):
+        floor = last = 0 if hunk.trailing else len(file.lines) - len(core.new)
+    found = file.nearest(core.new, core.old_start + offset, floor, last)
+    return None if found is None else AlreadyApplied(hunk, found - head, fuzz)
 
 
 def patched(file: File, verdicts: Sequence[Verdict]) -> bytes:

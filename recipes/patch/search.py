@@ -1,14 +1,17 @@
 """Looking for a run of lines in a file: where it stands, or where it comes nearest to standing."""
 
+import re
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from difflib import SequenceMatcher
 from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
 from recipes.patch.model import physical_lines
+
+NAME = re.compile(rb"so(?:\.\d+)+|\d+(?:\.\d+)+|\w\w+")  # such as a variable's, or a version
 
 _TOKEN = "%07x,"  # the comma keeps a search from matching across two tokens
 _WIDTH = len(_TOKEN % 0)
@@ -70,12 +73,33 @@ class File:
         earlier = self._last(run, first, min(guess, last))
         return later if earlier is None else earlier
 
+    def places_of(
+        self, run: Sequence[bytes], start: int = 0, stop: int | None = None
+    ) -> Iterator[int]:
+        """Yield each place at which a run of folded lines stands, between `start` and `stop`."""
+        candidates = [self._places_by_words.get(line, []) for line in run]
+        places = min(candidates, key=len)
+        rarest = candidates.index(places)
+        last = (len(self.lines) if stop is None else stop) - len(run)
+        for n in range(bisect_left(places, start + rarest), bisect_left(places, last + rarest + 1)):
+            at = places[n] - rarest
+            if self.folded_lines[at : at + len(run)] == list(run):
+                yield at
+
+    @cached_property
+    def folded_lines(self) -> list[bytes]:
+        return list(map(folded, self.lines))
+
+    @cached_property
+    def names(self) -> set[bytes]:
+        return set(NAME.findall(b"".join(self.lines)))
+
     def miss(self, run: list[bytes], guess: int) -> Miss:
         """Return the place that is most like a run that the file lacks, and how it differs.
 
         Each line of the run votes for the places that would put it on a similar line of the file.
         """
-        votes = _votes(list(map(_words, run)), guess, self._places_by_words) or _votes(
+        votes = _votes(list(map(folded, run)), guess, self._places_by_words) or _votes(
             list(map(_first_word, run)), guess, self._places_by_first_word
         )
         best = max(votes, key=lambda at: (votes[at], -abs(at - guess)), default=guess)
@@ -87,7 +111,7 @@ class File:
         slack = len(run) // 2 if len(run) <= _LONGEST_ALIGNED else 0
         top = max(0, at - slack)
         window = self.lines[top : at + len(run) + slack]
-        alike = list(map(_words, run)), list(map(_words, window))
+        alike = list(map(folded, run)), list(map(folded, window))
         matcher = SequenceMatcher(None, *alike, autojunk=False) if slack else None
         blocks = [tuple(block) for block in matcher.get_matching_blocks()[:-1]] if matcher else []
         differences = []
@@ -142,7 +166,7 @@ class File:
 
     @cached_property
     def _places_by_words(self) -> dict[bytes, list[int]]:
-        return self._index(_words)
+        return self._index(folded)
 
     @cached_property
     def _places_by_first_word(self) -> dict[bytes, list[int]]:
@@ -155,7 +179,7 @@ class File:
         return places
 
 
-def _words(line: bytes) -> bytes:
+def folded(line: bytes) -> bytes:
     """Return a key that is equal for lines that differ only in blanks."""
     return b" ".join(line.split())
 

@@ -28,7 +28,7 @@ def hunks(old: bytes, new: bytes, headings: bool = False) -> bytes:
         start, stop = max(0, group[0].start - _CONTEXT), min(len(before), group[-1].stop + _CONTEXT)
         grown = sum(change.growth for change in group)
         ranges = _range(start, stop - start), _range(start + growth, stop - start + grown)
-        above = map(_HEADING.match, reversed(before[:start])) if headings else iter(())
+        above = (_HEADING.match(before[at]) for at in reversed(range(start if headings else 0)))
         heading = next((b" " + found[0].rstrip() for found in above if found), b"")
         lines.append(b"@@ -%b +%b @@%b\n" % (*ranges, heading))
         for change in group:

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from protocol.diagnostics import show
+from protocol.diagnostics import quote, show
 from recipes.makefile import Makefile
 from recipes.migrate.suggest import differing
 from recipes.overlay.spelling import DOPS, STATUS, TOML
+from recipes.repair.assumptions import Assumptions
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Mend, Revision
 from recipes.repair.writing import scoped, shared
@@ -25,6 +26,7 @@ class Choice(NamedTuple):
     mends: list[Mend]
     meant: Mapping[str, Files] = {}
     elsewhere: Mapping[bytes, Files] = {}  # the new files of other overlays, by their names
+    assumptions: Assumptions | None = None  # for bmake to confirm
 
 
 def choices_for(
@@ -39,8 +41,8 @@ def choices_for(
     `others` are the overlay on the other pinned branches. Their ports must stay as they are, but on
     a branch that `may_change` it is enough that they still compose.
     """
-    first = overlay.with_files(shared(overlay, revision))
-    if (goal := first.composed) is None or is_unbalanced(first, goal):
+    first = overlay.with_files(shared(overlay, revision, may_change))
+    if (goal := first.composed) is None or imbalance(first, goal):
         return
     if not (victims := harmed(others, first.files, revision, may_change)) and not is_scoped:
         yield Choice(first, revision.mends)
@@ -87,12 +89,15 @@ def _codes(overlay: LoadedOverlay) -> Counter[str]:
     return Counter(each.diagnostic.code for each in overlay.findings if each.diagnostic)
 
 
-def is_unbalanced(overlay: LoadedOverlay, composed: Files) -> bool:
-    """Tell whether a framework file has lost a block's end. Few ports may read it to find out."""
+def imbalance(overlay: LoadedOverlay, composed: Files) -> str:
+    """Say which changed framework file has unbalanced blocks. Few ports may read it to find out."""
     if overlay.style is not Style.SPECIAL:
-        return False
+        return ""
     changed = (p for p in composed if p.endswith(b".mk") and composed[p] != overlay.base.get(p))
-    return any(Makefile(composed[path].data).imbalance for path in changed)
+    for path in sorted(changed):
+        if found := Makefile(composed[path].data).imbalance:
+            return f"in {quote(path)}, on line {found[0]}, {found[1]}"
+    return ""
 
 
 def without_idle_file(choice: Choice) -> Choice:

@@ -1,7 +1,8 @@
 """What can be told of an op that fails: that upstream has taken it, or where it would have gone."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import cast
 
 from protocol.diagnostics import nearest
@@ -12,46 +13,33 @@ from recipes.ops import apply_steps
 from recipes.overlay import ir
 from recipes.patch.align import are_alike, is_telling
 from recipes.patch.changes import Change
-from recipes.patch.line_sets import SetMerger, is_set_of_lines
+from recipes.patch.line_sets import LineSet, SetMerger, is_set_of_lines
 from recipes.patch.merge import Conflict, Merger, Taken
 from recipes.patch.model import physical_lines
 from recipes.patch.search import File
 from recipes.repair.hunks import Judged
 from recipes.repair.loaded import Files, in_memory
-
-_PLIST_PREFIXES = re.compile(rb"^(?:%%\w+%%(?!/)|@\S+ )+")
-_BORROWS = re.compile(rb'(?m)^\.\s*s?include\s+"[^"]*(?:MASTERDIR|\.\.|:H|PORTSDIR)')
+from recipes.repair.removals import Removal, includes_another_port
 
 
-def is_taken(op: ir.Step, port: Files) -> bool:
-    """Tell whether an op's subject is missing because upstream has done what the op does.
-
-    Any sign that the subject has only been reworded or moved is enough to say no.
-    """
-    if isinstance(op, ir.FileRemove):
-        return _last_name(op.path) not in map(_last_name, port) and not _is_near(op.path, port)
+def removal_by(op: ir.Step, port: Files) -> Removal | None:
+    """Return what an op would remove, if its file has neither that nor anything much like it."""
     if not isinstance(op, ir.MkOp | ir.TextOp) or op.file not in port:
-        return False
+        return None
     data = port[op.file].data
     if isinstance(op, ir.LineRemove) or (isinstance(op, ir.ReplaceOnce) and not op.to):
         lines = physical_lines(op.exact if isinstance(op, ir.LineRemove) else op.from_)
-        is_gone = all(_is_gone(op.file, line, data) for line in lines)
-        return is_gone and any(map(is_telling, lines)) and not moved_to(op.file, lines, port)
-    makefiles = b"".join(file.data for path, file in port.items() if b"Makefile" in path)
-    return isinstance(op, ir.MkOp) and not _BORROWS.search(data) and _is_done(op, data, makefiles)
-
-
-def moved_to(path: bytes, lines: Sequence[bytes], port: Files) -> bytes | None:
-    """Return another makefile or packing list of the port that has what these lines say."""
-    sayings = [fold(line) for line in lines if is_telling(line)]
-    if is_set_of_lines(path):  # an entry may be in PLIST_FILES, without its option's prefix
-        sayings = [_PLIST_PREFIXES.sub(b"", fold(line)) for line in lines if line.strip()]
-    for other in sorted(port.keys() - {path}):
-        if other.startswith((b"Makefile", b"pkg-plist")):
-            text = fold(port[other].data)
-            if any(saying and _mentions(text, saying) for saying in sayings):
-                return other
+        is_gone = any(map(is_telling, lines)) and all(_is_gone(op.file, n, data) for n in lines)
+        return Removal(op.file, tuple(lines)) if is_gone else None
+    if isinstance(op, ir.MkOp) and (line := _missing_line(op, Makefile(data))):
+        return Removal(op.file, (line,))
     return None
+
+
+def is_file_gone(path: bytes, port: Files) -> bool:
+    """Tell whether a port that lacks a file has none of much the same name, and no master."""
+    is_renamed = _last_name(path) in map(_last_name, port) or _is_near(path, port)
+    return not is_renamed and not includes_another_port(port)
 
 
 def _last_name(path: bytes) -> bytes:
@@ -66,40 +54,48 @@ def _is_near(path: bytes, port: Files) -> bool:
     return bool(nearest(stem, (other.removeprefix(b"files/patch-") for other in port)))
 
 
+@lru_cache(maxsize=1)  # an overlay may have hundreds of ops for one list
+def _line_set(data: bytes) -> LineSet:
+    return LineSet(File(data), (), ())
+
+
 def _is_gone(path: bytes, line: bytes, data: bytes) -> bool:
     if is_set_of_lines(path):
-        return isinstance(SetMerger([line], File(data), 0, {line}).merge(Change(0, 1, ())), Taken)
+        merger = SetMerger([line], _line_set(data), 0)
+        return isinstance(merger.merge(Change(0, 1, ())), Taken)
     if is_telling(line) and fold(line) in fold(data):
         return False
     return not any(are_alike(line, other) for other in data.splitlines())
 
 
-def _is_done(op: ir.MkOp, data: bytes, makefiles: bytes) -> bool:
-    """Tell whether no makefile of the port has an `mk` op's subject, or anything like it."""
-    makefile = Makefile(data)
+def _missing_line(op: ir.MkOp, makefile: Makefile) -> bytes | None:
+    """Return a line that stands for what an `mk` op takes away, unless the file has one like it."""
     conditions = [fold(line.value) for line in makefile.lines if line.form in (Form.IF, Form.ELIF)]
     match op:
         case ir.VarUnset() | ir.TargetRemove():
-            names = (line.name for line in makefile.lines if line.name)
-            return not _mentions(makefiles, op.name) and not nearest(op.name, names)
+            if not nearest(op.name, (line.name for line in makefile.lines if line.name)):
+                return op.name + (b"=" if isinstance(op, ir.VarUnset) else b":")
         case ir.TokenRemove():
             lines = (makefile.lines[at] for at in makefile.find(Form.ASSIGNMENT, op.name))
-            words = [word for line in lines for word in split_value(line.value)[0]]
-            stems = re.split(rb"[:<>=]", op.value)
-            stems = [stems[0], *(stem for stem in stems if b"/" in stem)]  # a dependency's origin
-            return not any(_mentions(makefiles, s) for s in stems) and not nearest(op.value, words)
+            if not nearest(op.value, (w for line in lines for w in split_value(line.value)[0])):
+                return op.name + b"= " + op.value
         case ir.BlockDisable():
-            is_near = any(are_alike(op.condition, other) for other in conditions)
-            return not is_near and fold(op.condition) not in fold(makefiles)
-        case ir.ReplaceCondition():
-            return conditions.count(fold(op.to)) == 1 and fold(op.from_) not in conditions
+            if not any(are_alike(op.condition, other) for other in conditions):
+                return b".if " + op.condition
         case ir.TargetRename():
-            return bool(makefile.find(Form.RULE, op.new)) and not _mentions(makefiles, op.old)
-    return False
+            if makefile.find(Form.RULE, op.new):
+                return op.old + b":"
+    return None
 
 
-def _mentions(text: bytes, word: bytes) -> bool:
-    return re.search(rb"(?<![\w-])%b(?![\w-])" % re.escape(word), text) is not None
+def has_new_condition(op: ir.Step, port: Files) -> bool:
+    """Tell whether a file has, just once, the condition that an op would put in another's place."""
+    if not isinstance(op, ir.ReplaceCondition) or op.file not in port:
+        return False
+    lines = Makefile(port[op.file].data).lines
+    conditions = [fold(line.value) for line in lines if line.form in (Form.IF, Form.ELIF)]
+    others = (each for each in conditions if each != fold(op.to))
+    return conditions.count(fold(op.to)) == 1 and not any(are_alike(op.from_, c) for c in others)
 
 
 def conflicts_of(op: ir.MkOp | ir.TextOp, data: bytes, why: str) -> Iterator[Judged]:

@@ -18,9 +18,10 @@ from recipes.makefile import Form, Makefile, split_value
 from recipes.overlay import ir
 from recipes.overlay.spelling import DIFFS, FRAGMENT
 from recipes.repair.choices import Choice, choices_for, without_idle_file
+from recipes.repair.evidence import is_needless
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
 from recipes.repair.revision import Mend, Revision
-from recipes.repair.steps import mend_of, refreshed, state_before
+from recipes.repair.steps import mend_of, refreshed
 
 _WITHOUT_WORDS = re.compile(rb"\$\{(\w+)((?::N[\w.+-]+)*)\}((?:\s+[\w:,.+-]+)*)\s*")
 
@@ -41,8 +42,9 @@ def fixes_for(
     if code is Code.W_LINT_UNUSED_FILE:
         _delete_unused(revision, overlay, is_wanted)
     for step in steps:
-        before, after = state_before(overlay, step), state_before(overlay, step + 1)
-        if code is Code.W_LINT_NO_EFFECT and not ir.patterns(overlay.steps[step]):
+        op = overlay.steps[step]
+        before, after = overlay.files_before(step), overlay.files_before(step + 1)
+        if code is Code.W_LINT_NO_EFFECT and not ir.patterns(op) and is_needless(op, before):
             revision.replaced[step] = []
             revision.mends.append(mend_of(overlay, "dropped", step, "it changes nothing"))
         elif code is Code.W_LINT_PATCH_FUZZ and (new := refreshed(overlay, step, before, after)):
@@ -94,9 +96,10 @@ def _in_time(op: ir.Step, makefile: Makefile) -> _Correction | None:
     if (found := _WITHOUT_WORDS.fullmatch(op.value)) and found[1] == op.name:
         lines = (makefile.lines[at] for at in makefile.find(Form.ASSIGNMENT, op.name))
         words = {word for line in lines for word in split_value(line.value)[0]}
-        removed = dict.fromkeys(word for word in found[2].split(b":N") if word in words)
-        sturdy = [ir.TokenRemove(name=op.name, value=word) for word in removed]
-        sturdy += [ir.TokenAdd(name=op.name, value=word) for word in found[3].split()]
+        excluded = dict.fromkeys(found[2].split(b":N")[1:])
+        if words.issuperset(excluded):  # `mk remove` cannot keep out a word that comes later
+            sturdy = [ir.TokenRemove(name=op.name, value=word) for word in excluded]
+            sturdy += [ir.TokenAdd(name=op.name, value=word) for word in found[3].split()]
     return _Correction(op.name + b":= " + op.value, reader, sturdy or None)
 
 
@@ -109,7 +112,7 @@ def _corrections(
     """Yield the corrections as `mk` ops where there are some, and then all as `text` ops."""
     literal, sturdy = Revision(), Revision()
     for step in steps:
-        makefile = Makefile(state_before(overlay, step)[MAKEFILE].data)
+        makefile = overlay.replay.makefile(step, MAKEFILE)
         if correction := _CORRECTIONS[code](overlay.steps[step], makefile):
             anchor = makefile.lines[correction.above].text.rstrip()
             op = ir.ReplaceOnce(file=MAKEFILE, from_=anchor, to=correction.line + b"\n" + anchor)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.messages import NewFile
@@ -29,6 +29,14 @@ from recipes.patch.write import unified
 from recipes.policy import Policy
 
 Files: TypeAlias = Mapping[bytes, NewFile]
+
+# The warnings of a step that applies, and that `rebase` may still drop or write afresh.
+UNTIDY = (
+    Code.W_APPLY_ALREADY_REPLACED,
+    Code.W_LINT_NO_EFFECT,
+    Code.W_LINT_PATCH_FUZZ,
+    Code.W_LINT_PATCH_UPSTREAM,
+)
 
 
 class Style(Enum):
@@ -141,10 +149,10 @@ class LoadedOverlay:
         return show(site.file) + (f":{site.position.line}" if site.position.line else "")
 
     def is_silenced(self, step: int) -> bool:
-        """Tell whether a step's author has accepted that it needs fuzz, or has no effect."""
-        codes, site = (Code.W_LINT_NO_EFFECT, Code.W_LINT_PATCH_FUZZ), self.site(step)
+        """Tell whether a step's author has accepted that it is untidy."""
+        site = self.site(step)
         found = self._silences if site.is_op else ()
-        return any(each.code in codes and each.op_line == site.position.line for each in found)
+        return any(each.code in UNTIDY and each.op_line == site.position.line for each in found)
 
     @cached_property
     def _silences(self) -> list[Silence]:
@@ -199,12 +207,20 @@ class LoadedOverlay:
         return finished
 
     @cached_property
+    def replay(self) -> Replay:
+        """The steps as composing runs them, with the port as it is before and after each."""
+        return Replay(self.steps, self.folder(self.base), self._own_folder, self.apply)
+
+    def files_before(self, step: int) -> dict[bytes, NewFile]:
+        """Return the port as composing has it before a step."""
+        return cast(dict[bytes, NewFile], self.replay.state(step))  # every file is loaded
+
+    @cached_property
     def outcome(self) -> tuple[dict[bytes, NewFile], list[Remark]]:
         """The files after all the steps that apply, and each remark, by its step."""
-        folder, remarks = self.folder(self.base), []
-        for index, step in enumerate(self.steps):
-            remarks += [Remark(index, r.status, r.diagnostic) for r in self.apply(step, folder)]
-        return files_of(folder), remarks
+        by_step = enumerate(self.replay.remarks)
+        remarks = [Remark(n, each.status, each.diagnostic) for n, some in by_step for each in some]
+        return files_of(self.replay.port), remarks
 
     @cached_property
     def composed(self) -> dict[bytes, NewFile] | None:
@@ -218,9 +234,14 @@ class LoadedOverlay:
     @cached_property
     def findings(self) -> list[Remark]:
         """What the lints find in its steps."""
-        played = Replay(self.steps, self.folder(self.base), self._own_folder)
         scoped = self.directory.scoped_steps if self.directory else ()
-        return lint_steps(played, str, scoped) if self.base else []
+        return lint_steps(self.replay, str, scoped) if self.base else []
+
+    @property
+    def is_of_changes(self) -> bool:
+        """Whether there is an overlay that changes upstream's port, and does not replace it."""
+        directory = self.directory
+        return directory is not None and directory.exists and directory.facts.type == "port"
 
     @property
     def is_used(self) -> bool:

@@ -1,6 +1,7 @@
-"""Following a port that upstream has moved."""
+"""Giving an overlay to another origin: its port's new name, or a new version of that port."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,21 +19,50 @@ from recipes.repair.revision import Mend
 
 # MOVED also names a port to use in place of one that has gone, which is another program.
 _REPLACED = re.compile(
-    rb"(?i)\b(?:expired|eol|end.of.life|obsolete|deprecated|superseded|replaced|removed|instead"
-    rb"|merged|integrated|included|flavou?r\w*)\b"
+    rb"(?i)\b(?:expired?|eol|end.of.life|obsolete|deprecated|unmaintained|supersede|replace|remove"
+    rb"|instead|merge|integrate|include|flavou?r|succe|newer|fork|split|duplicate|migrate|upgrade"
+    rb"|no longer (?:supported|maintained|needed)|rewritten|reimplement)"
 )
-_RENAMED = re.compile(rb"(?i)\b(?:renam|mov)(?:e|ed|ing)\b")
+_RENAMED = re.compile(rb"(?i)\b(?:renam|(?:re)?categor|nam(?:e|ing)\b|lowercase|typo)|^moved?\b")
+_NUMBER = re.compile(rb"\d+")
 
 
 def why_not_moved(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> bytes:
-    """Return MOVED's reason if one of a port's moves is not that of the port itself, or nothing."""
+    """Return MOVED's reason if one of a port's moves is not surely a rename, or else nothing."""
     seen = set()
     while origin in entries and origin not in seen:
         seen.add(origin)
-        origin, reason = entries[origin]
-        if b"@" in origin or (_REPLACED.search(reason) and not _RENAMED.search(reason)):
-            return reason
+        place, reason = entries[origin]
+        if not _is_rename(origin, place, reason):
+            return reason or b"MOVED gives no reason"
+        origin = place
     return b""
+
+
+def _is_rename(old: bytes, new: bytes, reason: bytes) -> bool:
+    was, now = (origin.rpartition(b"/")[2].lower() for origin in (old, new))
+    is_other_version = was != now and _NUMBER.split(was) == _NUMBER.split(now)
+    if b"@" in new or is_other_version or _REPLACED.search(reason):
+        return False
+    return was == now or _RENAMED.search(reason) is not None
+
+
+def earlier_versions(origins: Iterable[bytes], patched: Iterable[bytes]) -> dict[bytes, bytes]:
+    """Map each of `origins` to the `patched` port of the same name with the next lower numbers."""
+
+    def numbers(origin: bytes) -> list[int]:
+        # Such as `029` stands for version 0.29.
+        return [0 if each.startswith(b"0") else int(each) for each in _NUMBER.findall(origin)]
+
+    versions: dict[bytes, list[bytes]] = defaultdict(list)
+    for origin in patched:
+        versions[_NUMBER.sub(b"0", origin)].append(origin)
+    found = {}
+    for origin in origins:
+        others = versions.get(_NUMBER.sub(b"0", origin), ())
+        if lower := [other for other in others if numbers(other) < numbers(origin)]:
+            found[origin] = max(lower, key=numbers)
+    return found
 
 
 def is_plain(files: Files) -> bool:
@@ -48,26 +78,37 @@ class Move:
     new: LoadedOverlay
     old_elsewhere: Sequence[LoadedOverlay]
     new_elsewhere: Sequence[LoadedOverlay]
+    is_copy: bool = False  # the old overlay stays as it is
 
     def __post_init__(self) -> None:
-        files = {**self.new.files, **_renamed(self.old.files, self.old.name, self.new.name)}
+        files = _renamed(self.old.files, self.old.name, self.new.name)
+        if self.is_copy:  # STATUS tells of the old port's builds
+            files = {path: file for path, file in files.items() if path != STATUS}
+        files = {**self.new.files, **files}
         # A branch that has yet to make the move keeps the old overlay, and does not get the new.
-        pairs = zip(self.old_elsewhere, self.new_elsewhere, strict=True)
-        off = [
-            new.branch
-            for old, new in pairs
-            if old.upstream or new.with_files(files).composed is None
-        ]
+        # Nothing is known of one that is named and not pinned, so that counts as such a branch.
+        named = self.old.directory.branches if self.old.directory else set()
+        unknown = named - {each.branch for each in (self.old, *self.old_elsewhere)}
+        users = (each for each in self.old_elsewhere if each.upstream and each.is_used)
+        self._users = sorted({*unknown, *(each.branch for each in users)})
+        off = set(unknown)
+        for old, new in zip(self.old_elsewhere, self.new_elsewhere, strict=True):
+            if (old.upstream and not self.is_copy) or new.with_files(files).composed is None:
+                off.add(new.branch)
         self.overlay = self.new.with_files(_switched_off(files, off))
         self.others = [each.with_files(self.overlay.files) for each in self.new_elsewhere]
 
     def completed(self, choice: Choice) -> Choice:
         """Return a choice for the new overlay, with what becomes of the old."""
-        users = [each.branch for each in self.old_elsewhere if each.upstream and each.is_used]
-        left = _switched_off(self.old.files, [self.old.branch]) if users else {}
-        detail = f"from {show(self.old.name)}, as MOVED says"
-        detail += f"; the old one stays for {', '.join(users)}" if users else ""
-        mends = [Mend("moved", show(self.new.home), None, detail), *choice.mends]
+        home, origin = show(self.new.home), show(self.old.name)
+        if self.is_copy:
+            return choice._replace(
+                mends=[Mend("copied", home, None, f"from {origin}"), *choice.mends]
+            )
+        left = _switched_off(self.old.files, [self.old.branch]) if self._users else {}
+        detail = f"from {origin}, as MOVED says"
+        detail += f"; the old one stays for {', '.join(self._users)}" if self._users else ""
+        mends = [Mend("moved", home, None, detail), *choice.mends]
         return choice._replace(mends=mends, elsewhere={self.old.name: left})
 
 

@@ -7,7 +7,16 @@ from protocol.messages import NewFile
 from recipes.overlay import ir
 
 MendKind: TypeAlias = Literal[
-    "placed", "merged", "refreshed", "dropped", "reordered", "moved", "rewritten", "added", "scoped"
+    "placed",
+    "merged",
+    "refreshed",
+    "dropped",
+    "reordered",
+    "moved",
+    "copied",
+    "rewritten",
+    "added",
+    "scoped",
 ]
 
 

@@ -16,6 +16,7 @@ from recipes.patch.model import Flaw, Part
 from recipes.patch.place import Placed, Verdict
 from recipes.patch.rewrite import Versions
 from recipes.patch.search import File
+from recipes.patch.taken import applied_already
 from recipes.patch.write import hunks
 from recipes.repair.choices import Choice
 from recipes.repair.loaded import Files, LoadedOverlay, Style
@@ -25,6 +26,7 @@ from recipes.repair.writing import shared
 from recipes.stages import spec
 from recipes.stages.patching import FATAL, Patcher, read_patch, subject_in
 
+PASSED_OVER = (b".orig", b".rej", b"~", b",v")  # the framework applies no patch of such a name
 _FUZZY = diagnose(Code.W_LINT_PATCH_FUZZ, "it fits only with fuzz", "make it again")
 
 
@@ -93,7 +95,9 @@ class SourcePatches(LoadedOverlay):
             return None
 
     def place(self, part: Part, file: File) -> list[Verdict]:
-        return dragonfly.place(part, file)
+        """Place hunks as DragonFly's patch does, but refuse those that it would apply twice."""
+        repeated = applied_already(part.hunks, file)
+        return [repeated.get(n, each) for n, each in enumerate(dragonfly.place(part, file))]
 
     def diff(self, path: bytes, versions: Versions) -> bytes:
         """Return a part as the framework's `makepatch` writes it. No file is an empty file."""
@@ -104,7 +108,8 @@ class SourcePatches(LoadedOverlay):
 
     def patch_name(self, path: bytes) -> tuple[bytes, bytes]:
         name = self._from_top(path).replace(b"_", b"__").replace(b"/", b"_")
-        return join(self.patching.folder, b"patch-" + name), b""
+        suffix = b".diff" if name.endswith(PASSED_OVER) else b""
+        return join(self.patching.folder, b"patch-" + name), suffix
 
     def finished(self, files: Files) -> dict[bytes, NewFile]:
         return dict(files)

@@ -18,7 +18,7 @@ Scope = tuple[str, ...]
 EVERY: Scope = (ir.ANY,)
 
 
-@dataclass
+@dataclass(eq=False)
 class Passage:
     """One statement with the lines above it, or else the lines at the end of the file."""
 
@@ -29,6 +29,7 @@ class Passage:
     scope: Scope  # of an op, or that a `target` opens; empty for any other statement
     op: ir.Op | None = None
     remarks: bytes = b""  # the comments at the ends of its lines, each as a line of its own
+    is_deleted: bool = False  # and no other statement has taken its place
 
 
 class OpsText:
@@ -43,7 +44,7 @@ class OpsText:
 
     def insert_after(self, passage: Passage, ops: Iterable[ir.Op], scope: Scope) -> list[Passage]:
         new = [Passage(0, b"", b"", self._written(op), scope, op) for op in ops]
-        at = next(at for at, each in enumerate(self.passages) if each is passage) + 1
+        at = self.passages.index(passage) + 1
         self.passages[at:at] = new
         return new
 
@@ -59,22 +60,32 @@ class OpsText:
         comments = physical_lines(passage.comments + passage.remarks)
         passage.comments = b"".join(line for line in comments if ops or not is_silence(line))
         passage.text, passage.op, passage.scope = b"", None, ()
+        passage.is_deleted = not ops
 
     def hoist(self, passage: Passage, above: Passage) -> None:
         """Move a statement, with its comments, above another."""
-        rest = [each for each in self.passages if each is not passage]
-        at = next(at for at, each in enumerate(rest) if each is above)
-        self.passages = [*rest[:at], passage, *rest[at:]]
+        self.passages.remove(passage)
+        self.passages.insert(self.passages.index(above), passage)
         passage.above, above.above = above.above + passage.above.lstrip(b"\n"), b""
 
     def __bytes__(self) -> bytes:
         pieces, scope = [], EVERY
-        for each in self.passages:
+        for each in self._set_apart():
             is_moved = each.op is not None and each.scope != scope
             scope = each.scope or scope
             pieces += [each.above, _target(scope) if is_moved else b"", each.comments, each.text]
         # Whatever someone adds at the end is to have the scope that it would have had.
         return b"".join([*pieces, _target(self._last_scope) if scope != self._last_scope else b""])
+
+    def _set_apart(self) -> list[Passage]:
+        """Return the passages, with a blank line below the comments of a deleted statement."""
+        is_open = False  # whether the text so far ends in such comments
+        for each in self.passages:
+            if each.above or each.comments or each.text or each.op:
+                if is_open and not each.above.startswith(b"\n"):
+                    each.above = b"\n" + each.above
+                is_open = each.is_deleted and bool(each.comments)
+        return self.passages
 
     def _written(self, op: ir.Op) -> bytes:
         return statement_of(op)
@@ -103,7 +114,7 @@ class TomlOpsText(OpsText):
 
     def __bytes__(self) -> bytes:
         pieces = []
-        for each in self.passages:
+        for each in self._set_apart():
             text = each.text
             if each.op and (not each.line or each.scope != (each.op.target,)):
                 ops = (replace(each.op, target=branch) for branch in each.scope)

@@ -51,14 +51,6 @@ def refreshed(overlay: LoadedOverlay, step: int, before: Files, after: Files) ->
     return NewFile(old.kind, rewritten(old.data, parts, wanted, overlay.diff)) if wanted else None
 
 
-def state_before(overlay: LoadedOverlay, step: int) -> Files:
-    """Return the port as composing has it before a step."""
-    folder = overlay.folder(overlay.base)
-    for op in overlay.steps[:step]:
-        overlay.apply(op, folder)
-    return files_of(folder)
-
-
 def lines_of(file: NewFile | None) -> list[bytes]:
     return physical_lines(file.data) if file else []
 

@@ -16,17 +16,20 @@ from recipes.migrate.derive import edit_ops
 from recipes.migrate.suggest import differing
 from recipes.ops import Remark
 from recipes.overlay import ir
-from recipes.patch.changes import Change, carried
+from recipes.patch.changes import Change, ChangeIndex
 from recipes.patch.merge import Conflict, Merged, Taken
 from recipes.patch.model import Part
 from recipes.patch.place import Placed, patched
 from recipes.patch.rewrite import rewritten
 from recipes.patch.search import File
 from recipes.repair import failed_ops
+from recipes.repair.evidence import Evidence, is_needless
 from recipes.repair.hunks import Judged, by_hunks, edits_of, has_conflict, merged_text, three_ways
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
 from recipes.repair.revision import MendKind, Revision
-from recipes.repair.steps import earlier_place, mend_of, refreshed, state_before, versions
+from recipes.repair.steps import earlier_place, mend_of, refreshed, versions
+
+FUZZ_DOUBT = "it fits with fuzz, and perhaps in the wrong place"
 
 
 class Effort(Enum):
@@ -58,10 +61,17 @@ class Unsettled(NamedTuple):
 
 
 class Walk:
-    """One pass over an overlay's steps. `earlier` has the same overlay on earlier upstreams."""
+    """One pass over an overlay's steps. `earlier` has the same overlay on earlier upstreams.
+
+    `asks_bmake` promises that bmake will be asked about the walk's `removals`.
+    """
 
     def __init__(
-        self, overlay: LoadedOverlay, effort: Effort, earlier: Sequence[LoadedOverlay] = ()
+        self,
+        overlay: LoadedOverlay,
+        effort: Effort,
+        earlier: Sequence[LoadedOverlay] = (),
+        asks_bmake: bool = False,
     ) -> None:
         self.overlay = overlay
         self.revision = Revision()
@@ -70,10 +80,12 @@ class Walk:
         self.failed: set[int] = set()  # the steps that composing would fail on
         self._effort = effort
         self._earlier = earlier
+        self._evidence = Evidence(overlay, earlier, asks_bmake)
         self._port = overlay.folder(overlay.base)
         for step in self._order():
             self._take(step)
         self.files = files_of(self._port)
+        self.removals = self._evidence.accepted  # those that upstream is taken to have made
 
     def _order(self) -> list[int]:
         """Return the steps' order, with each patch above the ops that would get in its way."""
@@ -96,37 +108,50 @@ class Walk:
         if failure:
             self.failed.add(step)
         is_tidying = self._effort is Effort.TIDY and not self.overlay.is_silenced(step)
-        is_fuzzy = any(
-            r.diagnostic and r.diagnostic.code is Code.W_LINT_PATCH_FUZZ for r in remarks
-        )
+        codes = {each.diagnostic.code: each for each in remarks if each.diagnostic}
         if failure and isinstance(op, ir.PatchApply):
             self._mend_patch(step, failure)
         elif failure:
             self._mend_op(step, failure)
+        elif is_tidying and Code.W_APPLY_ALREADY_REPLACED in codes:
+            if not self._merge_op(step):
+                self.revision.doubts.append((step, _message(remarks[0])))
+        elif is_tidying and Code.W_LINT_PATCH_UPSTREAM in codes:
+            self._drop_repeated(step, before, codes[Code.W_LINT_PATCH_UPSTREAM])
         elif is_tidying and not remarks and self._is_upstreams(step, before):
-            self._port = self.overlay.folder(before)
+            port.entries = dict(before)
             self._drop(step, "upstream has its result")
         else:
             after = files_of(port)
             paths = differing(before, after, respace=False)
             self.visits += [Visit(step, path, before.get(path), after.get(path)) for path in paths]
-            if is_tidying and is_fuzzy:
+            if is_tidying and Code.W_LINT_PATCH_FUZZ in codes:
                 self._refresh(step, before, after)
 
     def _is_upstreams(self, step: int, before: Files) -> bool:
         """Tell whether a step has changed nothing, and would change nothing in upstream's port."""
-        if differing(before, files_of(self._port), respace=True):
+        overlay, op = self.overlay, self.overlay.steps[step]
+        if differing(before, files_of(self._port), respace=True) or not is_needless(op, before):
             return False
-        overlay, alone = self.overlay, self.overlay.folder(self.overlay.base)
-        remarks = overlay.apply(overlay.steps[step], alone)
+        remarks = overlay.apply(op, alone := overlay.folder(overlay.base))
         return not remarks and not differing(overlay.base, files_of(alone), respace=True)
+
+    def _drop_repeated(self, step: int, before: Files, warning: Remark) -> None:
+        """Repair a patch that applies though upstream has some of it, or else leave it applied."""
+        after, known = self._port.entries, len(self.unsettled)
+        self._port.entries = dict(before)
+        self._mend_patch(step, warning)
+        if self.unsettled[known:]:
+            del self.unsettled[known:]
+            self._port.entries = after
+            self.revision.doubts.append((step, _message(warning)))
 
     def _refresh(self, step: int, before: Files, after: Files) -> None:
         if content := refreshed(self.overlay, step, before, after):
             self.revision.contents[step] = content
             self._note("refreshed", step, "it fitted only with fuzz")
         else:
-            self.revision.doubts.append((step, "it fits with fuzz, and perhaps in the wrong place"))
+            self.revision.doubts.append((step, FUZZ_DOUBT))
 
     def _mend_patch(self, step: int, failure: Remark) -> None:
         overlay, port = self.overlay, self._port
@@ -157,29 +182,22 @@ class Walk:
         old = files_of(self._port).get(path)
         if old is None and not part.starts_from_nothing:
             self.visits.append(Visit(step, path, None, None, is_troubled=True))
-            if not part.deletes or self._effort is Effort.NONE:
+            may_drop = part.deletes and self._effort is not Effort.NONE
+            lines = [line for hunk in part.hunks for line in hunk.old]
+            if not (may_drop and self._evidence.is_file_gone(step, path, lines, self._files)):
                 self.unsettled.append(Unsettled(step, f"there is no {quote(path)}"))
             return [Judged(show(path), (), Change(0, 0, ()), Taken(0))]
         file = File(old.data if old else b"")
         judged = self._judge_part(step, path, part, file)
         if self._effort is Effort.NONE:
             judged = [each if each.fits else _unmerged(each) for each in judged]
-        judged = [self._unless_moved(path, each) for each in judged]
+        shown = [line for hunk in part.hunks for line in hunk.old]
+        judged = self._evidence.reviewed(step, path, judged, shown, self._files)
         data = merged_text(file, judged)
         kind = old.kind if old else Kind.EXECUTABLE if part.is_executable else Kind.FILE
         is_gone = not data and (part.deletes or self.overlay.style is Style.SOURCES)
         self._visit(step, path, old, None if is_gone else NewFile(kind, data), judged)
         return [each for each in judged if not each.fits]
-
-    def _unless_moved(self, path: bytes, judged: Judged) -> Judged:
-        """Return a removal as a conflict, if upstream has only moved its lines to another file."""
-        is_of_a_port = self.overlay.style in (Style.OPS, Style.LEGACY)
-        if not is_of_a_port or not isinstance(judged.outcome, Taken) or judged.change.new:
-            return judged
-        if other := failed_ops.moved_to(path, judged.expected, files_of(self._port)):
-            why = f"upstream has moved what it removes to {quote(other)}"
-            return judged._replace(outcome=Conflict(judged.change, why))
-        return judged
 
     def _judge_part(self, step: int, path: bytes, part: Part, file: File) -> list[Judged]:
         hunk, whole = part.hunks[0], Change(0, len(file.lines), tuple(part.hunks[0].new))
@@ -203,53 +221,70 @@ class Walk:
     def _ancestors(self, step: int, path: bytes) -> Iterator[bytes]:
         """Yield the versions of a file that a step may have been written for."""
         own = (visit.before for visit in reversed(self.visits) if visit.path == path)
-        others = (state_before(overlay, step).get(path) for overlay in self._earlier)
+        others = (overlay.files_before(step).get(path) for overlay in self._earlier)
         return (file.data for some in (own, others) for file in some if file)
 
     def _mend_op(self, step: int, failure: Remark) -> None:
-        op, port, why = self.overlay.steps[step], files_of(self._port), _message(failure)
+        op, why = self.overlay.steps[step], _message(failure)
         is_missing = failure.diagnostic and failure.diagnostic.code is Code.E_APPLY_MISSING_SUBJECT
-        path = ir.clean_path(op.file) if isinstance(op, ir.MkOp | ir.TextOp) else None
-        old = port.get(path or b"")
         if self._effort is not Effort.NONE:
-            if path and old and self._merge_op(step, path, old):
+            merged = self._merge_op(step)
+            if merged:
                 return
-            if is_missing and failed_ops.is_taken(op, port):
-                self._drop(step, "upstream has done the same")
-                return
-        if path and old and old.kind.is_regular and isinstance(op, ir.MkOp | ir.TextOp):
+            if is_missing and merged is None:
+                objection = self._evidence.against_dropping(step, self._files)
+                if objection is None:
+                    self._drop(step, "upstream has done the same")
+                    return
+                why += objection and f"; {objection}"
+        path = _path_of(op)
+        old = self._files.get(path)
+        if old and old.kind.is_regular and isinstance(op, ir.MkOp | ir.TextOp):
             self._visit(step, path, old, old, list(failed_ops.conflicts_of(op, old.data, why)))
         else:
             self.unsettled.append(Unsettled(step, why))
 
-    def _merge_op(self, step: int, path: bytes, old: NewFile) -> bool:
-        """Merge a failed op three ways, if it applied to an earlier upstream."""
-        op, file = self.overlay.steps[step], File(old.data)
+    def _merge_op(self, step: int) -> bool | None:
+        """Merge a `text` op three ways, and tell whether that has settled it.
+
+        Return None if it applies to no earlier upstream. An `mk` op is never merged, since it
+        means more than the lines that it once changed.
+        """
+        op = self.overlay.steps[step]
+        old = self._files.get(path := _path_of(op))
+        if old is None or not isinstance(op, ir.TextOp):
+            return None
         for overlay in self._earlier:
-            was = state_before(overlay, step)
-            if overlay.apply(op, folder := overlay.folder(was)):
+            was = overlay.files_before(step)
+            if (
+                overlay.apply(op, folder := overlay.folder(was))
+                or folder.read(path) == was[path].data
+            ):
                 continue
-            judged = three_ways(path, file, was[path].data, folder.read(path))
-            new = merged_text(file, judged)
-            if not judged or has_conflict(judged):
+            judged = three_ways(path, file := File(old.data), was[path].data, folder.read(path))
+            judged = self._evidence.reviewed(step, path, judged, (), self._files)
+            if has_conflict(judged):
                 return False
-            if new == old.data and isinstance(op, ir.TextOp):
+            if (new := merged_text(file, judged)) == old.data:
                 self._drop(step, "upstream has done the same")
                 return True
-            # What an `mk` op means is more than the lines that it once changed.
-            if isinstance(op, ir.TextOp) and (ops := edit_ops(path, old.data, new, respace=False)):
+            if ops := edit_ops(path, old.data, new, respace=False):
                 self.revision.replaced[step] = ops
                 self._note("merged", step, "it is written anew for upstream's text")
                 self._visit(step, path, old, NewFile(old.kind, new), judged)
-                return True
-        return False
+            return bool(ops)
+        return None
+
+    @property
+    def _files(self) -> Files:
+        return files_of(self._port)
 
     def _visit(
         self, step: int, path: bytes, old: NewFile | None, new: NewFile | None, judged: list[Judged]
     ) -> None:
-        edits = edits_of(judged)
+        edits = ChangeIndex(edits_of(judged))
         conflicts = [
-            each._replace(change=carried(each.change, edits))
+            each._replace(change=edits.carry(each.change))
             for each in judged
             if isinstance(each.outcome, Conflict)
         ]
@@ -282,7 +317,7 @@ def _unmerged(judged: Judged) -> Judged:
         if isinstance(judged.outcome, Taken)
         else "its context has changed"
     )
-    return judged._replace(outcome=Conflict(judged.change, why))
+    return judged.as_conflict(why)
 
 
 def _what_was_done(judged: list[Judged]) -> Iterator[tuple[MendKind, str]]:
@@ -298,6 +333,11 @@ def _what_was_done(judged: list[Judged]) -> Iterator[tuple[MendKind, str]]:
         "dropped": "upstream has that change",
     }
     return ((kind, f"{', '.join(some)}: {details[kind]}") for kind, some in names.items() if some)
+
+
+def _path_of(op: ir.Step) -> bytes:
+    """Return the path of the file that an op edits, or nothing."""
+    return (ir.clean_path(op.file) or b"") if isinstance(op, ir.MkOp | ir.TextOp) else b""
 
 
 def _message(remark: Remark) -> str:

@@ -18,12 +18,15 @@ from recipes.overlay.spelling import DOPS, FRAGMENT, REMOVE
 from recipes.patch.model import physical_lines
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Revision
-from recipes.repair.statements import EVERY, OpsText, TomlOpsText
+from recipes.repair.statements import EVERY, OpsText, Scope, TomlOpsText
 
 
-def shared(overlay: LoadedOverlay, revision: Revision) -> Files:
-    """Return the overlay's files with each step changed where it stands."""
-    return _Writing(overlay, revision, None).files
+def shared(overlay: LoadedOverlay, revision: Revision, may_change: Container[str] = ()) -> Files:
+    """Return the overlay's files with each step changed where it stands.
+
+    A step that names another branch stays for that branch, unless that one `may_change`.
+    """
+    return _Writing(overlay, revision, None, may_change=may_change).files
 
 
 def scoped(overlay: LoadedOverlay, revision: Revision, others: Sequence[str]) -> Iterator[Files]:
@@ -61,6 +64,7 @@ class _Writing:
         revision: Revision,
         others: Sequence[str] | None,
         keeps_order: bool = False,
+        may_change: Container[str] = (),
     ) -> None:
         self._overlay = overlay
         self._revision = revision
@@ -68,6 +72,7 @@ class _Writing:
         named = overlay.directory.branches if overlay.directory else ()
         self._others = tuple(sorted({*(others or ()), *named} - {overlay.branch}))
         self._keeps_order = keeps_order
+        self._may_change = may_change
         self.files = dict(overlay.files)
         for path, file in revision.files.items():
             self._put(path, file)
@@ -138,17 +143,24 @@ class _Writing:
             for each in text.passages:
                 if each.op and each.scope == EVERY and each.line >= first:
                     each.scope = tuple(sorted({*self._others, *own}))
+        read_elsewhere = {
+            ir.overlay_source(each.op)
+            for each in text.passages
+            if each.op and each.scope != EVERY and self._kept(each.scope)
+        }
         for step in sorted(steps):
             passage, op = passages[step], overlay.steps[step]
             assert not isinstance(op, ir.Purge)
-            kept = self._others if passage.scope == EVERY else passage.scope
-            kept = tuple(branch for branch in kept if branch != overlay.branch)
+            kept = self._kept(passage.scope)
             if step in revision.contents:
-                op = self._reading(op, step, revision.contents[step])
+                is_shared = bool(kept) or overlay.source(step) in read_elsewhere
+                op = self._reading(op, step, revision.contents[step], is_shared)
             ops = revision.replaced.get(step, [op])
-            if self._is_scoped and kept:
+            if kept:
+                rest = tuple(branch for branch in passage.scope if branch not in kept)
                 passage.scope = kept
-                passage = [passage, *text.insert_after(passage, ops, own)][-1]
+                new = text.insert_after(passage, ops, own if self._is_scoped else rest)
+                passage = new[-1] if new else passage
             else:
                 text.replace(passage, ops)
             if step in revision.hoisted:
@@ -156,10 +168,16 @@ class _Writing:
         text.append(revision.added, own if self._is_scoped else EVERY)
         return bytes(text)
 
-    def _reading(self, op: ir.Op, step: int, content: NewFile) -> ir.Op:
+    def _kept(self, scope: Scope) -> Scope:
+        """Return the branches for which a step of this scope must stay as it is."""
+        if scope == EVERY:
+            return self._others if self._is_scoped else ()
+        return tuple(b for b in scope if b != self._overlay.branch and b not in self._may_change)
+
+    def _reading(self, op: ir.Op, step: int, content: NewFile, is_shared: bool) -> ir.Op:
         """Write the new content of the file that an op reads, and return the op that reads that."""
         path = self._overlay.source(step)
-        if self._is_scoped and path != in_scope(path, self._overlay.branch):
+        if is_shared or (self._is_scoped and path != in_scope(path, self._overlay.branch)):
             path = unused_name(in_scope(path, self._overlay.branch), b"", self.files)
             op = replace(op, **{"src" if isinstance(op, ir.FileMaterialize) else "path": path})
         self.files[path] = content

@@ -30,6 +30,7 @@ from recipes.patch.model import NO_FILE, Fault, Flaw, Header, Part, Patch
 from recipes.patch.parse import parse
 from recipes.patch.place import AlreadyApplied, Placed, Verdict, patched, place
 from recipes.patch.search import File
+from recipes.patch.taken import applied_already
 from recipes.stages import spec
 from recipes.work.files import Links, through_links
 
@@ -220,12 +221,12 @@ class Patcher:
         self.patching = self.patching.doubting(f"`{name}` comes first, and could not be read")
 
     def apply(self, patch: spec.SourcePatch, part: Part) -> Diagnostic | None:
-        """Apply one file's part of a patch, and return a diagnostic if it does not apply.
+        """Apply one file's part of a patch, and return a diagnostic unless it simply applies.
 
         An error becomes a warning if the sources are in doubt, or an earlier patch failed on them.
         """
         try:
-            found = self._apply(part)
+            found = self._apply(part, patch.is_ours)
         except Problem as problem:  # its path leaves the sources, or is a symlink
             found = unverified(problem.diagnostic.message)
         if found is None:
@@ -234,11 +235,11 @@ class Patcher:
         doubt = self.patching.doubt or (earlier and f"`{earlier}` comes first, and did not apply")
         if doubt and found.is_error:
             found = unverified(f"{found.message}; but {doubt}")
-        if found.code is not Code.E_PATCH_ALREADY_APPLIED:
+        if found.code not in (Code.E_PATCH_ALREADY_APPLIED, Code.W_PATCH_APPLIED_TWICE):
             self._failed |= dict.fromkeys(part.names, posixpath.basename(patch.place))
         return found
 
-    def _apply(self, part: Part) -> Diagnostic | None:
+    def _apply(self, part: Part, is_ours: bool) -> Diagnostic | None:
         sources = self.sources
         present = (path := subject_in(sources, part)) in sources.entries
         if not present and not part.starts_from_nothing:
@@ -255,6 +256,11 @@ class Patcher:
             sources.place(path, NewFile(sources.entry(path).kind if present else Kind.FILE, data))
         elif present:  # the framework passes -E
             sources.remove(path)
+        if is_ours and (repeated := applied_already(part.hunks, file)):
+            message = wording.joined([wording.failure(n + 1, path, repeated[n]) for n in repeated])
+            message += "; DragonFly's patch would apply it a second time"
+            remedy = f"drop it with `dports rebase {show(self._label.path)} --patches`"
+            return diagnose(Code.W_PATCH_APPLIED_TWICE, message, remedy)
         return None
 
     def _no_file(self, part: Part, path: bytes) -> Diagnostic:

@@ -330,7 +330,7 @@ def finish(process, status=0):
 
 
 def _checked(returned, stdout, stderr, status):
-    run = Run(returned, (stdout or b"").decode(), (stderr or b"").decode())
+    run = Run(returned, os.fsdecode(stdout or b""), (stderr or b"").decode())
     assert "Traceback" not in run.stderr, run.stderr
     assert status in (None, run.status), run.stderr
     return run

@@ -31,6 +31,7 @@ HANDLERS = dict(
         api.Diff.answered_by(lambda: commands.diff.diff),
         api.Convert.answered_by(lambda: commands.migrate.convert.convert),
         api.Suggest.answered_by(lambda: commands.migrate.suggest.suggest),
+        api.Copy.answered_by(lambda: commands.migrate.copy.copy),
         api.Prune.answered_by(lambda: commands.migrate.quarters.prune),
         api.NewQuarter.answered_by(lambda: commands.migrate.quarters.branch),
         api.Makesum.answered_by(lambda: commands.makesum.makesum),

@@ -7,7 +7,7 @@ from coordinator import api
 from coordinator.app.repair.work_directory import walk_for_editing
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.session import Session
-from coordinator.runtime.tasks import in_thread
+from coordinator.runtime.tasks import computed
 from protocol.diagnostics import show
 from protocol.labels import Label
 from recipes.repair import LoadedOverlay, statement, with_markers
@@ -21,7 +21,7 @@ async def details_of(session: Session, branch: str, failed: Iterable[bytes]) -> 
     names = {name_of(Label(path)): show(path) for path in failed if not path.startswith(b"//")}
     overlays = await bench.load([name for name in names if not bench.is_replaced(name)])
     describe = partial(_details, overlays, names)
-    return await in_thread(session.progress, describe)
+    return await computed(session.progress, describe)
 
 
 def _details(overlays: dict[bytes, LoadedOverlay], origins: dict[bytes, str]) -> list[api.Detail]:

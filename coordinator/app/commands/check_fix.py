@@ -1,7 +1,6 @@
 """`check --fix`: proposing a fix for each finding that has one right answer, if bmake proves it."""
 
 from collections.abc import Container
-from contextlib import suppress
 from functools import partial
 
 from coordinator import api
@@ -9,8 +8,7 @@ from coordinator.app.commands.check import reported
 from coordinator.app.repair.proving import Bar, Candidate, prove
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.session import Session
-from coordinator.output import saved
-from protocol.diagnostics import FIXABLE, Diagnostic, Problem, show
+from protocol.diagnostics import FIXABLE, Diagnostic
 from protocol.labels import Label
 from recipes.repair import fixes_for
 
@@ -35,20 +33,7 @@ async def fix(session: Session, request: api.Fix, warnings: list[Diagnostic]) ->
             bench.take(choice)
         for name, refusal in verdicts.refused.items():
             bench.leave(name, f"the fix of {code} is not proven", refusal.message)
-    answer = bench.answer(warnings)
-    if not request.dry_run and (lost := _uncommitted(session, answer.edits)):
-        copy = saved.save(session.store, session.setup.delta_root, lost)
-        session.progress.messages.append(f"deleted files that git lacks are kept in {show(copy)}")
-    return answer
-
-
-def _uncommitted(session: Session, edits: list[api.Edit]) -> list[bytes]:
-    """Return the files that these edits delete, and that git could not bring back."""
-    deleted = {edit.path: edit.old for edit in edits if edit.new is None}
-    with suppress(Problem):  # the overlays may be a plain directory
-        head = session.roots.overlay_at(b"HEAD")
-        return [path for path, old in deleted.items() if session.read_file(head.node(path)) != old]
-    return list(deleted)
+    return bench.answer(warnings)
 
 
 def _is_among(

@@ -16,18 +16,22 @@ from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, join
-from recipes.repair import leftover_markers, with_edits
+from recipes.repair import leftover_markers, rejected_path, with_edits, with_rejections
 
 
-async def edit(session: Session, request: api.OpenWork, warnings: list[Diagnostic]) -> api.Opened:
+async def edit(
+    session: Session, request: api.OpenWork, warnings: list[Diagnostic]
+) -> api.WithText[api.Opened]:
     bench, opening = (
         Workbench(session, request.branch),
         msgspec.msgpack.decode(request.opening, type=Opening),
     )
     offer, is_mendable, of_sources = await make_offer(bench, opening)
     directory, top = WorkDirectory(bench, request.folder), offer.walk.overlay.top
-    result = api.Opened(target=request.branch, origin=show(opening.label.path), path="")
-    result.path, result.is_mendable = show(join(request.folder, top)), is_mendable
+    origin, path = show(opening.label.path), join(request.folder, top)
+    result = api.Opened(
+        target=request.branch, origin=origin, path=show(path), is_mendable=is_mendable
+    )
     update = partial(_update, bench, directory, request, opening, offer, result)
     found = [*warnings, *of_sources, *await in_thread(session.progress, update)]
     if offer.sources and (doubt := offer.sources.patches.patching.doubt):
@@ -43,7 +47,7 @@ async def edit(session: Session, request: api.OpenWork, warnings: list[Diagnosti
         found += offer.walk.overlay.errors
     conclude(session, result, (msgspec.structs.replace(each, severity="warning") for each in found))
     result.work = bench.work()
-    return result
+    return api.WithText(result, path)
 
 
 def _update(
@@ -57,22 +61,23 @@ def _update(
     """Write the offer, with or without the user's edits as the request says, or leave all alone."""
     session, wanted = bench.session, dict(offer.nodes)
     with directory.locked():
-        found = directory.read()
+        found = directory.read(offer)
         edited = [] if found == request.saved else directory.edited(found, offer)
         if edited and request.unsaved == "keep":
             result.unsaved = list(map(show, edited))
             _list_markers(bench, found, offer, result)
             return [_outdated(result.origin)] if directory.given != offer.nodes else []
         if edited:
-            copy = saved.save(session.store, directory.folder, (p for p in edited if p in found))
+            paths = (path for path in edited if path in found)
+            copy = saved.save(bytes(session.store.path), directory.folder, paths)
             session.progress.messages.append(f"your edited files are copied to {show(copy)}")
-        for path in edited if request.unsaved == "merge" else ():
-            wanted.pop(path, None)
-            if merged := _merged(bench, path, offer.nodes, directory.given, found):
-                wanted[path] = merged
-            result.unsaved.append(show(path))
+        is_merging = bool(edited) and request.unsaved == "merge"
+        whys = _merge(bench, edited, wanted, directory.given, found, offer) if is_merging else {}
         directory.write(found, wanted, opening, offer)
-    if edited and request.unsaved == "merge":
+    if is_merging:
+        result.unsaved = list(map(show, edited))
+        top = offer.walk.overlay.top + b"/"
+        result.conflicts += [api.Marker(show(p.removeprefix(top)), 1, whys[p]) for p in whys]
         _list_markers(bench, wanted, offer, result)
         return []
     overlay = offer.walk.overlay
@@ -83,17 +88,33 @@ def _update(
     return []
 
 
-def _merged(
-    bench: Workbench, path: bytes, offered: Nodes, given: Nodes, found: Nodes
-) -> Node | None:
-    """Return a file as it is offered now, with the edits that the user made to the one given."""
-    if offered.get(path) == (node := given.get(path)):
-        return found.get(path)
-    session, blobs = bench.session, bench.session.store.blobs
-    data = blobs.get(node.blob) if node else None  # the store may have been collected since
-    old = NewFile(node.kind, data) if node and data is not None else None
-    new = with_edits(session.read_file(offered.get(path)), old, session.read_file(found.get(path)))
-    return Node(new.kind, blobs.put(new.data)) if new else None
+def _merge(
+    bench: Workbench,
+    edited: list[bytes],
+    wanted: dict[bytes, Node],
+    given: Nodes,
+    found: Nodes,
+    offer: Offer,
+) -> dict[bytes, str]:
+    """Carry the user's edits into `wanted`. Return by path the conflicts that have no markers."""
+    session, blobs, whys = bench.session, bench.session.store.blobs, {}
+    files: dict[bytes, NewFile | None] = {}
+    for path in edited:
+        files[path] = session.read_file(found.get(path))
+        if offer.nodes.get(path) != (node := given.get(path)):
+            data = blobs.get(node.blob) if node else None  # the store may have been collected since
+            old = NewFile(node.kind, data or b"") if node else None
+            files[path], why = with_edits(session.read_file(wanted.get(path)), old, files[path])
+            if why:
+                whys[path] = why
+    if whys:  # `save` refuses while that file is there
+        path = rejected_path(offer.walk.overlay)
+        files[path] = with_rejections(files.get(path) or offer.files.get(path), whys)
+    for path, file in files.items():
+        wanted.pop(path, None)
+        if file:
+            wanted[path] = Node(file.kind, blobs.put(file.data))
+    return whys
 
 
 def _list_markers(bench: Workbench, found: Nodes, offer: Offer, result: api.Opened) -> None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from coordinator import api
 from coordinator.app.commands.check import survey
 from coordinator.app.commands.rebase_patches import mend_patches
+from coordinator.app.repair.new_versions import new_versions
 from coordinator.app.repair.proving import Bar, Candidate, prove
 from coordinator.app.repair.workbench import Workbench, name_of
 from coordinator.app.report import moved_log
@@ -17,7 +18,11 @@ from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import SUBTREE, Label
 from recipes.compose import UPSTREAM, moved_entries, successor
+from recipes.policy import layout
 from recipes.repair import (
+    FUZZ_DOUBT,
+    UNTIDY,
+    Assumptions,
     Choice,
     Effort,
     Files,
@@ -30,8 +35,6 @@ from recipes.repair import (
     without_idle_file,
 )
 
-_UNTIDY = (Code.W_LINT_PATCH_FUZZ, Code.W_LINT_NO_EFFECT)
-
 
 async def rebase(session: Session, request: api.Rebase, warnings: list[Diagnostic]) -> api.Proposed:
     bench = Workbench(session, request.branch)
@@ -39,16 +42,43 @@ async def rebase(session: Session, request: api.Rebase, warnings: list[Diagnosti
     with bench.trial(bench.here, oracle_profile="off") as quick:
         findings = await survey(quick, request.branch, request.labels, subjects)
     found = [(each.origin.encode(), each) for _, each in findings.diagnostics if each.origin]
-    untidy = (origin for origin, each in found if each.code in _UNTIDY)
+    untidy = (origin for origin, each in found if each.code in UNTIDY)
     names = sorted({name_of(Label(path)) for path in (*findings.failed, *untidy)})
     stale = [origin for origin, each in found if each.code is Code.E_COMPOSE_STALE_OVERLAY]
     masks = [row.origin.encode() for row in findings.ports if row.type == "mask"]
-    mending = _Mending(bench, request.earlier)
-    await mending.mend([name for name in names if b"/" not in name], {})
-    await mending.mend([name for name in names if b"/" in name], await _moves(bench, stale, masks))
+    rebasing = Rebasing(bench, request.earlier)
+    await rebasing.repair([name for name in names if b"/" not in name], {})
+    await rebasing.repair(
+        [name for name in names if b"/" in name], await _moves(bench, stale, masks)
+    )
     if request.patches:
         await mend_patches(bench, request)
+    bench.draft.result.new_versions = await _new_versions(bench, subjects, request.earlier)
     return bench.answer(warnings)
+
+
+async def _new_versions(
+    bench: Workbench, subjects: list[Label], earlier: str | None
+) -> list[api.NewVersion]:
+    """Return the unpatched versions of patched ports, but for those that earlier upstreams had."""
+    found = await new_versions(bench, _ports_in(bench, subjects))
+    bases = await bench.load_earlier([each.origin.encode() for each in found], earlier)
+    old = {show(origin) for origin, some in bases.items() if some and all(some)}
+    return [each for each in found if each.origin not in old]
+
+
+def _ports_in(bench: Workbench, subjects: list[Label]) -> list[bytes]:
+    """Return upstream's ports among these ports, categories and whole trees."""
+    session, origins = bench.session, list[bytes]()
+    for path in (label.path for label in subjects):
+        node = session.inputs(bench.here.branch).source(UPSTREAM + path)
+        if b"/" in path:
+            origins += [path] if node else []
+            continue
+        for name, category in ({path: node} if path else session.folders_in(node)).items():
+            if layout().is_category(name):
+                origins += [name + b"/" + port for port in session.folders_in(category)]
+    return origins
 
 
 async def _moves(bench: Workbench, stale: list[bytes], masks: list[bytes]) -> dict[bytes, Move]:
@@ -78,7 +108,7 @@ async def _moves(bench: Workbench, stale: list[bytes], masks: list[bytes]) -> di
     return moves
 
 
-class _Mending:
+class Rebasing:
     """The repair of some overlays' own steps."""
 
     def __init__(self, bench: Workbench, earlier: str | None) -> None:
@@ -86,7 +116,7 @@ class _Mending:
         self._earlier = earlier
         self._walks: dict[bytes, Walk] = {}
 
-    async def mend(self, names: list[bytes], moves: Mapping[bytes, Move]) -> None:
+    async def repair(self, names: list[bytes], moves: Mapping[bytes, Move]) -> None:
         bench = self._bench
         overlays = await bench.load([name for name in names if not bench.is_replaced(name)])
         others = await bench.load_others(overlays)
@@ -98,17 +128,29 @@ class _Mending:
             for name, each in overlays.items()
         }
         for place, move in moves.items():
-            mended = self._choices(move.overlay, earlier[move.old.name], move.others, is_new=True)
+            bases = [move.old.upstream] if move.old.upstream else []
+            bases += earlier[move.old.name]
+            mended = self._choices(move.overlay, bases, move.others, is_new=True)
             candidates[place] = Candidate(map(move.completed, mended), move.others)
         verdicts = await prove(bench, candidates, Bar.EVALUATES)
         for name in candidates:
+            # A port that composes is no failure just because it does not evaluate.
+            refusal = verdicts.refused.get(name)
+            is_refuted = refusal is not None and refusal.code is Code.E_MIGRATE
             if name in verdicts.taken:
                 bench.take(verdicts.taken[name])
+                if self._walks[name].revision.doubts:
+                    bench.leave(name, *_doubt_of(self._walks[name]))
             elif name in moves:
-                cause, detail = self._why_not(name, verdicts.refused.get(name))
-                bench.leave(moves[name].old.name, cause, f"once moved to {show(name)}, {detail}")
-            elif name in failing or self._walks[name].revision.doubts:
-                bench.leave(name, *self._why_not(name, verdicts.refused.get(name)))
+                cause, detail = self._why_not(name, refusal)
+                if moves[name].is_copy:
+                    bench.leave(name, cause, detail)
+                else:
+                    bench.leave(
+                        moves[name].old.name, cause, f"once moved to {show(name)}, {detail}"
+                    )
+            elif name in failing or is_refuted or self._walks[name].revision.doubts:
+                bench.leave(name, *self._why_not(name, refusal))
 
     def _choices(
         self,
@@ -118,10 +160,14 @@ class _Mending:
         is_new: bool = False,
     ) -> Iterator[Choice]:
         bases = [replace(overlay, upstream=base) for base in earlier]
-        walk = self._walks[overlay.name] = Walk(overlay, Effort.TIDY, bases)
-        if not (walk.unsettled or overlay.errors) and (walk.revision or is_new):
-            for choice in choices_for(overlay, walk.revision, others):
-                yield without_idle_file(choice) if walk.revision else choice
+        asks_bmake = self._bench.session.has_oracle and b"/" in overlay.name
+        walk = self._walks[overlay.name] = Walk(overlay, Effort.TIDY, bases, asks_bmake)
+        if walk.unsettled or overlay.errors or not (walk.revision or is_new):
+            return
+        assumptions = Assumptions.of(walk) if asks_bmake else None
+        for choice in choices_for(overlay, walk.revision, others):
+            choice = choice._replace(assumptions=assumptions)
+            yield without_idle_file(choice) if walk.revision else choice
 
     def _why_not(self, name: bytes, refusal: Diagnostic | None) -> tuple[str, str]:
         """Return the cause and the detail for an overlay that is left as it is."""
@@ -135,6 +181,12 @@ class _Mending:
             return api.CONFLICT, f"{walk.overlay.where(step)}: {why}{more}"
         if refusal:
             return api.UNPROVEN, refusal.message
-        for step, why in walk.revision.doubts[:1] if not walk.failed else ():
-            return api.FUZZY, f"{walk.overlay.where(step)}: {why}"
+        if walk.revision.doubts and not walk.failed:
+            return _doubt_of(walk)
         return "no repair leaves the other pinned targets whole", "give it ops for each by hand"
+
+
+def _doubt_of(walk: Walk) -> tuple[str, str]:
+    """Return the cause and the detail for the first step that applies, and yet may be wrong."""
+    step, why = walk.revision.doubts[0]
+    return api.FUZZY if why == FUZZ_DOUBT else api.UNSURE, f"{walk.overlay.where(step)}: {why}"

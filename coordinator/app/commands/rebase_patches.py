@@ -2,16 +2,32 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from coordinator import api
 from coordinator.app.repair.proving import Bar, Candidate, prove
-from coordinator.app.repair.sources import Unpatched, load_sources, with_same_sources
+from coordinator.app.repair.sources import (
+    Unpatched,
+    load_sources,
+    with_same_sources,
+    with_survivors,
+)
 from coordinator.app.repair.workbench import Workbench
+from coordinator.runtime.tasks import computed
 from protocol.labels import Label
 from protocol.objects import directory, within
 from recipes import keys
 from recipes.migrate import STATUS
-from recipes.repair import Choice, Effort, Files, LoadedOverlay, Walk, choices_giving, settled_part
+from recipes.repair import (
+    Choice,
+    Effort,
+    Files,
+    LoadedOverlay,
+    SourcePatches,
+    Walk,
+    choices_giving,
+    settled_part,
+)
 
 
 async def mend_patches(bench: Workbench, request: api.Rebase) -> None:
@@ -27,10 +43,10 @@ async def mend_patches(bench: Workbench, request: api.Rebase) -> None:
         for origin, each in (await load_sources(bench, broken, at))[0].items():
             earlier[origin].append(each.patches.upstream)
     others = await bench.load_others(own)
-    candidates = {
-        origin: Candidate(_choices(bench, each, earlier[origin], others[origin]), others[origin])
-        for origin, each in own.items()
-    }
+    candidates = {}
+    for origin, each in own.items():
+        choices = _choices(bench, each, await _walk(bench, each, earlier[origin]), others[origin])
+        candidates[origin] = Candidate(choices, others[origin])
     verdicts = await prove(bench, candidates, Bar.EVALUATES)
     for choice in verdicts.taken.values():
         bench.take(choice)
@@ -65,18 +81,30 @@ async def _with_patches(bench: Workbench, tops: list[bytes]) -> list[bytes]:
     ]
 
 
+async def _walk(bench: Workbench, sources: Unpatched, earlier: list[Files]) -> Walk:
+    """Walk a port's patches. Before a removal is dropped, all the sources are searched for it."""
+    patches, progress = sources.patches, bench.session.progress
+    bases = [replace(patches, upstream=base) for base in earlier]
+    walk = await computed(progress, partial(Walk, patches, Effort.TIDY, bases))
+    if walk.removals:
+        patches = await with_survivors(bench, patches, walk.removals)
+        walk = await computed(progress, partial(Walk, patches, Effort.TIDY, bases))
+    return walk
+
+
 def _choices(
-    bench: Workbench, sources: Unpatched, earlier: list[Files], others: Sequence[LoadedOverlay]
+    bench: Workbench, sources: Unpatched, walk: Walk, others: Sequence[LoadedOverlay]
 ) -> Iterator[Choice]:
     """Yield the choices for the patches that can be repaired, and note those that cannot."""
-    patches, port = sources.patches, sources.port
-    walk = Walk(patches, Effort.TIDY, [replace(patches, upstream=base) for base in earlier])
+    patches, port = walk.overlay, sources.port
+    assert isinstance(patches, SourcePatches)
     if doubt := patches.patching.doubt:
         if walk.failed:
             bench.leave(port.name, api.NO_SOURCES, doubt)
         return
-    if failing := sorted({patches.where(each.step) for each in walk.unsettled}):
-        bench.leave(port.name, api.PATCH_CONFLICT, ", ".join(failing))
+    if whys := {patches.where(each.step): each.why for each in walk.unsettled[::-1]}:
+        detail = "; ".join(f"{place}: {why}" for place, why in sorted(whys.items()))
+        bench.leave(port.name, api.PATCH_CONFLICT, detail)
     if settled := settled_part(walk):
         wanted, sharing = sources.port_with(settled.overlay.files), with_same_sources(port, others)
         for choice in choices_giving(Walk(port, Effort.NONE), wanted, others, sharing):

@@ -18,26 +18,22 @@ from coordinator.app.repair.work_directory import (
 )
 from coordinator.app.repair.workbench import Workbench
 from coordinator.app.session import Session
-from coordinator.runtime.tasks import in_thread
+from coordinator.runtime.tasks import computed, in_thread
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
 from protocol.objects import join
 from recipes.migrate import line_end
 from recipes.repair import (
+    Choice,
     Effort,
     Files,
     Walk,
     choices_giving,
     differing,
+    imbalance,
     leftover_markers,
     rejected_path,
     unfinished,
     without_idle_file,
-)
-
-_UNREACHABLE = diagnose(
-    Code.E_SAVE,
-    "no overlay gives these files, composes, and leaves the other pinned targets whole",
-    "check that the blocks of each makefile balance, or save the changes one at a time",
 )
 
 
@@ -46,10 +42,22 @@ async def save(session: Session, request: api.SaveWork, warnings: list[Diagnosti
     directory = WorkDirectory(bench, request.folder)
     assert directory.record
     offer, _, _ = await make_offer(bench, directory.record.opening)
-    found = await in_thread(session.progress, directory.read)
-    errors = await _save(bench, request, directory, offer, found)
+    found = await in_thread(session.progress, partial(directory.read, offer))
+    if passed := directory.passed_over:
+        more = f" and {len(passed) - 1:,} more" if passed[1:] else ""
+        kinds = "backups, or empty, or not text" if offer.sources else "backups"
+        message = f"new files that are {kinds} are passed over: {quote(passed[0])}{more}"
+        session.progress.messages.append(message)
+    errors, is_behind = [], False
+    if directory.edited(found, offer) or (offer.marks and found == offer.nodes):
+        errors = await _save(bench, request, directory, offer, found)
+    elif found and found != directory.given:
+        is_behind = True
+    elif found != offer.nodes:
+        message = "the port has changed since `dports edit`, which brings its directory up to date"
+        session.progress.messages.append(message)
     answer = bench.answer([*warnings, *errors])
-    return api.Saved(answer.result, answer.text, answer.edits, found)
+    return api.Saved(answer.result, answer.text, answer.edits, answer.uncommitted, found, is_behind)
 
 
 async def _save(
@@ -57,13 +65,6 @@ async def _save(
 ) -> list[Diagnostic]:
     """Put the edits in the draft, or return the errors that say why not."""
     walk, name = offer.walk, offer.walk.overlay.name
-    if not directory.edited(found, offer) and not (offer.marks and found == offer.nodes):
-        if found != offer.nodes:
-            message = (
-                "the port has changed since `dports edit`, which brings its directory up to date"
-            )
-            bench.session.progress.messages.append(message)
-        return []
     if walk.overlay.errors:
         return walk.overlay.errors
     if directory.given != offer.nodes:
@@ -74,9 +75,8 @@ async def _save(
     changed = {p for p in {*found, *offer.nodes} if found.get(p) != offer.nodes.get(p)}
     if offer.sources:
         more = sources_at(bench, offer.sources.tree, changed)
-        walk, _ = walk_for_editing(
-            replace(walk.overlay, upstream={**walk.overlay.upstream, **more}), []
-        )
+        patches = replace(walk.overlay, upstream={**walk.overlay.upstream, **more})
+        walk, _ = await computed(bench.session.progress, partial(walk_for_editing, patches, []))
     clean = walk.overlay.finished(walk.files)
     edited = read_files(
         bench.session, {p: found[p] for p in {*changed, *offer.files} if p in found}
@@ -92,6 +92,9 @@ async def _save(
         return [
             diagnose(Code.E_SAVE, message, "write it as the rule would, such as x86_64 for amd64")
         ]
+    if why := imbalance(walk.overlay, edited):
+        remedy = "balance it in the work directory, and save again"
+        return [diagnose(Code.E_SAVE, f"the blocks of a makefile do not balance: {why}", remedy)]
     if offer.sources:
         return await _save_sources(bench, request, offer.sources, walk, edited)
     return await _save_port(bench, request, walk, edited, is_for_sources=False)
@@ -115,21 +118,12 @@ async def _save_sources(
     bench: Workbench, request: api.SaveWork, sources: Unpatched, walk: Walk, edited: Files
 ) -> list[Diagnostic]:
     """Make the patches that give the edited sources, and save the port that has those."""
-    new = [path for path in edited if path not in walk.files]
-    if built := [path for path in new if b"\0" in edited[path].data]:
-        message = f"new files that are not text are passed over, such as {quote(built[0])}"
-        bench.session.progress.messages.append(message)
-    # No patch can make an empty file, since the framework deletes those.
-    empty = [
-        path for path, file in edited.items() if not file.data and file != walk.files.get(path)
-    ]
-    if passed := [path for path in empty if path in new]:
-        message = f"new files that are empty are passed over, such as {quote(passed[0])}"
-        bench.session.progress.messages.append(message)
-    edited = {path: edited[path] for path in edited.keys() - {*built, *empty}}
-    first = partial(next, choices_giving(walk, edited, [], ()), None)
-    if (choice := await in_thread(bench.session.progress, first)) is None:
-        return [_UNREACHABLE]
+    for path, file in sorted(edited.items()):
+        if not file.data and file != walk.files.get(path):
+            message = f"no patch can leave {quote(path)} empty, since the framework then deletes it"
+            return [diagnose(Code.E_SAVE, message, "delete it, or leave a comment in it")]
+    if (choice := await _first_choice(bench, walk, edited)) is None:
+        return [_unreachable(walk, edited)]
     wanted = sources.port_with(choice.overlay.files)
     return await _save_port(bench, request, Walk(sources.port, Effort.NONE), wanted, True)
 
@@ -158,4 +152,23 @@ async def _save_port(
         message = f"the edited port does not hold, so nothing was saved: {refusal.message}"
         remedy = "mend it in the work directory. `--oracle-profile off` saves it without bmake"
         return [diagnose(Code.E_SAVE, message, remedy)]
-    return [_UNREACHABLE]
+    if others and await _first_choice(bench, walk, edited):
+        branches = ", ".join(other.branch for other in others)
+        message = f"each way to save this would change or break the port on one of {branches}"
+        return [diagnose(Code.E_SAVE, message, "give the overlay ops for each branch by hand")]
+    return [_unreachable(walk, edited)]
+
+
+async def _first_choice(bench: Workbench, walk: Walk, edited: Files) -> Choice | None:
+    """Return the best way to give these files, with no regard to other branches."""
+    choices = choices_giving(walk, edited, [], ())
+    return await computed(bench.session.progress, lambda: next(choices, None))
+
+
+def _unreachable(walk: Walk, edited: Files) -> Diagnostic:
+    paths = differing(walk.overlay.finished(walk.files), edited, respace=False)
+    paths = paths or [each.path for each in walk.unsettled if each.path]
+    message = (
+        f"no overlay composes to {', '.join(map(quote, paths[:3])) or 'these files'} as edited"
+    )
+    return diagnose(Code.E_SAVE, message, "save the changes one at a time")

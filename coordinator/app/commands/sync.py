@@ -7,6 +7,8 @@ from typing import NamedTuple
 import msgspec
 
 from coordinator import api
+from coordinator.app.repair.new_versions import new_versions
+from coordinator.app.repair.workbench import Workbench
 from coordinator.app.roots import UPSTREAM, check_overlay_root, missing_pin
 from coordinator.app.session import Session
 from coordinator.app.sides import Side, changed_ports, compose_side
@@ -29,16 +31,21 @@ async def compare(first: Session, request: api.Compare, _: list[Diagnostic]) -> 
     ports = sorted(changed_ports(first, earlier, upstream))
     known = set(map(_error_key, old.errors))
     fresh = [found for found in new.errors if _error_key(found) not in known]
+    added = [origin for origin, before, _ in ports if not before]
+    with first.varied(upstream_rev=request.new.encode()) as session:
+        bench = Workbench(session, request.branch)
+        versions = await new_versions(bench, [origin.encode() for origin in added])
     return api.Comparison(
         tree=new.tree.id.hex() if new.tree else None,
         compared=request.old is not None,
-        added=[origin for origin, before, _ in ports if not before],
+        added=added,
         changed=[origin for origin, before, after in ports if before and after],
         removed=[origin for origin, _, after in ports if not after],
         broken=sorted(_origins(fresh)) if request.old else [],
         mended=sorted(_origins(old.errors) - _origins(new.errors)),
         failing=sorted(_origins(new.errors)),
         diagnostics=fresh,
+        new_versions=versions,
     )
 
 

@@ -4,7 +4,7 @@ All the choices of a round are tried together, since one port may read another's
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from coordinator.app.repair.branches import UpstreamAt
 from coordinator.app.repair.workbench import BLOCKED, Edits, Workbench, label_of, name_of
 from coordinator.app.report import gather
 from coordinator.app.session import Session
-from coordinator.runtime.tasks import in_thread
+from coordinator.runtime.tasks import computed
 from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
 from recipes import keys
@@ -60,7 +60,7 @@ async def prove(bench: Workbench, candidates: Mapping[bytes, Candidate], bar: Ba
 
     failing = list(candidates)
     while candidates:
-        await in_thread(progress, partial(advance, failing))
+        await computed(progress, partial(advance, failing))
         faults, doubts = await _Round(bench, verdicts.taken, candidates, bar).faults()
         if bench.set_aside(doubts):
             failing = []
@@ -109,6 +109,8 @@ class _Round:
                         faults.setdefault(name, each)
             sound = {name: each for name, each in versions.items() if name not in faults}
             faults |= await self._unlike(at, sound)
+            if not index:
+                faults |= await self._refuted(sound)
         return faults, doubts
 
     def _is_fault(
@@ -151,8 +153,23 @@ class _Round:
             at, bench.aside | self._edits, config=config, workspace=workspace
         ) as session:
             found = await _by_name(session, labels)
-        errors = ((name, each) for name, some in found.items() for each in some if each.is_error)
-        return dict(errors)
+        return _errors(found)
+
+    async def _refuted(self, names: Iterable[bytes]) -> dict[bytes, Diagnostic]:
+        """Return a fault for each choice that assumes what bmake finds to be false."""
+        bench, config, labels = self._bench, dict(self._bench.session.setup.config), []
+        for name in names:
+            if assumed := self._chosen[name].assumptions:
+                config[keys.ASSUMED + show(name)] = assumed.encode()
+                labels.append(Label(name, keys.ASSUMPTIONS, branch=bench.here.branch))
+        if not labels:
+            return {}
+        with bench.trial(bench.here, bench.aside | self._edits, config=config) as session:
+            return _errors(await _by_name(session, labels))
+
+
+def _errors(found: Mapping[bytes, list[Diagnostic]]) -> dict[bytes, Diagnostic]:
+    return {name: each for name, some in found.items() for each in some if each.is_error}
 
 
 async def _by_name(session: Session, labels: list[Label]) -> dict[bytes, list[Diagnostic]]:

@@ -5,16 +5,27 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from coordinator.app.proposals import read_files
+import msgspec
+
+from coordinator.app.proposals import files_at, read_files
 from coordinator.app.repair.branches import UpstreamAt
 from coordinator.app.repair.workbench import Workbench
 from coordinator.app.report import gather
+from coordinator.runtime.tasks import in_thread
 from protocol.diagnostics import Diagnostic, show
 from protocol.labels import Label
 from protocol.objects import Node, directory
-from recipes.repair import SOURCES, Files, LoadedOverlay, SourcePatches, own_patches_in
-
-_BACKUPS = (b".orig", b".rej", b"~", b",v")  # the framework passes these over
+from recipes import keys
+from recipes.repair import (
+    PASSED_OVER,
+    SOURCES,
+    Files,
+    LoadedOverlay,
+    Removal,
+    SourcePatches,
+    Survivors,
+    own_patches_in,
+)
 
 
 class Unpatched(NamedTuple):
@@ -62,6 +73,30 @@ async def load_sources(
     return loaded, {o: [each for each in found if each.origin == show(o)] for o in tops}
 
 
+async def with_survivors(
+    bench: Workbench, patches: SourcePatches, removals: Sequence[Removal]
+) -> SourcePatches:
+    """Return a port's patches with those of its other sources that have lines which they remove."""
+    loaded, diagnostics = await load_sources(bench, [Label(patches.name, keys.UNPATCHED)])
+    if patches.name not in loaded:
+        why = "".join(each.message for each in diagnostics[patches.name][:1])
+        doubt = f"its other sources cannot be searched for what its patches remove: {why}"
+        return replace(patches, patching=msgspec.structs.replace(patches.patching, doubt=doubt))
+    session, found = bench.session, dict(patches.upstream)
+
+    def search() -> None:
+        unfound = list(removals)
+        for path, node in files_at(session, loaded[patches.name].tree).items():
+            session.progress.advance(0)
+            if unfound and path not in found and (file := session.read_file(node)):
+                survivors = Survivors({path: file}, {}, is_port=False)
+                if alive := [each for each in unfound if survivors.of(each)]:
+                    found[path], unfound = file, [each for each in unfound if each not in alive]
+
+    await in_thread(session.progress, search)
+    return replace(patches, upstream=found)
+
+
 def sources_at(bench: Workbench, tree: Node | None, paths: Iterable[bytes]) -> Files:
     """Read those of these paths that are files of a tree."""
     nodes = {path: bench.session.store.trees.lookup(tree, path) for path in paths}
@@ -70,7 +105,7 @@ def sources_at(bench: Workbench, tree: Node | None, paths: Iterable[bytes]) -> F
 
 def _is_patch(path: bytes, folder: bytes) -> bool:
     above, _, name = path.rpartition(b"/")
-    return above == folder and name.startswith(b"patch-") and not name.endswith(_BACKUPS)
+    return above == folder and name.startswith(b"patch-") and not name.endswith(PASSED_OVER)
 
 
 def with_same_sources(port: LoadedOverlay, others: Iterable[LoadedOverlay]) -> list[str]:

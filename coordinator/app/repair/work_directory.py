@@ -16,29 +16,37 @@ from coordinator.app.report import gather
 from coordinator.output.user_files import update_file
 from coordinator.output.writer import Writer
 from coordinator.runtime.locks import lock_directory
-from coordinator.runtime.tasks import in_thread
+from coordinator.runtime.tasks import computed
+from coordinator.snapshots.editors import has_editor_name
 from coordinator.snapshots.scan import Scanner
 from coordinator.workspace.work_directories import Opening, WorkRecord, read_record, record_path
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
+from protocol.messages import NewFile
 from protocol.objects import Node, join, within
 from recipes import keys
-from recipes.repair import Effort, Files, LoadedOverlay, Marked, Walk, with_markers
+from recipes.repair import Effort, Files, LoadedOverlay, Marked, Walk, mean_the_same, with_markers
 from store.trees import Change
 
 Nodes = Mapping[bytes, Node]
 
+_MAKEFILE = b"Makefile"
 _LEFTOVERS = (b".orig", b".rej", b"~", b".bak")  # of patch, and of editors
 
 
 class Offer:
     """What a work directory should hold now: a port or its sources, made as far as it goes."""
 
-    def __init__(self, bench: Workbench, walk: Walk, sources: Unpatched | None) -> None:
+    def __init__(
+        self,
+        bench: Workbench,
+        walk: Walk,
+        marked: tuple[dict[bytes, NewFile], list[Marked]],
+        sources: Unpatched | None,
+    ) -> None:
         self.walk = walk
         self.sources = sources
-        self.marks: list[Marked]
-        self.files, self.marks = with_markers(walk)
+        self.files, self.marks = marked
         self.nodes = files_at(bench.session, bench.tree_of(self.files))
         if sources:  # the walk has only the files that patches name
             whole = files_at(bench.session, sources.tree).items()
@@ -75,8 +83,9 @@ async def make_offer(bench: Workbench, opening: Opening) -> tuple[Offer, bool, l
     elif overlay.composed is None:
         earlier = (await bench.load_earlier([name], opening.earlier))[name]
     make_walk = partial(walk_for_editing, overlay, earlier)
-    walk, is_mendable = await in_thread(session.progress, make_walk)
-    return Offer(bench, walk, sources), is_mendable, diagnostics
+    walk, is_mendable = await computed(session.progress, make_walk)
+    marked = await computed(session.progress, partial(with_markers, walk))
+    return Offer(bench, walk, marked, sources), is_mendable, diagnostics
 
 
 async def _sources(
@@ -100,6 +109,7 @@ class WorkDirectory:
     def __init__(self, bench: Workbench, folder: bytes) -> None:
         self.folder = folder
         self.record = read_record(folder)
+        self.passed_over: list[bytes] = []  # the new files that the last `read` left out
         self._session = bench.session
 
     @contextmanager
@@ -116,19 +126,41 @@ class WorkDirectory:
     def given(self) -> Nodes:
         return self.record.given if self.record else {}
 
-    def read(self) -> dict[bytes, Node]:
-        """Return the user's files, without backups and without what make has built there."""
+    def read(self, offer: Offer) -> dict[bytes, Node]:
+        """Return the user's files, but for new ones that are no work of theirs or cannot be saved.
+
+        Those are never written to or removed.
+        """
         nodes = files_at(self._session, self._scanner().node(b""))
-        return {
-            p: node for p, node in nodes.items() if p in self.given or not p.endswith(_LEFTOVERS)
-        }
+        new = sorted(nodes.keys() - self.given.keys() - offer.nodes.keys())
+        self.passed_over = []
+        for path in new:
+            if has_editor_name(path):
+                del nodes[path]
+            elif self._is_passed_over(path, nodes[path], offer):
+                del nodes[path]
+                self.passed_over.append(path)
+        return nodes
+
+    def _is_passed_over(self, path: bytes, node: Node, offer: Offer) -> bool:
+        if path.endswith(_LEFTOVERS) or not offer.sources:
+            return path.endswith(_LEFTOVERS)
+        # No patch can make a binary file, nor an empty one, since the framework deletes those.
+        data = self._session.content.get(node.blob)
+        return not data or b"\0" in data
 
     def edited(self, found: Nodes, offer: Offer) -> list[bytes]:
         """Return the paths of the files that are neither as they were given nor as offered."""
         if not found:  # the user has deleted the directory
             return []
         paths = sorted({*found, *self.given})
-        return [p for p in paths if found.get(p) not in (self.given.get(p), offer.nodes.get(p))]
+        edited = [p for p in paths if found.get(p) not in (self.given.get(p), offer.nodes.get(p))]
+        # After a `save` that was cut short, the overlay has the edit, in the layout of its ops.
+        if _MAKEFILE in edited and self.given.get(_MAKEFILE) != offer.nodes.get(_MAKEFILE):
+            own = self._session.read_file(found.get(_MAKEFILE))
+            if not offer.sources and mean_the_same(own, offer.files.get(_MAKEFILE)):
+                edited.remove(_MAKEFILE)
+        return edited
 
     def write(self, found: Nodes, wanted: Nodes, opening: Opening, offer: Offer) -> None:
         """Turn the files that were `found` into those `wanted`, and record that `offer` was given.
@@ -151,4 +183,4 @@ class WorkDirectory:
             return is_work and bool(self.given) and not any(within(p, name) for p in self.given)
 
         store, progress = self._session.store, self._session.progress
-        return Scanner(store, self.folder, progress, keep=True, is_input=True, skips=skips)
+        return Scanner(store, self.folder, progress, keep=True, skips=skips)

@@ -16,7 +16,7 @@ from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
-from protocol.objects import Node, directory, join, within
+from protocol.objects import Node, directory, join
 from recipes import keys
 from recipes.policy import layout, policy
 from recipes.repair import Choice, Files, LoadedOverlay, Mend, home_of
@@ -44,6 +44,7 @@ class Workbench:
         self.here = UpstreamAt(branch, session.setup.upstream_rev)
         self.others = [UpstreamAt(other) for other in pinned(session.setup) if other != branch]
         self.aside: dict[bytes, NewFile | None] = {}  # edits for evaluations, and no more
+        self._taken: dict[bytes, Files] = {}  # the files that the draft gives some overlays
         self._work = api.Work()
         self._includers: dict[UpstreamAt, Includers] = {}
         workspace = session.setup.workspace
@@ -92,15 +93,27 @@ class Workbench:
         with self.trial(at) as session:
             await session.read(labels)
             built = await session.resolve(labels)
-            overlays = session.roots.on(at.branch)[b"overlay"]
+            bases = zip(names, (directory(deep.outcome.tree) for deep in built), strict=True)
 
             def loaded(name: bytes, base: Node | None) -> LoadedOverlay:
-                folders = (overlays.node(home_of(name)), base)
-                files, upstream = (read_files(session, files_at(session, n)) for n in folders)
-                return LoadedOverlay(name, files, upstream, at.branch, self.policy)
+                upstream = read_files(session, files_at(session, base))
+                return LoadedOverlay(name, self._files_of(name), upstream, at.branch, self.policy)
 
-            bases = zip(names, (directory(deep.outcome.tree) for deep in built), strict=True)
-            return await in_thread(session.progress, lambda: {n: loaded(n, b) for n, b in bases})
+            def read() -> dict[bytes, LoadedOverlay]:
+                self.draft.overlay.capture(map(home_of, names))
+                return {name: loaded(name, base) for name, base in bases}
+
+            return await in_thread(session.progress, read)
+
+    def _files_of(self, name: bytes) -> Files:
+        """Return an overlay's files from the draft's own snapshot, and never from a trial's.
+
+        The edits are checked against that one, so a file that has changed since is not overwritten.
+        """
+        if name in self._taken:
+            return self._taken[name]
+        home = self.draft.overlay.node(home_of(name))
+        return read_files(self.session, files_at(self.session, home))
 
     async def load_others(self, names: Collection[bytes]) -> dict[bytes, list[LoadedOverlay]]:
         """Return these overlays on each of the other pinned branches."""
@@ -135,10 +148,8 @@ class Workbench:
     def paths_of(self, name: bytes) -> list[bytes]:
         """Return the path of each file that an overlay has, or that the draft gives it."""
         home = home_of(name)
-        present = (
-            join(home, path) for path in files_at(self.session, self.draft.overlay.node(home))
-        )
-        return [*present, *(path for path in self.draft.files if within(path, home))]
+        present = files_at(self.session, self.draft.overlay.node(home))
+        return [join(home, path) for path in (*present, *self._taken.get(name, ()))]
 
     def edits_of(self, choice: Choice) -> dict[bytes, NewFile | None]:
         """Return the edits that would give the overlay root a choice's files."""
@@ -151,7 +162,9 @@ class Workbench:
     def take(self, choice: Choice) -> None:
         """Add a choice to the draft."""
         self.draft.files |= (edits := self.edits_of(choice))
-        self.aside = {path: None for path in self.aside if path not in edits}
+        self._taken |= {choice.overlay.name: choice.overlay.files, **choice.elsewhere}
+        for path in edits:
+            self.aside.pop(path, None)
         self.note(choice.overlay.name, choice.mends)
 
     def note(self, name: bytes, mends: Iterable[Mend]) -> None:

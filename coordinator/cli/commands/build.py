@@ -14,8 +14,8 @@ from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
 from coordinator.cli.reports.summary import summarise
 from coordinator.cli.submit import answer_to, status_of
-from coordinator.cli.terminal import print_json, print_lines
-from protocol.diagnostics import Code, Problem
+from coordinator.cli.terminal import print_json, print_lines, write
+from protocol.diagnostics import Code, Problem, show
 
 _FORCE = click.option(
     "--force",
@@ -87,5 +87,7 @@ def build(
     else:
         print_lines(summarise(report, time.monotonic() - started, sys.stderr, []), sys.stderr)
         if any(built.path for built in report.built):  # a failed label keeps its line, empty
-            print_lines(built.path or "" for built in report.built)
+            store = shared.settings["store"]  # the report has its odd bytes escaped
+            for path in (built.path or "" for built in report.built):
+                write(sys.stdout, path.encode().replace(show(store).encode(), store, 1) + b"\n")
     return status_of(report)

@@ -168,7 +168,7 @@ def _fix(shared: BuildOptions, request: api.Check, dry_run: bool, form: str) -> 
         repair_lines,
     )
 
-    fix = api.Fix(replace(shared.setup, oracle_profile="ci"), request.branch, request, dry_run)
+    fix = api.Fix(replace(shared.setup, oracle_profile="ci"), request.branch, request)
     answer = carry_out(shared, fix, not dry_run)
     repairs = answer.result.repairs
     listed = repair_lines(repairs) if len(repairs) <= _MOST_FIXES or not sys.stderr.isatty() else ()

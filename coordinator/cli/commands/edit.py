@@ -80,14 +80,15 @@ def edit(
     request = api.OpenWork(
         shared.setup, label.branch, folder, msgspec.msgpack.encode(opening), unsaved
     )
-    opened = answer_to(shared, request)
+    answer = answer_to(shared, request)
+    opened = answer.result
     if shared.as_json:
         print_json(opened)
     else:
         is_default = label.branch == shared.branch and not settings.is_flag("default_target")
         name = opened.origin + ("" if is_default else label.branch)
         print_lines(_account(opened, name, " --sources" if sources else ""), sys.stderr)
-        write(sys.stdout, opened.path + "\n")
+        write(sys.stdout, answer.text + b"\n")
     return 0
 
 

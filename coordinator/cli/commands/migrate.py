@@ -5,7 +5,14 @@ import click
 from coordinator import api
 from coordinator.cli.building import BuildOptions, builds
 from coordinator.cli.completion import complete_label
-from coordinator.cli.proposals import WRITE, propose
+from coordinator.cli.proposals import (
+    WRITE,
+    carry_out,
+    outcome,
+    print_proposal,
+    propose,
+    repair_lines,
+)
 from coordinator.cli.submit import status_of
 from coordinator.workspace.keys import absolute
 from protocol.diagnostics import Code, Problem, show
@@ -55,6 +62,31 @@ def suggest(
     port = shared.port(origin)
     request = api.Suggest(shared.setup, port.branch, port.path, absolute(folder), respace, scoped)
     return status_of(propose(shared, request, writes, "extended"))
+
+
+@migrate.command(short_help="Give a port a rebased copy of another port's overlay.")
+@click.argument("source", metavar="FROM", shell_complete=complete_label)
+@click.argument("destination", metavar="TO", shell_complete=complete_label)
+@WRITE
+@builds
+def copy(shared: BuildOptions, source: str, destination: str, writes: bool) -> int:
+    """Copy the overlay of FROM for TO, such as a new version of it, and repair what is sure.
+
+    A copy that has a conflict is made too, for `dports edit TO`, and then the exit status is 2.
+    """
+    shared = shared.with_oracle("ci")
+    ports = [shared.port(source), shared.port(destination)]
+    request = api.Copy(shared.setup, shared.one_branch(ports), *(port.path for port in ports))
+    answer = carry_out(shared, request, writes)
+    result, name = answer.result, show(request.destination)
+    result.ok &= not result.declined
+    account = list(repair_lines(result.repairs))
+    for each in result.declined:
+        account.append(f"the copy needs `dports edit {name}`, since {each.cause}: {each.detail}")
+    if any(b"/dragonfly/" in edit.path for edit in answer.edits):
+        account.append(f"its source patches are not tried: run `dports rebase {name} --patches`")
+    print_proposal(shared, answer, [*account, *outcome(answer, "copied", "--write")])
+    return status_of(result)
 
 
 @migrate.command(short_help="Record `removed_in` for stale overlays.")

@@ -18,10 +18,11 @@ _NEXT = {
     api.CONFLICT: "dports edit ORIGIN",
     api.PATCH_CONFLICT: "dports edit ORIGIN --sources",
     api.FUZZY: "dports diff ORIGIN",
+    api.UNSURE: "dports diff ORIGIN",
     api.GONE: "dports migrate prune --write",
     api.REPLACED: "move it by hand, or dports migrate prune --write",
 }
-_NO_FAILURE = (api.FUZZY, api.NO_SOURCES)
+_NO_FAILURE = (api.FUZZY, api.UNSURE, api.NO_SOURCES)
 _MOST_STALE = 5
 
 
@@ -67,7 +68,12 @@ def _account(answer: api.Proposed) -> Iterator[str]:
             yield f"  and {len(left) - len(shown):,} more, which --json lists"
         if cause in _NEXT:
             yield f"  next: {_NEXT[cause]}"
-    if causes or result.repairs:
+    if result.new_versions:
+        ports = count(len(result.new_versions), "port")
+        yield f"\nno overlay, though an earlier version has one: {ports}"
+        yield from (f"  {each.origin}  after {each.earlier}" for each in result.new_versions)
+        yield "  next: dports migrate copy EARLIER ORIGIN"
+    if causes or result.repairs or result.new_versions:
         yield ""
     if kinds := Counter(each.kind for each in result.repairs).most_common():
         yield ", ".join(f"{number:,} {kind}" for kind, number in kinds)

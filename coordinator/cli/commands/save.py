@@ -40,7 +40,8 @@ def save(
     answer = carry_out(
         shared, api.SaveWork(shared.setup, label.branch, folder, scoped), not dry_run
     )
-    if answer.result.written:  # the directory is now to be what the new overlay composes
+    # The directory is now to be what the new overlay composes.
+    if answer.result.written or (answer.is_behind and not dry_run):
         opening = msgspec.msgpack.encode(record.opening)
         update = api.OpenWork(shared.setup, label.branch, folder, opening, saved=answer.files)
         answer_to(shared, update, show_diagnostics=False)

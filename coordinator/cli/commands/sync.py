@@ -62,6 +62,8 @@ def _text(done: SyncResult, found: api.Comparison, is_unread: bool) -> Iterator[
         yield f"  mends       {listed(found.mended, 'overlay')}"
     if found.failing:
         yield f"  failing     {listed(found.failing, 'overlay')}"
+    for each in found.new_versions:
+        yield f"  unpatched   {each.origin}: try `dports migrate copy {each.earlier} {each.origin}`"
     if done.switched:
         yield f"  switched    to {show(done.target[1:])}"
     yield f"  dports.lock {'pins it' if done.pinned else 'was left as it is'}"

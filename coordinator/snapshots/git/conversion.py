@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from contextlib import closing
 from typing import NamedTuple
 
-from coordinator.snapshots.git.attributes import Attributes
+from coordinator.snapshots.git.attributes import Attributes, has_convertible_text
 from coordinator.snapshots.git.repository import GitId, Repository
 from protocol.objects import Kind, Node
 from store import Store
@@ -53,6 +53,17 @@ def as_committed(
         )
         for path in paths
     }
+
+
+def would_convert(repository: Repository, path: bytes, data: bytes) -> bool:
+    """Tell whether a new file of the work tree would be read as other bytes than these."""
+    if not has_convertible_text(data) or Attributes(repository).filtered([path]):
+        return False
+    forms = (b"--no-filters", b"--path=" + path)
+    started = (
+        repository.start("hash-object", "--stdin", f, config=_SCRATCH_SETTINGS) for f in forms
+    )
+    return len({repository.finish(process, feed=data) for process in started}) > 1
 
 
 def _kind(attributes: Attributes, on_disk: Kind, indexed: _IndexEntry | None) -> Kind:

@@ -2,15 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from protocol.diagnostics import show
 from protocol.messages import NewFile
 from protocol.objects import Kind, join
-from recipes.migrate.suggest import are_text
 from recipes.overlay import ir
-from recipes.patch.changes import Change, applied, carried, changes, joined
+from recipes.patch.changes import Change, ChangeIndex, applied, changes, joined
 from recipes.patch.merge import Conflict
 from recipes.patch.model import physical_lines
 from recipes.patch.search import File
@@ -81,12 +80,12 @@ def with_markers(walk: Walk) -> tuple[dict[bytes, NewFile], list[Marked]]:
 def _carried_to_the_end(walk: Walk, path: bytes) -> Iterator[tuple[Marked, Change]]:
     """Yield each conflict in a file, with the lines that stand for it after the last step."""
     visits = [visit for visit in walk.visits if visit.path == path]
-    made = [changes(lines_of(visit.before), lines_of(visit.after)) for visit in visits]
+    made = [ChangeIndex(changes(lines_of(each.before), lines_of(each.after))) for each in visits]
     for index, visit in enumerate(visits):
         for each in visit.conflicts:
             span = each.change
             for later in made[index + 1 :]:
-                span = carried(span, later)
+                span = later.carry(span)
             assert isinstance(each.outcome, Conflict)
             why = f"{each.name}: {each.outcome.why}" if each.name else each.outcome.why
             yield Marked(path, 0, visit.step, why, each.expected, (), each.change.new), span
@@ -126,22 +125,44 @@ def leftover_markers(files: Files, clean: Files, marked: set[bytes]) -> Iterator
 
 def with_edits(
     fresh: NewFile | None, old: NewFile | None, edited: NewFile | None
-) -> NewFile | None:
+) -> tuple[NewFile | None, str]:
     """Return a fresh version of a file, with the edits that were made to its `old` version.
 
-    An edit with no sure place gets markers. Of a file that is not text, the edited version stays.
+    An edit with no sure place gets markers. Where the file cannot hold any, the edited version
+    stays, and the second result says why that is a conflict.
     """
-    if not (fresh and edited and are_text(fresh, edited)):
-        return edited
-    file = File(fresh.data)
-    judged = three_ways(b"", file, old.data if old else b"", edited.data)
+    if not fresh or not edited:
+        return edited, f"you have {'edited' if edited else 'deleted'} it, and it has changed since"
+    kind = fresh.kind if old and old.kind == edited.kind else edited.kind
+    if kind.is_regular and fresh.kind.is_regular and edited.kind.is_regular:
+        if old and old.data == edited.data:
+            return NewFile(kind, fresh.data), ""
+        if fresh.data in (edited.data, old and old.data):
+            return NewFile(kind, edited.data), ""
+        if b"\0" not in fresh.data + edited.data:
+            return NewFile(kind, _merged(fresh.data, old.data if old else b"", edited.data)), ""
+    return edited, "it is not text, and has changed since you edited it"
+
+
+def _merged(fresh: bytes, old: bytes, edited: bytes) -> bytes:
+    judged = three_ways(b"", file := File(fresh), old, edited)
     edits = edits_of(judged)
-    for each in (each for each in judged if isinstance(each.outcome, Conflict)):
+    merged, floor = ChangeIndex(edits), 0
+    conflicts = (each for each in judged if isinstance(each.outcome, Conflict))
+    for each in sorted(conflicts, key=lambda each: each.change[:2]):
         span = each.change
-        if any(span.overlaps(edit) for edit in edits):
-            span = Change(
-                at := max(edit.stop for edit in edits if span.overlaps(edit)), at, span.new
-            )
+        clashes = [edit.stop for edit in merged.touching(span) if span.overlaps(edit)]
+        if clashes or span.start < floor:
+            span = Change(at := max([floor, *clashes]), at, span.new)
         sides = file.lines[span.start : span.stop], each.expected, span.new
         edits.append(span._replace(new=tuple(_block(_OF_EDITS, *sides))))
-    return NewFile(edited.kind, joined(applied(file.lines, edits)))
+        floor = span.stop
+    return joined(applied(file.lines, edits))
+
+
+def with_rejections(rejected: NewFile | None, whys: Mapping[bytes, str]) -> NewFile:
+    """Return the file of conflicts that have no place, with one more for each of these paths."""
+    lines = lines_of(rejected) or physical_lines(_HOW)
+    for path, why in whys.items():
+        lines += [b"\n", *_block((_OF_EDITS[0], "", f"{show(path)} ({why})"), (), (), ())]
+    return NewFile(Kind.FILE, joined(lines))

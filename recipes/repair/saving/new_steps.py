@@ -10,7 +10,7 @@ from recipes.migrate.suggest import are_text, differing
 from recipes.overlay import ir
 from recipes.overlay.dsl.printer import statement_of, word
 from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, NEWPORT, PAYLOAD, REMOVE
-from recipes.patch.changes import applied, carried, changes, joined
+from recipes.patch.changes import ChangeIndex, applied, changes, joined
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Mend, MendKind, Revision
 from recipes.repair.saving.new_ops import Manner, can_patch, ops_between
@@ -64,11 +64,11 @@ def _mends(overlay: LoadedOverlay, revision: Revision) -> Iterator[Mend]:
 
 def _with_edits(file: NewFile, old: NewFile, new: NewFile) -> NewFile:
     """Return a file with the edits that made `new` of `old`, or `new` if they clash with it."""
-    between = changes(lines_of(old), lines_of(file))
+    between = ChangeIndex(changes(lines_of(old), lines_of(file)))
     edits = changes(lines_of(old), lines_of(new))
-    if any(edit.overlaps(other) for edit in edits for other in between):
+    if any(edit.overlaps(other) for edit in edits for other in between.touching(edit)):
         return new
-    return NewFile(new.kind, joined(applied(lines_of(file), (carried(e, between) for e in edits))))
+    return NewFile(new.kind, joined(applied(lines_of(file), map(between.carry, edits))))
 
 
 def _takes_new_ops(overlay: LoadedOverlay, paths: list[bytes]) -> bool:
@@ -119,7 +119,23 @@ def _add_file(
         name = unused_name(scoped(stem), suffix, overlay.files, revision.files)
         revision.files[name] = NewFile(Kind.FILE, overlay.diff(path, versions(old, new)))
     else:
-        what = "mode" if old and new and old.kind != new.kind else "content, which is not text"
-        message = f"no diff can make the change to {quote(path)}: it is one of its {what}"
         remedy = f"run `dports migrate convert {show(overlay.name)} --write`, and edit again"
-        raise Problem(Code.E_SAVE, message, remedy if is_legacy else "undo that change")
+        cause, undoing = _beyond_a_diff(old, new)
+        message = f"no diff can make the change to {quote(path)}, since {cause}"
+        raise Problem(Code.E_SAVE, message, remedy if is_legacy else undoing)
+
+
+def _beyond_a_diff(old: NewFile | None, new: NewFile | None) -> tuple[str, str]:
+    """Return why no diff can turn one version of a file into the other, and a remedy."""
+    files = [file for file in (old, new) if file]
+    in_a_rule = "undo that change, and make it in a `dfly-patch` rule"
+    if any(file.kind is Kind.SYMLINK for file in files):
+        return "it is a symlink", in_a_rule
+    if any(b"\0" in file.data for file in files):
+        return "it is not text", in_a_rule
+    if new and new.kind != (old.kind if old else Kind.FILE):
+        return (
+            "a diff cannot set a file's mode",
+            "undo that with chmod, which a rule can run instead",
+        )
+    return "it is empty", in_a_rule

@@ -4,8 +4,10 @@ from collections import defaultdict
 
 from protocol.messages import NewFile
 from recipes.compose.port import MAKEFILE
+from recipes.migrate.derive import gist
 from recipes.migrate.suggest import differing
 from recipes.overlay import ir
+from recipes.patch.changes import changes
 from recipes.patch.place import Placed, patched
 from recipes.patch.rewrite import rewritten
 from recipes.patch.search import File
@@ -55,18 +57,30 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
 def _undone_op(walk: Walk, wanted: Files) -> int | None:
     """Return an `mk` op without which the Makefile is the wanted one, but for its spacing."""
     overlay = walk.overlay
-
-    def is_wanted(files: Files) -> bool:
-        return MAKEFILE not in differing(files, wanted, respace=True)
-
-    for visit in () if walk.failed or is_wanted(walk.files) else walk.visits:
-        if visit.path == MAKEFILE and isinstance(overlay.steps[visit.step], ir.MkOp):
+    if walk.failed or MAKEFILE not in walk.files or MAKEFILE not in wanted:
+        return None
+    edited = _changed_lines(walk.files[MAKEFILE], wanted[MAKEFILE])
+    for visit in walk.visits if edited else ():
+        op = overlay.steps[visit.step]
+        if visit.path != MAKEFILE or not isinstance(op, ir.MkOp):
+            continue
+        # A trial runs all the ops, so it is made only for one that may be all of the edit.
+        is_named = any(getattr(op, "name", b"") in line for line in edited)
+        if is_named and len(edited) <= 2 * len(_changed_lines(visit.before, visit.after)) + 2:
             port = overlay.folder(overlay.base)
             rest = (op for step, op in enumerate(overlay.steps) if step != visit.step)
             remarks = [remark for op in rest for remark in overlay.apply(op, port)]
-            if all(each.status != "failed" for each in remarks) and is_wanted(files_of(port)):
+            has_failed = any(each.status == "failed" for each in remarks)
+            if not has_failed and MAKEFILE not in differing(files_of(port), wanted, respace=True):
                 return visit.step
     return None
+
+
+def _changed_lines(old: NewFile | None, new: NewFile | None) -> list[bytes]:
+    """Return the lines that one version of a Makefile has and the other lacks, but for spacing."""
+    before, after = (gist(file.data if file else b"") for file in (old, new))
+    made = changes(before, after)
+    return [line for each in made for line in (*before[each.start : each.stop], *each.new)]
 
 
 def _revise(

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import differing
-from recipes.repair.choices import Choice, choices_for, harmed, is_unbalanced, scoping
+from recipes.repair.choices import Choice, choices_for, harmed, imbalance, scoping
 from recipes.repair.loaded import Files, LoadedOverlay
+from recipes.repair.saving.meaning import mean_the_same
 from recipes.repair.saving.new_ops import Manner
 from recipes.repair.saving.new_steps import add_steps
 from recipes.repair.saving.old_steps import revise_steps
@@ -93,10 +94,12 @@ def _words(data: bytes) -> list[bytes]:
 
 
 def _gives(overlay: LoadedOverlay, edited: Files, manner: Manner) -> bool:
-    if overlay.composed is None or is_unbalanced(overlay, overlay.composed):
+    if overlay.composed is None or imbalance(overlay, overlay.composed):
         return False
     wrong = differing(overlay.composed, edited, respace=False)
-    return not wrong or (wrong == [MAKEFILE] and manner is Manner.STURDY)
+    if wrong == [MAKEFILE] and manner is Manner.STURDY:
+        return mean_the_same(overlay.composed.get(MAKEFILE), edited.get(MAKEFILE))
+    return not wrong
 
 
 def _additions(

@@ -4,10 +4,20 @@ An edit is traced back through the steps, last to first, to the one whose lines 
 touches.
 """
 
+from collections import defaultdict
+
 from protocol.messages import NewFile
 from recipes.migrate.suggest import are_text
 from recipes.overlay import ir
-from recipes.patch.changes import Change, applied, carried, changes, inverse, joined, line_by_line
+from recipes.patch.changes import (
+    Change,
+    ChangeIndex,
+    applied,
+    changes,
+    inverse,
+    joined,
+    line_by_line,
+)
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.saving.new_ops import can_patch
 from recipes.repair.steps import lines_of
@@ -47,8 +57,9 @@ def goals_of(
         is_undone = wanted == last.before and overlay.style is Style.OPS
         return [*goals[:-1], wanted if is_patchable or is_undone else last.after]
     edits = line_by_line(changes(lines_of(last.after), lines_of(wanted)))
+    trails = [_Trail(overlay.steps[visit.step], visit) for visit in reversed(visits)]
     traces = [
-        _traced(overlay, visits, edit, 0) or _traced(overlay, visits, edit, _NEAR) for edit in edits
+        _traced(trails, edit, near=False) or _traced(trails, edit, near=True) for edit in edits
     ]
     if overlay.style is not Style.OPS:  # with no ops to add, the last patch takes the rest
         traces = [trace or [edit] for trace, edit in zip(traces, edits, strict=True)]
@@ -58,42 +69,48 @@ def goals_of(
     return goals
 
 
-def _traced(overlay: LoadedOverlay, visits: list[Visit], edit: Change, near: int) -> list[Change]:
+class _Trail:
+    """What one visit did to a file, indexed by the places in the file that it left."""
+
+    def __init__(self, op: ir.Step, visit: Visit) -> None:
+        self.is_copy = isinstance(op, ir.FileCopy) or visit.after is None
+        self._is_whole = isinstance(op, ir.FileMaterialize)
+        before, self._lines = lines_of(visit.before), lines_of(visit.after)
+        self.undoing = ChangeIndex(inverse(before, changes(before, self._lines)))
+        self._conflicts: dict[int, list[Change]] = defaultdict(list)  # by each place near one
+        self._lines_in_conflict: set[bytes] = set()
+        for each in visit.conflicts:
+            self._lines_in_conflict.update(each.change.new, each.expected)
+            for at in range(each.change.start - _NEAR, each.change.stop + _NEAR + 1):
+                self._conflicts[at].append(each.change)
+
+    def is_touched(self, edit: Change, near: bool) -> bool:
+        """Tell whether an edit changes the step's lines, undoes its removal, or settles it."""
+        for own in self.undoing.touching(edit):
+            if edit.overlaps(own) or set(edit.new) & set(own.new) - {b"\n"}:
+                return True
+            is_below = edit.start == edit.stop == own.stop > own.start
+            if is_below and edit.new[0].startswith(b"\t"):  # one more command in its rule
+                return True
+        lines = {*edit.new, *self._lines[edit.start : edit.stop]} - {b"\n"}
+        if self._is_whole or not lines.isdisjoint(self._lines_in_conflict):
+            return True
+        places = range(edit.start, edit.stop + 1)
+        spans = (span for at in places for span in self._conflicts.get(at, ()))
+        return any(near or edit.overlaps(span) or edit[:2] == span[:2] for span in spans)
+
+
+def _traced(trails: list[_Trail], edit: Change, near: bool) -> list[Change]:
     """Return an edit as placed after each visit, from the last back to the one that it touches.
 
-    The list is empty if it touches none. It touches a conflict that is at most `near` lines away.
+    The list is empty if it touches none. With `near`, it also touches a conflict that is close by.
     """
     trace = []
-    for visit in reversed(visits):
+    for trail in trails:
         trace.append(edit)
-        op, before = overlay.steps[visit.step], lines_of(visit.before)
-        if isinstance(op, ir.FileCopy) or visit.after is None:
+        if trail.is_copy:
             break
-        undoing = inverse(before, changes(before, lines_of(visit.after)))
-        if isinstance(op, ir.FileMaterialize) or _touches(edit, visit, undoing, near):
+        if trail.is_touched(edit, near):
             return trace
-        edit = carried(edit, undoing)
+        edit = trail.undoing.carry(edit)
     return []
-
-
-def _touches(edit: Change, visit: Visit, undoing: list[Change], near: int) -> bool:
-    """Tell whether an edit is to a step's own lines, brings back what it removed, or settles it."""
-    for own in undoing:
-        is_beside = edit.start <= own.stop and own.start <= edit.stop
-        continues = edit.start == own.stop > own.start and all(t[:1] == b"\t" for t in edit.new[:1])
-        if edit.overlaps(own) or (is_beside and (set(edit.new) & set(own.new) - {b"\n"})):
-            return True
-        if continues and edit.start == edit.stop:  # one more command in its rule
-            return True
-    lines = {*edit.new, *lines_of(visit.after)[edit.start : edit.stop]} - {b"\n"}
-    for _, expected, span, _, _ in visit.conflicts:
-        distance = max(span.start - edit.stop, edit.start - span.stop)
-        if (
-            edit.overlaps(span)
-            or edit[:2] == span[:2]
-            or not lines.isdisjoint((*span.new, *expected))
-        ):
-            return True
-        if near and distance <= near:
-            return True
-    return False

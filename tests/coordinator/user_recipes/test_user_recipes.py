@@ -200,6 +200,7 @@ def test_the_sandbox(world):
     world.run("compose", "--store", deep)
     run = world.run("build", "//local:a", "--store", deep, env={"SECRET": "x"}, umask=0o077)
     (built,) = (deep / "trees").iterdir()
+    assert run.stdout == f"{built}\n"
     files, original = texts(built), (world.freebsd / "net/ping/Makefile").read_text()
     variables = dict(line.split("=", 1) for line in files["env"].splitlines())
     assert set(variables) - {"PWD", "OLDPWD", "SHLVL", "_"} == {

@@ -8,7 +8,7 @@ from drift import drifted
 from mending import diff
 from world import rounds
 
-from recipes.patch.changes import applied, carried, changes, inverse
+from recipes.patch.changes import ChangeIndex, applied, changes, inverse
 from recipes.patch.merge import merge_line
 from recipes.patch.model import physical_lines
 from recipes.patch.parse import parse
@@ -24,8 +24,12 @@ def text(words):
 
 
 def merged(old, new, now, path):
-    (part,) = parse(diff(path, text(old), text(new)).encode()).parts
-    file = File(text(now).encode())
+    return merged_as_it_is(text(old), text(new), text(now), path)
+
+
+def merged_as_it_is(old, new, now, path):
+    (part,) = parse(diff(path, old, new).encode()).parts
+    file = File(now.encode())
     judged = by_hunks(path.encode(), file, place(part.hunks, file), trusts_fuzz=False)
     return None if has_conflict(judged) else merged_text(file, judged).decode()
 
@@ -103,6 +107,18 @@ MAKEFILES = {
         "A=1 other C=1",
         None,
     ),
+    "below a line that is now continued": (
+        "A=1 L=_aa E=1",
+        "A=1 L=_aa L+=_ours E=1",
+        "A=1 L=_aa_\\ theirs E=1",
+        "A=1 L=_aa_\\ theirs L+=_ours E=1",
+    ),
+    "above a line that now overwrites it": (
+        "A=1 B=1 ENV+=_cc=gcc E=1",
+        "A=1 B=1 ENV+=_ours ENV+=_cc=gcc E=1",
+        "A=9 B=1 ENV=_cc=gcc E=1",
+        None,
+    ),
     "a name that upstream changed": (
         "A=1 V=tool_1.2 E=1",
         "A=1 V=tool_1.2 W=lib_1.2 E=1",
@@ -117,6 +133,7 @@ LISTS = {
     "added already": ("a c g z", "a c e g z", "e q c r g", "e q c r g"),
     "moved to another folder": ("a share/man/x.1 z", "a z", "a man/x.1 z", None),
     "given a condition": ("a bin/x z", "a z", "q %%X%%bin/x", None),
+    "replaced by another line": ("aa bin/x zz", "aa zz", "aa lib/helper zz", None),
     "a new version": ("a lib/x.so.1 z", "a lib/x.so.1 lib/y.so.1 z", "a lib/x.so.2 z", None),
 }
 
@@ -135,6 +152,36 @@ def test_a_checksum_is_added_unless_the_file_has_another():
     now = "TIMESTAMP_=_2 SIZE_(a-2.tgz)_=_2"
     assert merged(old, f"{old} {own}", now, "distinfo") == text(f"{now} {own}")
     assert merged(old, f"{old} {own}", f"{now} SIZE_(boot.tgz)_=_8", "distinfo") is None
+
+
+def test_a_checksum_of_the_version_that_upstream_has_left_is_not_added():
+    old = "TIMESTAMP_=_1 SIZE_(a-1.17.tgz)_=_1"
+    now = "TIMESTAMP_=_2 SIZE_(a-1.20.tgz)_=_2"
+    assert merged(old, f"{old} SIZE_(boot-1.17.tgz)_=_7", now, "distinfo") is None
+
+
+FLAT = "def f():\n  one()\n  two()\n  three()\n  return\n"
+NESTED = "def f():\n  if x:\n    one()\n    two()\n    three()\n  return\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "now", "right"),
+    [
+        ("two", "ours", NESTED, NESTED.replace("two", "ours")),
+        ("two()", "two()\n  ours()", NESTED, NESTED.replace("two()", "two()\n    ours()")),
+        ("three()", "three()\n  ours()", NESTED, None),  # inside the `if`, or after it?
+        ("two()", "if y:\n    two()", NESTED, None),
+        ("two()", "two()\nours()", FLAT.replace("  three()\n  return", "    .more()"), None),
+        (
+            "two",
+            "ours",
+            FLAT.replace("\n", "\r\n"),
+            FLAT.replace("two", "ours").replace("\n", "\r\n"),
+        ),
+    ],
+)
+def test_added_lines_take_the_files_indentation_and_line_ends(old, new, now, right):
+    assert merged_as_it_is(FLAT, FLAT.replace(old, new), now, "setup.py") == right
 
 
 def test_a_line_that_an_op_has_respaced_still_merges():
@@ -189,7 +236,7 @@ def test_what_we_write_is_applied_by_us_and_by_gnu_patch(tmp_path, seed):
         before, made = physical_lines(old), changes(physical_lines(old), physical_lines(new))
         assert applied(applied(before, made), inverse(before, made)) == before
         for change in made:
-            span = carried(change, [each for each in made if each is not change])
+            span = ChangeIndex(each for each in made if each is not change).carry(change)
             assert physical_lines(new)[span.start :][: len(change.new)] == list(change.new)
         written = unified(b"file.orig", b"file", old, new)
         verdicts = place(parse(written).parts[0].hunks, File(old))

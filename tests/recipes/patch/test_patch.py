@@ -57,6 +57,8 @@ def summary(verdict):
         ("abc", ["1 +a b c"], [(AlreadyApplied, 0, 0)]),
         ("abNcd", ["1 a b +N c d"], [(AlreadyApplied, 0, 0)]),
         ("xbNcx", ["1 a b +N c d"], [(AlreadyApplied, 0, 2)]),
+        ("xabbNbbcx", ["2 a b +b +N +b b c"], [(AlreadyApplied, 1, 0)]),
+        ("xxbbNbbxx", ["1 y z b +b +N +b b z y"], [(AlreadyApplied, 0, 2)]),
         ("abdexbcdx", ["1 a b -c d e"], [(AlreadyApplied, 0, 0)]),
         ("abCdexbcdx", ["1 a b -c +C d e"], [(AlreadyApplied, 0, 0)]),
     ],
@@ -94,14 +96,8 @@ def trials(folder):
         yield seed, diff, data, place(part.hunks, File(data))
 
 
-def result_stands(hunk, lines):
-    """Blank lines prove nothing. Nor does context on one side of a removal, but at a file's end."""
-    places = range(len(lines) + 1)
-    if not hunk.texts("+") and not (hunk.leading and hunk.trailing):
-        places = [0 if hunk.trailing else max(0, len(lines) - len(hunk.new))]
-    return b"".join(hunk.new).strip() and any(
-        lines[at:][: len(hunk.new)] == hunk.new for at in places
-    )
+def stands(run, lines, places):
+    return any(lines[at:][: len(run)] == run for at in places if at >= 0)
 
 
 def offset_by_the_rule(hunk, lines, moved, floor):
@@ -110,14 +106,13 @@ def offset_by_the_rule(hunk, lines, moved, floor):
         head, tail = min(fuzz, hunk.leading), min(fuzz, hunk.trailing)
         old, new = (side[head : len(side) - tail] for side in (hunk.old, hunk.new))
         places = [at for at in range(floor, len(lines) + 1) if lines[at:][: len(old)] == old]
-        if places and fuzz and result_stands(hunk, lines):
+        if places and fuzz and stands(hunk.new, lines, range(len(lines))):
             return None
         if places:
             stated = hunk.old_start + head
             at = min(places, key=lambda at: (abs(at - stated - moved), -at))
-            above = at + len(old) - len(new) if old and head == hunk.leading else at
-            is_there = any(lines[each:][: len(new)] == new for each in (at, above) if each >= 0)
-            return None if len(new) > len(old) and is_there else at - stated
+            covering = range(at + len(old) - len(new) if old else at, at + 1)
+            return None if len(new) > len(old) and stands(new, lines, covering) else at - stated
     return None
 
 

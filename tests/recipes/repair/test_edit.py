@@ -1,6 +1,8 @@
 """`dports edit` and `dports save`, through the real program."""
 
+import os
 import shutil
+import signal
 
 import pytest
 from daemons import Daemon
@@ -15,7 +17,7 @@ from mending import (
     two_quarters,
     with_diff,
 )
-from world import Executable, Symlink, contents, makefile, put, stamps, texts
+from world import Executable, Symlink, contents, eventually, finish, makefile, put, stamps, texts
 
 
 def save(world, origin="net/ping", *flags, **options):
@@ -104,6 +106,7 @@ def test_each_failed_op_is_written_anew_where_it_stood(ports):
             "dfly-patch:\n\ttrue\n\n.include",
             ["mk target set dfly-patch <<'MK'", "\ttrue", "MK"],
         ),
+        (".include", "ZONE=\t'a  b'\n.include", ["mk set ZONE \"'a  b'\""]),
         # An op would drop the system's flags, or put the value where bmake sees another.
         ("MIT\n", "MIT\nCFLAGS+=\t-g\n", "text"),
         ("MIT\n", "MIT\nEARLY:=\t${PORTDOCS:Unone}\n", "text"),
@@ -170,6 +173,52 @@ def test_unsaved_work_outlives_the_store_and_a_change_of_the_overlay(ports):
     ports.edit("net/ping", "--discard")
     assert ports.built("net/ping") == texts(work)
     assert sum("ISC" in text for text in texts(ports.store / "saved").values()) == 2
+
+
+def test_a_merge_keeps_both_sides_or_stops_the_save(ports):
+    numbers = "".join(f"line {n}\n" for n in range(20))
+    theirs, ours = numbers.replace("17", "theirs"), numbers.replace("2\n", "ours\n", 1)
+    put(ports.freebsd / "net/ping", {"a": numbers, "b": numbers, "binary": "\0", "gone": numbers})
+    work = ports.edit("net/ping")
+    put(work, {"a": Executable(ours), "b": ours, "binary": "\0ours", "gone": None})
+    changed = {"a": theirs, "b": Executable(theirs), "binary": "\0theirs", "gone": theirs}
+    put(ports.freebsd / "net/ping", changed)
+    conflicts = ports.ask("edit", "net/ping", "--merge").report["conflicts"]
+    assert [each["path"] for each in conflicts] == ["binary", "gone", "REJECTED.dports"]
+    assert contents(work)["a"] == contents(work)["b"] == ("0o755", ours.replace("17", "theirs"))
+    assert save(ports, status=2).codes == ["E_SAVE_MARKERS"]
+
+
+def test_a_save_that_was_killed_before_it_updated_the_directory_is_finished(ports):
+    ports.port("net/ping", *LINES)
+    replace_in((work := ports.edit("net/ping")) / "Makefile", "MIT\n", "MIT\nNEW=\t1\n")
+    ports.overlay("net/ping", 'mk set NEW "1"')  # as that save has left it
+    assert save(ports).report["changes"] == []
+    assert texts(work) == ports.built("net/ping")
+    replace_in(work / "Makefile", "NEW= 1", "NEW= 2")
+    assert kinds(save(ports)) == ["rewritten"]
+
+
+def test_the_printed_path_has_its_own_bytes(ports):
+    root = ports.home / os.fsdecode(b"caf\xe9\\x")
+    printed = ports.run("edit", "net/ping@2025Q2", "--edit-root", root).stdout
+    assert os.path.isfile(printed.removesuffix("\n") + "/Makefile")
+
+
+def test_ctrl_c_ends_a_save_that_is_still_planning(ports):
+    replace_in(ports.edit("net/ping") / "Makefile", "ping", "pong")
+    stall = ports.home / "stalled"
+    script = (
+        "import pathlib, time, recipes.repair.saving.reaching as planning\n"
+        f"stall = pathlib.Path({str(stall)!r})\n"
+        "planning.revise_steps = lambda *_: (stall.touch(), time.sleep(900))"
+    )
+    put(ports.home, {"startup/sitecustomize.py": script})
+    env = {"PYTHONPATH": str(ports.home / "startup")}
+    process = ports.start("save", "net/ping@2025Q2", env=env)
+    eventually(stall.exists)
+    process.send_signal(signal.SIGINT)
+    finish(process, 128 + signal.SIGINT)
 
 
 def test_a_directory_with_no_edits_follows_the_overlay(ports):
@@ -311,7 +360,7 @@ def test_the_framework_is_edited_as_a_port_is(ports):
     drift(ports, "yes", "YES", "Mk/Uses/ssl.mk")
     settle((work := ports.edit("Mk")) / "Uses/ssl.mk", "overlay")
     put(work, {"Uses/gmake.mk": ".if 1\n", "Uses/new.mk": "NEW= 1\n"})
-    assert save(ports, "Mk", status=2).codes == ["E_SAVE"]
+    assert "`Uses/gmake.mk`, on line 1" in save(ports, "Mk", status=2).stderr
     put(work, {"Uses/gmake.mk": "HAS_gmake= no\n"})
     save(ports, "special/Mk")
     assert ports.show("devel/lib", "HAS_ssl", "HAS_gmake") == ["ours", "no"]

@@ -43,7 +43,7 @@ def test_each_kind_of_finding_is_fixed(ports):
     assert values == ["-O -pipe -g -O2", "-O -pipe -g -O2 -x", "DOCS OSS", "BSD"]
     assert ops_of(ports)[2:4] == ["# flags", 'mk eval CFLAGS "${CFLAGS} -g"']
     assert ops_of(ports)[-2:] == ["mk remove OPTIONS_DEFAULT ALSA", "mk add OPTIONS_DEFAULT OSS"]
-    assert list(texts(ports.store / "saved").values()) == ["A=1\n"]
+    assert "A=1\n" in texts(ports.store / "saved").values()
     assert ports.ask("check", "--fix").report["fixed"] == []
 
 
@@ -55,6 +55,14 @@ def test_an_mk_op_that_bmake_tells_from_what_was_meant_gives_way_to_text(ports):
         "text",
         ["-O -pipe -g"],
     )
+
+
+def test_a_word_that_upstream_lacks_today_stays_excluded(ports):
+    ports.port("net/ping", *OPTIONS)
+    ports.overlay("net/ping", 'mk eval OPTIONS_DEFAULT "${OPTIONS_DEFAULT:NALSA:NJACK}"')
+    assert ports.ask("check", "--fix").codes == []
+    drift(ports, "DOCS", "DOCS JACK")
+    assert ports.show("net/ping", "PORT_OPTIONS") == ["DOCS"]
 
 
 def test_a_fix_that_breaks_the_port_is_not_made(ports):

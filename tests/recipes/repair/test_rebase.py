@@ -2,7 +2,7 @@
 
 import pytest
 from daemons import Daemon
-from mending import HEAD, LINES, drift, kinds, overlay_of, patch_of, two_quarters, with_diff
+from mending import HEAD, LINES, diff, drift, kinds, overlay_of, patch_of, two_quarters, with_diff
 from world import commit, git, makefile, put, stamps, texts
 
 
@@ -50,6 +50,7 @@ def test_fuzz_is_refreshed_and_what_upstream_has_taken_is_dropped(ports):
         "# about the diff",
         "patch apply diffs/Makefile.diff",
         "# for TLS",
+        "",
         'mk set BROKEN_i386 "no"',
     ]
     assert ports.ask("check").codes == []
@@ -235,3 +236,92 @@ def test_an_overlay_does_not_go_to_another_program_or_over_another_overlay(ports
         ports.overlay("net/pong", "mk add USES gmake")
     assert rebase(ports, status=2).report["changes"] == []
     assert rebase(ports, "--prune-stale-overlays").report["declined"][0]["origin"] == "net/ping"
+
+
+def test_the_remedy_of_a_failed_step_names_the_commands(ports):
+    ports.overlay("net/ping", "mk unset GONE")
+    (found,) = ports.ask("build", "net/ping", status=2).report["diagnostics"]
+    assert "`dports rebase net/ping`, or else `dports edit net/ping`" in found["remedy"]
+
+
+@pytest.mark.parametrize(
+    ("path", "seen"),
+    [
+        ("Mk/Uses/gmake.mk", "LDFLAGS still has `-lthr`"),
+        ("devel/lib/flags.mk", "devel/lib/flags.mk"),
+    ],
+)
+def test_bmake_is_asked_whether_a_removed_word_is_gone(ports, path, seen):
+    with_diff(ports, "LDFLAGS+=\t-lthr\n", "")
+    drift(ports, "LDFLAGS+=\t-lthr\n", "")
+    drift(ports, "NO_ARCH=\tyes", '.include "../../devel/lib/flags.mk"')
+    moved = "LDFLAGS+= -lthr\n" if path.startswith("Mk") else "THREADS_LDFLAGS= -lthr\n"
+    put(ports.freebsd, {"devel/lib/flags.mk": ""} | {path: moved})
+    assert seen in rebase(ports, status=2).report["declined"][0]["detail"]
+    put(ports.freebsd, {path: ""})
+    assert "dropped" in kinds(rebase(ports))
+
+
+def test_a_distinfo_must_have_the_checksum_of_each_distfile(ports):
+    def sums(*names):
+        return "".join(f"SHA256 ({name}) = {'0' * 64}\nSIZE ({name}) = 1\n" for name in names)
+
+    put(ports.freebsd, {"net/ping/distinfo": sums("b.tgz")})
+    text = diff("distinfo", sums("a.tgz"), sums("a.tgz", "boot1.tgz"))
+    put(ports.delta, {"ports/net/ping/diffs/distinfo.diff": text})
+    ports.port("net/ping", "DISTFILES=\tb.tgz boot2.tgz")
+    assert "no checksum for `boot2.tgz`" in rebase(ports, status=2).stdout
+    drift(ports, "boot2", "boot1")
+    assert rebase(ports).report["origins"] == ["net/ping"]
+
+
+def test_a_replacement_whose_from_is_gone_is_reported_and_kept(ports):
+    ports.port("net/ping", "CFLAGS+=\t-pthread", "LDFLAGS+=\t-lc_r")
+    ports.overlay("net/ping", 'text replace-once file Makefile from "-lthr" to "-pthread"')
+    assert ports.ask("build", "net/ping").codes == ["W_APPLY_ALREADY_REPLACED"]
+    report = rebase(ports).report
+    assert (report["changes"], "`-lthr`" in report["declined"][0]["detail"]) == ([], True)
+
+
+def test_steps_stay_for_a_branch_that_they_name_and_that_is_not_pinned(ports):
+    with_diff(ports, "-lthr", "-pthread")
+    ops = "patch apply diffs/Makefile.diff", "mk add USES ssl"
+    ports.overlay("net/ping", "target @2025Q1,@2025Q2", *ops)
+    old = overlay_of(ports)["diffs/Makefile.diff"]
+    drift(ports, "gmake", "gmake ssl")
+    rebase(ports)
+    assert overlay_of(ports)["diffs/Makefile.diff"] == old
+    assert overlay_of(ports)["overlay.dops"].splitlines()[1:] == [
+        "target @2025Q1,@2025Q2",
+        "target @2025Q1",
+        "patch apply diffs/Makefile.diff",
+        "target @2025Q2",
+        "patch apply diffs/@2025Q2/Makefile.diff",
+        "target @2025Q1",
+        "mk add USES ssl",
+        "target @2025Q1,@2025Q2",
+    ]
+
+
+def test_a_file_that_is_saved_while_a_repair_is_planned_is_not_overwritten(ports):
+    ports.port("net/ping", *LINES)
+    ports.overlay("net/ping", "mk add USES gmake", 'mk set A "1"')
+    dops = ports.delta / "ports/net/ping/overlay.dops"
+    two_quarters(ports, lambda: drift(ports, "MIT", "BSD"))
+    # The hook is the editor. It saves while the other quarter is being loaded.
+    script = f"""[ $(dports-recipe config-get target) = @2025Q2 ] || echo '# mine' >>{dops}"""
+    hook = '[[hook]]\nbefore = "net/ping"\nrecipe = "//local:editor"'
+    ports.workspace('sandbox = "off"', ports.recipe("editor", script), hook)
+    assert rebase(ports, status=1).codes == ["E_MIGRATE"]
+    assert dops.read_text().endswith("# mine\n")
+
+
+def test_only_what_git_could_not_bring_back_is_copied_to_saved(ports):
+    for origin in ("net/ping", "devel/lib"):
+        ports.port(origin, *LINES)
+        ports.overlay(origin, "mk add USES gmake")
+    ports.use_git()
+    ports.overlay("net/ping", "mk add USES gmake # not committed")
+    before = overlay_of(ports)["overlay.dops"]
+    assert rebase(ports).report["origins"] == ["devel/lib", "net/ping"]
+    assert list(texts(ports.store / "saved").values()) == [before]

@@ -1,6 +1,8 @@
 """Whatever is done in a work directory, saving and composing give it back."""
 
 import random
+import shutil
+import subprocess
 
 import pytest
 from generate import random_makefile, random_statement
@@ -108,3 +110,52 @@ def test_a_series_of_edits_comes_back_as_bmake_sees_it(ports, seed):
         ports.ask("save", "net/ping")
         assert ports.show("net/ping", *names) == ports.show("net/wanted", *names)
         assert ports.built("net/ping") == texts(work)
+
+
+NAMES = ["A", "B", "C", "D"]
+
+
+def random_assignment(chance):
+    value = chance.choice(["x", "y z", "'p  q'", "${A:S/x/ /}", "${B}"])
+    name = chance.choice(NAMES[2:] if "$" in value else NAMES)
+    return f"{name}{chance.choice(['=', '=', '+=', '+=', '?=', ':='])}\t{value}\n"
+
+
+def random_paragraph(chance):
+    if chance.random() < 0.6:
+        return random_assignment(chance)
+    name = chance.choice(NAMES)
+    test = chance.choice(["1", f"defined({name})", f"!empty({name}:Mx)"])
+    block = f".if defined(WITH_X) && {test}\n{random_assignment(chance)}.endif\n"
+    return chance.choice([block, block, '.include "options.mk"\n'])
+
+
+def values_under_each_option(folder, makefile):
+    (folder / "Makefile").write_bytes(makefile)
+    asked = [word for name in NAMES for word in ("-V", f"${{{name}:Uunset}}")]
+    commands = ([shutil.which("bmake"), "-r", *option, *asked] for option in ([], ["WITH_X=1"]))
+    return [subprocess.check_output(command, cwd=folder, env={}) for command in commands]
+
+
+@pytest.mark.usefixtures("ports")
+@pytest.mark.parametrize("seed", range(rounds(2, 100)))
+def test_saved_mk_ops_mean_what_the_edit_does_under_other_options_too(tmp_path, seed):
+    chance, with_mk_ops = random.Random(seed), 0
+    put(tmp_path, {"options.mk": ".if defined(WITH_X)\nA+= o\nB:= ${B} o\n.endif\n", "end.mk": ""})
+    for _ in range(100):
+        paragraphs = ["NAME=\tping\n", *(random_paragraph(chance) for _ in range(4))]
+        old = {b"Makefile": plain("".join([*paragraphs, '.include "end.mk"\n']).encode())}
+        for _ in range(chance.randint(1, 2)):
+            at = chance.randrange(len(paragraphs))
+            longer = paragraphs[at].replace("x\n", "x more\n")
+            paragraphs[at] = chance.choice([longer, paragraphs[at] + random_assignment(chance)])
+        new = {b"Makefile": plain("".join([*paragraphs, '.include "end.mk"\n']).encode())}
+        walk = Walk(LoadedOverlay(b"net/ping", {}, old, "@2025Q2", policy()), Effort.NONE)
+        saved = next(choices_giving(walk, new, [], (), is_sturdy=True)).overlay
+        if saved.composed != new:
+            with_mk_ops += 1
+            got, meant = (each[b"Makefile"].data for each in (saved.composed, new))
+            assert values_under_each_option(tmp_path, got) == values_under_each_option(
+                tmp_path, meant
+            )
+    assert with_mk_ops > 5

@@ -4,7 +4,7 @@ import re
 import subprocess
 
 import pytest
-from distfiles import release, tar
+from distfiles import build, release, tar
 from mending import diff, kinds, overlay_of, replace_in, settle, two_quarters
 from world import put, texts
 
@@ -65,7 +65,7 @@ def test_rebase_edit_and_save_leave_every_patch_fitting(patched, tmp_path):
             cwd=again,
             check=True,
         )
-    assert texts(again) == {name: text for name, text in texts(work).items() if name != "main.o"}
+    assert texts(again) | {"main.o": "\0"} == texts(work)
     assert patched.run("save", "--json", cwd=work).report["changes"] == []
 
 
@@ -74,6 +74,42 @@ def test_what_no_patch_can_carry_is_named(patched):
     assert "empty.h`" in patched.run("save", cwd=work).stderr
     (work / "exact.c").chmod(0o755)
     assert "mode" in patched.run("save", cwd=work, status=None).stderr
+    put(work, {"exact.c": None})
+    put(work, {"exact.c": ""})
+    assert "exact.c` empty" in patched.run("save", cwd=work, status=2).stderr
+
+
+def test_shipped_files_are_sources_whatever_their_names(ports):
+    sources(ports, 1, {"#notes#": OLD, "Cargo.toml.orig": OLD, "dos.c": "a\r\n"})
+    put(ports.delta, {".gitattributes": "* text=auto\n"})
+    ports.use_git()
+    work = ports.edit("net/ping", "--sources", *FLAGS)
+    assert ports.run("save", "--json", cwd=work).report["changes"] == []
+    put(work, {"Cargo.toml.orig": OURS})
+    ports.run("save", cwd=work)
+    assert texts(build(ports, "patch").report["output_path"])["ping-1/Cargo.toml.orig"] == OURS
+    put(work, {"dos.c": "b\r\n"})
+    assert "patch-dos.c -text" in ports.run("save", cwd=work, status=1).stderr
+
+
+def test_a_hunk_that_dragonflys_patch_would_add_again_is_reported_and_dropped(ports):
+    old = OLD + "\n" * 3
+    taken = old + "void added(void);\n"
+    ours = taken.replace("step_a", "ours")
+    put(ports.delta, {"ports/net/ping/dragonfly/patch-a": diff("a.c", old, ours)})
+    sources(ports, 1, {"a.c": taken})
+    assert ports.ask("check", "--patches", *FLAGS).codes == ["W_PATCH_APPLIED_TWICE"]
+    assert kinds(ports.ask("rebase", "--patches", "--write", *FLAGS)) == ["dropped"]
+    assert texts(build(ports, "patch").report["output_path"])["ping-1/a.c"] == ours
+
+
+def test_a_removal_is_not_dropped_if_its_lines_are_in_another_source_file(ports):
+    ours = OLD.replace("\tstep_e();\n", "")
+    put(ports.delta, {"ports/net/ping/dragonfly/patch-a": diff("a.c", OLD, ours)})
+    sources(ports, 1, {"a.c": ours, "lib/b.c": "step_e();\n"})
+    assert "lib/b.c" in ports.ask("rebase", "--patches", *FLAGS, status=2).stdout
+    sources(ports, 1, {"a.c": ours, "lib/b.c": "other();\n"})
+    assert kinds(ports.ask("rebase", "--patches", *FLAGS)) == ["dropped"]
 
 
 def test_a_quarter_with_other_sources_keeps_its_patches(patched):

@@ -1,3 +1,3 @@
 """The `migrate` commands. Each proposes changes to the overlays, and proves them by composing."""
 
-from coordinator.app.commands.migrate import convert, quarters, suggest
+from coordinator.app.commands.migrate import convert, copy, quarters, suggest
