@@ -1,6 +1,7 @@
 """All that an earlier release wrote opens, whole, in today's program.
 
-Each sample is a workspace that a release has worked in. `samples/record.py` says what is in it.
+Each sample is a workspace that a release has worked in. `samples/record.py` says what is in it,
+and `samples/record_repairs.py` what is in those of the formats that came with repairs.
 """
 
 import json
@@ -12,6 +13,7 @@ import msgspec
 import pytest
 from world import PROJECT, Executable, commit, contents, git, makefile, put, stamps, texts
 
+from coordinator.workspace.work_directories import folder_of
 from protocol.framing import Deframer
 from protocol.labels import Label
 from store import Store, Table
@@ -169,3 +171,34 @@ def test_its_client_of_the_recipe_protocol_gets_the_same_replies(old):
     assert list(map(replies, json.loads(built.read_text()))) == [
         replies(exchange["received"]) for exchange in exchanges
     ]
+
+
+@pytest.fixture(params=sorted((PROJECT / "tests/samples/repairs").iterdir()), ids=lambda p: p.name)
+def repairing(request, bare_world):
+    bare_world.workspace()
+    shutil.unpack_archive(request.param, bare_world.home)
+    return bare_world
+
+
+def test_its_edit_journal_is_undone_and_its_baseline_is_known(repairing):
+    overlays = repairing.delta / "ports/net"
+    assert "USES" not in (overlays / "a/overlay.dops").read_text()
+    run = repairing.run("check", "--json", "--baseline", "known.json")
+    assert ("W_EDIT_UNDONE" in run.stderr, run.codes, run.report["left_out"]) == (True, [], 2)
+    assert ["USES" in text for text in texts(repairing.delta).values()] == [True, True]
+
+
+def test_the_edit_in_its_work_directory_is_saved(repairing):
+    def checkout(overlays):
+        """A work directory's place depends on that of the overlays."""
+        edits, port = bytes(repairing.home / "edits"), Label(b"net/ping", branch="@2025Q2")
+        return Path(folder_of(edits, overlays, port, sources=False).decode()).parents[3]
+
+    checkout(b"/srv/sample/delta").rename(checkout(bytes(repairing.delta)))
+    repairing.run("save", "net/ping")
+    assert repairing.built("net/ping")["pkg-message"] == "An edit that is not saved.\n"
+
+
+def test_its_signed_push_is_pulled(repairing):
+    run = repairing.run("cache", "pull", "remote", "--json", "--allowed-signers", "signers")
+    assert (run.report["packs"], run.codes, repairing.fsck()) == (1, [], [])

@@ -216,7 +216,7 @@ def anonymous(member):
     return member
 
 
-def main(program, home, archive):
+def main(record, program, home, archive):
     home.mkdir()
     try:
         record(program, home)
@@ -228,4 +228,4 @@ def main(program, home, archive):
 
 
 if __name__ == "__main__":
-    main(*(Path(argument).absolute() for argument in sys.argv[1:]))
+    main(record, *(Path(argument).absolute() for argument in sys.argv[1:]))
