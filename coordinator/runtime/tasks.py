@@ -1,4 +1,4 @@
-"""Four shapes of concurrency. Each raises one plain exception, and leaves nothing to finish."""
+"""Four shapes of concurrency. Each raises one plain exception."""
 
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -75,7 +75,10 @@ async def in_thread(progress: Progress, work: Callable[[], T]) -> T:
 
 
 async def computed(progress: Progress, work: Callable[[], T]) -> T:
-    """Run `work`, which must only compute, in a thread. If cancelled, do not wait for it."""
+    """Run `work` in a thread. If cancelled, leave it running, so that Ctrl-C need not wait.
+
+    It must therefore touch nothing but the memory of its own request: no file, and not the store.
+    """
     result: Future[T] = Future()
 
     def run() -> None:

@@ -33,8 +33,8 @@ class Replay:
     """The result of running steps one at a time. Creating it runs them, and changes `port`.
 
     *State* n is the port before step n, and the last state is the port after them all. Only each
-    file's versions are kept, since a copy of each state would cost steps times files. `apply` runs
-    a step that is not run as an op.
+    file's versions are kept, since a copy of each state would cost steps times files. `apply`, if
+    given, runs each step in place of `apply_steps`.
     """
 
     def __init__(

@@ -28,6 +28,15 @@ def with_removed_in(toml: bytes, branch: str) -> bytes:
     return edited_text(toml, change)
 
 
+def without_removed_in(toml: bytes) -> bytes:
+    def change(text: bytes) -> bytes:
+        document = tomlkit.parse(text.decode(errors="surrogateescape"))
+        document.pop("removed_in", None)
+        return document.as_string().encode(errors="surrogateescape")
+
+    return edited_text(toml, change)
+
+
 def _moved(path: bytes, old: str, new: str) -> bytes:
     """Return a file's path in the new quarter. One that is not the old quarter's stays put."""
     if path == FRAGMENT + b"." + old.encode():

@@ -115,7 +115,8 @@ class Suggestion:
 
     def _add(self, folder: bytes, path: bytes, suffix: bytes, file: NewFile) -> bytes:
         """Add a file to a folder of the overlay under an unused name, and return its path."""
-        stem = folder + path.removeprefix(folder).replace(b"/", b"_").lstrip(b"@")
+        # A name with `@` would be taken for a scope, and git would obey a `.gitignore`.
+        stem = folder + path.removeprefix(folder).replace(b"/", b"_").lstrip(b"@.")
         names = (name + suffix for name in _numbered(stem))
         name = next(n for n in names if n not in self._home.files and n not in self.files)
         self.files[name] = file

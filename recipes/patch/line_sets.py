@@ -17,7 +17,7 @@ _SET_OF_LINES = re.compile(rb"(?:.*/)?(?:pkg-plist|distinfo)[^/]*")
 _CONDITIONS = re.compile(rb"^(?:%%\w+%%(?=[^/])|@\S* )+")
 # What these keywords do depends on where they stand.
 _ORDERED = re.compile(rb"@(?:owner|group|mode|cwd|(?:pre|post)?(?:un)?exec)\b")
-_VERSION = re.compile(rb"\d+(?:\.\d+)+|\d{6,}")
+_VERSION = re.compile(rb"\d+(?:\.\d+)*")
 _CHECKSUM_OF = re.compile(rb"(?:\w+ \(.*\)|TIMESTAMP) =")
 
 

@@ -18,6 +18,7 @@ choices                  the ways to write it that spare the other branches
 from recipes.migrate.suggest import differing
 from recipes.repair.assumptions import Assumptions, assumptions
 from recipes.repair.choices import Choice, choices_for, imbalance, without_idle_file
+from recipes.repair.evidence import Witness
 from recipes.repair.fixes import fixes_for
 from recipes.repair.loaded import UNTIDY, Files, LoadedOverlay, home_of
 from recipes.repair.moves import Move, earlier_versions, is_plain, why_not_moved
@@ -34,9 +35,9 @@ from recipes.repair.saving.markers import (
 from recipes.repair.saving.meaning import mean_the_same
 from recipes.repair.saving.reaching import choices_giving
 from recipes.repair.saving.tracing import unfinished
-from recipes.repair.source_patches import PASSED_OVER, SourcePatches, settled_part
+from recipes.repair.source_patches import SourcePatches, settled_part
 from recipes.repair.steps import statement
 from recipes.repair.targets import alike, component_base, judge_framework, port_base
 from recipes.repair.walk import FUZZ_DOUBT, Effort, Walk
 from recipes.repair.writing import shared
-from recipes.stages.spec import SOURCES, OwnPatches, own_patches_in
+from recipes.stages.spec import PASSED_OVER, SOURCES, OwnPatches, own_patches_in

@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from enum import Enum, auto
 
 from recipes.check.lints import may_lose_its_words
-from recipes.makefile import Makefile
 from recipes.overlay import ir
 from recipes.patch.merge import Taken
 from recipes.repair import failed_ops
@@ -20,31 +19,34 @@ from recipes.repair.removals import (
 )
 from recipes.repair.steps import lines_of
 
-_parsed = lru_cache(maxsize=1)(Makefile)  # ops that change nothing all ask about one text
-
 
 def is_needless(op: ir.Step, port: Files) -> bool:
     """Tell whether a step that changes nothing in this port has what it is there for."""
     if isinstance(op, ir.Purge):
         return failed_ops.is_file_gone(op.path, port)
     if isinstance(op, ir.TokenAdd) and op.file in port:
-        return not may_lose_its_words(op, _parsed(port[op.file].data))
+        return not may_lose_its_words(op, failed_ops.parsed(port[op.file].data))
     return True
 
 
-class Evidence:
-    """The evidence for one overlay. `accepted` has the removals that were found to be upstream's.
+class Witness(Enum):
+    """Who must confirm a removal whose subject is in none of the files at hand."""
 
-    With `asks_bmake`, the makefiles of other ports are left for bmake to search.
-    """
+    TEXT = auto()  # nobody, unless the port includes another's makefile
+    BMAKE = auto()  # the caller will ask bmake
+    PERSON = auto()  # it is a conflict
+
+
+class Evidence:
+    """The evidence for one overlay. `accepted` has the removals that upstream has made."""
 
     def __init__(
-        self, overlay: LoadedOverlay, earlier: Sequence[LoadedOverlay], asks_bmake: bool
+        self, overlay: LoadedOverlay, earlier: Sequence[LoadedOverlay], witness: Witness
     ) -> None:
         self.accepted: list[Removal] = []
         self._overlay = overlay
         self._earlier = earlier
-        self._asks_bmake = asks_bmake
+        self._witness = witness
         self._is_port = overlay.style in (Style.OPS, Style.LEGACY)
         self._survivors = Survivors({}, {}, self._is_port)
 
@@ -72,18 +74,35 @@ class Evidence:
             result.append(each.as_conflict(why) if why else each)
         return result
 
-    def against_dropping(self, step: int, port: Files) -> str | None:
-        """Return None if an op whose subject is missing may be dropped, or else what was seen."""
+    def why_needed(self, step: int, port: Files) -> str:
+        """Say why an op whose subject is missing may not be dropped, or return the empty string."""
         op = self._overlay.steps[step]
         if isinstance(op, ir.FileRemove):
-            return None if self.is_file_gone(step, op.path, (), port) else ""
+            return "" if self.is_file_gone(step, op.path, (), port) else "it may have been moved"
         if failed_ops.has_new_condition(op, port):
-            return None
-        if removal := failed_ops.removal_by(op, port):
-            if self._survivors.files != port:  # it stays the same while ops are only dropped
-                self._survivors = Survivors(port, {}, self._is_port)
-            return self._objection(removal, self._survivors, port) or None
-        return ""
+            return ""
+        if (removal := failed_ops.removal_by(op, port)) is None:
+            return "upstream may have reworded it"
+        if why := self._why_body_needed(step, removal.path, port):
+            return why
+        if self._survivors.files != port:  # it stays the same while ops are only dropped
+            self._survivors = Survivors(port, {}, self._is_port)
+        return self._objection(removal, self._survivors, port)
+
+    def _why_body_needed(self, step: int, path: bytes, port: Files) -> str:
+        """Look for the value, rule or block that an op took away from an earlier upstream."""
+        op = self._overlay.steps[step]
+        if not isinstance(op, ir.VarUnset | ir.TargetRemove | ir.BlockDisable):
+            return ""
+        for overlay in self._earlier:
+            files = overlay.files_before(step)
+            if path in files and (lines := failed_ops.subject_lines(op, files[path].data)):
+                known = {name: lines_of(file) for name, file in files.items()}
+                known[path] = [*(Counter(known[path]) - Counter(lines)).elements()]
+                survivors = Survivors(port, known, self._is_port)
+                return self._objection(Removal(path, tuple(lines)), survivors, port)
+        is_block = isinstance(op, ir.BlockDisable)
+        return "upstream may have kept the block's lines, with no condition" if is_block else ""
 
     def is_file_gone(self, step: int, path: bytes, lines: Sequence[bytes], port: Files) -> bool:
         """Tell whether a missing file is under no other name. `lines` are its own, if known."""
@@ -96,8 +115,10 @@ class Evidence:
         if why := survivors.of(removal):
             return why
         is_of_the_port = self._is_port and describes_the_port(removal.path)
-        if is_of_the_port and not self._asks_bmake and includes_another_port(port):
+        if is_of_the_port and self._witness is Witness.TEXT and includes_another_port(port):
             return "what it removes may have moved to another port that this one includes"
+        if self._witness is Witness.PERSON:
+            return "upstream seems to have made this removal"
         self.accepted.append(removal)
         return ""
 

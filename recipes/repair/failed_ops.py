@@ -21,6 +21,8 @@ from recipes.repair.hunks import Judged
 from recipes.repair.loaded import Files, in_memory
 from recipes.repair.removals import Removal, includes_another_port
 
+parsed = lru_cache(maxsize=1)(Makefile)  # ops that change nothing all ask about one text
+
 
 def removal_by(op: ir.Step, port: Files) -> Removal | None:
     """Return what an op would remove, if its file has neither that nor anything much like it."""
@@ -31,7 +33,7 @@ def removal_by(op: ir.Step, port: Files) -> Removal | None:
         lines = physical_lines(op.exact if isinstance(op, ir.LineRemove) else op.from_)
         is_gone = any(map(is_telling, lines)) and all(_is_gone(op.file, n, data) for n in lines)
         return Removal(op.file, tuple(lines)) if is_gone else None
-    if isinstance(op, ir.MkOp) and (line := _missing_line(op, Makefile(data))):
+    if isinstance(op, ir.MkOp) and (line := _missing_line(op, parsed(data))):
         return Removal(op.file, (line,))
     return None
 
@@ -136,6 +138,12 @@ def _sides(op: ir.MkOp | ir.TextOp) -> tuple[bytes, bytes]:
         case ir.TargetAppend():
             return op.name + b":", b"\n".join([op.name + b":", *op.recipe])
     return b"", b""
+
+
+def subject_lines(op: ir.MkOp, data: bytes) -> list[bytes]:
+    """Return the lines of the assignments, rules or blocks that an op names."""
+    lines = physical_lines(data)
+    return [line for start, stop in _subjects(op, data) for line in lines[start:stop]]
 
 
 def _subjects(op: ir.MkOp | ir.TextOp, data: bytes) -> Iterator[tuple[int, int]]:

@@ -10,10 +10,12 @@ from protocol.diagnostics import show
 from protocol.messages import NewFile
 from protocol.objects import Kind
 from protocol.typed_files import edited_text
-from recipes.migrate.quarters import with_removed_in
+from recipes.migrate.quarters import with_removed_in, without_removed_in
+from recipes.overlay import ir
 from recipes.overlay.manifest import read_manifest
 from recipes.overlay.spelling import DOPS, STATUS, TOML
 from recipes.repair.choices import Choice
+from recipes.repair.failed_ops import subject_lines
 from recipes.repair.loaded import Files, LoadedOverlay
 from recipes.repair.revision import Mend
 
@@ -23,8 +25,11 @@ _REPLACED = re.compile(
     rb"|instead|merge|integrate|include|flavou?r|succe|newer|fork|split|duplicate|migrate|upgrade"
     rb"|no longer (?:supported|maintained|needed)|rewritten|reimplement)"
 )
-_RENAMED = re.compile(rb"(?i)\b(?:renam|(?:re)?categor|nam(?:e|ing)\b|lowercase|typo)|^moved?\b")
-_NUMBER = re.compile(rb"\d+")
+_RENAMED = re.compile(
+    rb"(?i)\b(?:renam|naming|(?:re)?categor|lowercase|typo|name change)|^moved?(?: to \S+/\S+)?$"
+    rb"|\b(?:upstream|project|port|package|canonical|correct|better|new) name\b"
+)
+_NUMBER, _VERSION = re.compile(rb"\d+"), re.compile(rb"\d[\d.]*")
 
 
 def why_not_moved(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> bytes:
@@ -41,7 +46,7 @@ def why_not_moved(entries: dict[bytes, tuple[bytes, bytes]], origin: bytes) -> b
 
 def _is_rename(old: bytes, new: bytes, reason: bytes) -> bool:
     was, now = (origin.rpartition(b"/")[2].lower() for origin in (old, new))
-    is_other_version = was != now and _NUMBER.split(was) == _NUMBER.split(now)
+    is_other_version = was != now and _VERSION.split(was) == _VERSION.split(now)
     if b"@" in new or is_other_version or _REPLACED.search(reason):
         return False
     return was == now or _RENAMED.search(reason) is not None
@@ -50,9 +55,9 @@ def _is_rename(old: bytes, new: bytes, reason: bytes) -> bool:
 def earlier_versions(origins: Iterable[bytes], patched: Iterable[bytes]) -> dict[bytes, bytes]:
     """Map each of `origins` to the `patched` port of the same name with the next lower numbers."""
 
-    def numbers(origin: bytes) -> list[int]:
-        # Such as `029` stands for version 0.29.
-        return [0 if each.startswith(b"0") else int(each) for each in _NUMBER.findall(origin)]
+    def numbers(origin: bytes) -> list[float]:
+        """Read a number that begins with a zero, such as `029`, as the version 0.29."""
+        return [float(re.sub(rb"^0", b"0.", each)) for each in _NUMBER.findall(origin)]
 
     versions: dict[bytes, list[bytes]] = defaultdict(list)
     for origin in patched:
@@ -82,8 +87,8 @@ class Move:
 
     def __post_init__(self) -> None:
         files = _renamed(self.old.files, self.old.name, self.new.name)
-        if self.is_copy:  # STATUS tells of the old port's builds
-            files = {path: file for path, file in files.items() if path != STATUS}
+        if self.is_copy:
+            files = _without_history(files)
         files = {**self.new.files, **files}
         # A branch that has yet to make the move keeps the old overlay, and does not get the new.
         # Nothing is known of one that is named and not pinned, so that counts as such a branch.
@@ -97,6 +102,16 @@ class Move:
                 off.add(new.branch)
         self.overlay = self.new.with_files(_switched_off(files, off))
         self.others = [each.with_files(self.overlay.files) for each in self.new_elsewhere]
+
+    def overridden(self) -> list[bytes]:
+        """Return the variables that the overlay sets, and that differ between the two ports."""
+        old, new = self.old.upstream, self.new.upstream
+        return [
+            op.name
+            for op in self.overlay.steps
+            if isinstance(op, ir.VarSet) and op.file in old and op.file in new
+            if subject_lines(op, old[op.file].data) != subject_lines(op, new[op.file].data)
+        ]
 
     def completed(self, choice: Choice) -> Choice:
         """Return a choice for the new overlay, with what becomes of the old."""
@@ -121,6 +136,14 @@ def _renamed(files: Files, old: bytes, new: bytes) -> Files:
         **files,
         **{p: NewFile(files[p].kind, edited_text(files[p].data, rename)) for p in typed},
     }
+
+
+def _without_history(files: Files) -> Files:
+    """Return an overlay's files without what they tell of its port's builds and removal."""
+    kept = {path: file for path, file in files.items() if path not in (STATUS, TOML)}
+    if TOML in files and (text := without_removed_in(files[TOML].data)).strip():
+        kept[TOML] = NewFile(files[TOML].kind, text)
+    return kept
 
 
 def _switched_off(files: Files, branches: Iterable[str]) -> Files:

@@ -23,9 +23,8 @@ _COMMON_WORDS = {b"yes", b"no", b"on", b"off", b"if", b"else", b"endif", b"for",
 _REFERENCE = re.compile(rb"\$\{\w+\}|%%\w+%%|^@\w+")
 _ASSIGNMENT = re.compile(rb" *([\w${}.+-]+?)\s*[+?:!]?=")
 _HOLDS_PROSE = re.compile(rb"^(?:BROKEN|IGNORE|FORBIDDEN|DEPRECATED|COMMENT)|_DESC$")
-_INCLUDES_ANOTHER_PORT = re.compile(
-    rb'(?m)^\.\s*[-s]?include\s*"[^"]*(?:MASTERDIR|\.\.|:H|PORTSDIR)'
-)
+_QUOTED_INCLUDE = re.compile(rb'(?m)^\.\s*[-s]?include\s*"([^"]*)')
+_OWN_FILE = re.compile(rb"(?:\$\{(?:\.CURDIR|\.PARSEDIR|FILESDIR)\}/)?(?!.*\.\.)\w[\w./+-]*")
 _MOST_LINES_OF_A_RARE_WORD = 3
 
 
@@ -47,6 +46,13 @@ class Removal(NamedTuple):
             if words := _subject(line, is_makefile(self.path)) - staying:
                 yield words
 
+    def phrases(self) -> Iterator[bytes]:
+        """Yield each message that it removes, such as the value of `BROKEN`."""
+        for line in self.old:
+            found = _ASSIGNMENT.match(line)
+            if found and _HOLDS_PROSE.search(found[1]) and _words(line[found.end() :]):
+                yield folded(line[found.end() :])
+
     def values(self) -> Iterator[tuple[bytes, bytes]]:
         """Yield each variable that it takes a word from, with that word."""
         if is_makefile(self.path):
@@ -59,8 +65,9 @@ def describes_the_port(path: bytes) -> bool:
 
 
 def includes_another_port(files: Files) -> bool:
-    makefiles = (file.data for path, file in files.items() if is_makefile(path))
-    return any(map(_INCLUDES_ANOTHER_PORT.search, makefiles))
+    """Tell whether a port has a quoted include that is not plainly of one of its own files."""
+    makefiles = b"\n".join(file.data for path, file in files.items() if is_makefile(path))
+    return not all(map(_OWN_FILE.fullmatch, _QUOTED_INCLUDE.findall(makefiles)))
 
 
 class Survivors:
@@ -111,6 +118,9 @@ class _FreshLines:
             for line in self._lines:
                 for word in _words(line.partition(b"#")[0] if self._has_comments else line):
                     self._by_word[word].append(line)
+        for phrase in removal.phrases():
+            if found := next((line for line in self._lines if line.endswith(phrase)), None):
+                return found
         for words in removal.subjects():
             for word in sorted(words - self._known_words):
                 if 0 < len(self._by_word[word]) <= _MOST_LINES_OF_A_RARE_WORD:

@@ -26,7 +26,6 @@ from recipes.repair.writing import shared
 from recipes.stages import spec
 from recipes.stages.patching import FATAL, Patcher, read_patch, subject_in
 
-PASSED_OVER = (b".orig", b".rej", b"~", b",v")  # the framework applies no patch of such a name
 _FUZZY = diagnose(Code.W_LINT_PATCH_FUZZ, "it fits only with fuzz", "make it again")
 
 
@@ -108,7 +107,7 @@ class SourcePatches(LoadedOverlay):
 
     def patch_name(self, path: bytes) -> tuple[bytes, bytes]:
         name = self._from_top(path).replace(b"_", b"__").replace(b"/", b"_")
-        suffix = b".diff" if name.endswith(PASSED_OVER) else b""
+        suffix = b".diff" if name.endswith(spec.PASSED_OVER) else b""
         return join(self.patching.folder, b"patch-" + name), suffix
 
     def finished(self, files: Files) -> dict[bytes, NewFile]:

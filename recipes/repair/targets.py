@@ -12,13 +12,16 @@ from recipes.bmake.culprits import broken_framework
 from recipes.bmake.targets import uncached_on_problem
 from recipes.compose import framework
 from recipes.compose.arguments import arguments_of
-from recipes.compose.composed_tree import contents
+from recipes.compose.composed_tree import composed, contents
 from recipes.compose.hooks import through
 from recipes.compose.plan import read_overlay
+from recipes.compose.port import MAKEFILE
 from recipes.compose.tree import OVERLAYS
+from recipes.makefile import Form, Makefile
 from recipes.migrate.proof import Disproof, Proof
 from recipes.overlay.directory import TYPED_FILES
 from recipes.overlay.scopes import current_branch
+from recipes.repair.loaded import Files
 
 
 async def port_base(client: Client, label: Label) -> Output:
@@ -43,10 +46,10 @@ async def component_base(client: Client, label: Label) -> Output:
 @uncached_on_problem
 async def judge_framework(client: Client, label: Label) -> Output:
     """Make `//Mk:oracle`, which fails if the simplest port does not evaluate."""
-    (composed,) = await client.need([Label(label.path)])
-    is_judged = label.path == b"Mk" and composed.tree and await client.config_get(keys.ORACLE_ON)
+    (built,) = await client.need([Label(label.path)])
+    is_judged = label.path == b"Mk" and built.tree and await client.config_get(keys.ORACLE_ON)
     error = await broken_framework(client, b"misc/simplest") if is_judged else None
-    return Output(failed=bool(error) or composed.failed, diagnostics=[error] if error else [])
+    return Output(failed=bool(error) or built.failed, diagnostics=[error] if error else [])
 
 
 @uncached_on_problem
@@ -67,7 +70,24 @@ async def alike(client: Client, label: Label) -> Output:
             proof = Proof(client, subject, origin, before)
             if subject == origin or not await proof.error():
                 await proof.require_alike(after)
+            if subject != origin:
+                await _require_no_hidden_value(client, subject, before, after)
     except Disproof as disproof:
         error = diagnose(Code.E_MIGRATE, f"{disproof.cause}: {disproof.detail}", "")
         return Output(failed=True, diagnostics=[error])
     return Output()
+
+
+async def _require_no_hidden_value(client: Client, slave: bytes, meant: Files, made: Files) -> None:
+    """Raise Disproof if a `+=` has become `=`, for a variable that a slave may set."""
+
+    def operators(files: Files) -> dict[bytes, bytes]:
+        """Return the operator of each variable's first assignment."""
+        makefiles = (file.data for path, file in files.items() if path.endswith(MAKEFILE))
+        lines = (line for data in makefiles for line in reversed(Makefile(data).lines))
+        return {line.name: line.operator for line in lines if line.form is Form.ASSIGNMENT}
+
+    was, now = operators(meant), operators(made)
+    for name in operators(await contents(client, b"", await composed(client, slave))):
+        if (was.get(name), now.get(name)) == (b"+=", b"="):
+            raise Disproof("a variable differs", f"{show(slave)} sets {show(name)} too")

@@ -23,7 +23,7 @@ from recipes.patch.place import Placed, patched
 from recipes.patch.rewrite import rewritten
 from recipes.patch.search import File
 from recipes.repair import failed_ops
-from recipes.repair.evidence import Evidence, is_needless
+from recipes.repair.evidence import Evidence, Witness, is_needless
 from recipes.repair.hunks import Judged, by_hunks, edits_of, has_conflict, merged_text, three_ways
 from recipes.repair.loaded import Files, LoadedOverlay, Style, files_of
 from recipes.repair.revision import MendKind, Revision
@@ -61,17 +61,14 @@ class Unsettled(NamedTuple):
 
 
 class Walk:
-    """One pass over an overlay's steps. `earlier` has the same overlay on earlier upstreams.
-
-    `asks_bmake` promises that bmake will be asked about the walk's `removals`.
-    """
+    """One pass over an overlay's steps. `earlier` has the same overlay on earlier upstreams."""
 
     def __init__(
         self,
         overlay: LoadedOverlay,
         effort: Effort,
         earlier: Sequence[LoadedOverlay] = (),
-        asks_bmake: bool = False,
+        witness: Witness = Witness.TEXT,
     ) -> None:
         self.overlay = overlay
         self.revision = Revision()
@@ -80,7 +77,7 @@ class Walk:
         self.failed: set[int] = set()  # the steps that composing would fail on
         self._effort = effort
         self._earlier = earlier
-        self._evidence = Evidence(overlay, earlier, asks_bmake)
+        self._evidence = Evidence(overlay, earlier, witness)
         self._port = overlay.folder(overlay.base)
         for step in self._order():
             self._take(step)
@@ -114,13 +111,15 @@ class Walk:
         elif failure:
             self._mend_op(step, failure)
         elif is_tidying and Code.W_APPLY_ALREADY_REPLACED in codes:
-            if not self._merge_op(step):
+            former = self._former_change(step)
+            if not (former and self._merge_op(step, former)):
                 self.revision.doubts.append((step, _message(remarks[0])))
         elif is_tidying and Code.W_LINT_PATCH_UPSTREAM in codes:
             self._drop_repeated(step, before, codes[Code.W_LINT_PATCH_UPSTREAM])
         elif is_tidying and not remarks and self._is_upstreams(step, before):
             port.entries = dict(before)
-            self._drop(step, "upstream has its result")
+            has = f"no {quote(op.path)}" if isinstance(op, ir.Purge) else "its result"
+            self._drop(step, f"upstream has {has}")
         else:
             after = files_of(port)
             paths = differing(before, after, respace=False)
@@ -132,6 +131,8 @@ class Walk:
         """Tell whether a step has changed nothing, and would change nothing in upstream's port."""
         overlay, op = self.overlay, self.overlay.steps[step]
         if differing(before, files_of(self._port), respace=True) or not is_needless(op, before):
+            return False
+        if isinstance(op, ir.Purge) and not self._evidence.is_file_gone(step, op.path, (), before):
             return False
         remarks = overlay.apply(op, alone := overlay.folder(overlay.base))
         return not remarks and not differing(overlay.base, files_of(alone), respace=True)
@@ -228,15 +229,14 @@ class Walk:
         op, why = self.overlay.steps[step], _message(failure)
         is_missing = failure.diagnostic and failure.diagnostic.code is Code.E_APPLY_MISSING_SUBJECT
         if self._effort is not Effort.NONE:
-            merged = self._merge_op(step)
-            if merged:
+            former = self._former_change(step)
+            if former and self._merge_op(step, former):
                 return
-            if is_missing and merged is None:
-                objection = self._evidence.against_dropping(step, self._files)
-                if objection is None:
+            if is_missing and not former:
+                if not (need := self._evidence.why_needed(step, self._files)):
                     self._drop(step, "upstream has done the same")
                     return
-                why += objection and f"; {objection}"
+                why += f"; {need}"
         path = _path_of(op)
         old = self._files.get(path)
         if old and old.kind.is_regular and isinstance(op, ir.MkOp | ir.TextOp):
@@ -244,36 +244,34 @@ class Walk:
         else:
             self.unsettled.append(Unsettled(step, why))
 
-    def _merge_op(self, step: int) -> bool | None:
-        """Merge a `text` op three ways, and tell whether that has settled it.
+    def _former_change(self, step: int) -> tuple[bytes, bytes] | None:
+        """Return a `text` op's file before and after it, on an earlier upstream where it applied.
 
-        Return None if it applies to no earlier upstream. An `mk` op is never merged, since it
-        means more than the lines that it once changed.
+        An `mk` op is never merged, since it means more than the lines that it once changed.
         """
         op = self.overlay.steps[step]
-        old = self._files.get(path := _path_of(op))
-        if old is None or not isinstance(op, ir.TextOp):
-            return None
-        for overlay in self._earlier:
-            was = overlay.files_before(step)
-            if (
-                overlay.apply(op, folder := overlay.folder(was))
-                or folder.read(path) == was[path].data
-            ):
-                continue
-            judged = three_ways(path, file := File(old.data), was[path].data, folder.read(path))
-            judged = self._evidence.reviewed(step, path, judged, (), self._files)
-            if has_conflict(judged):
-                return False
-            if (new := merged_text(file, judged)) == old.data:
-                self._drop(step, "upstream has done the same")
-                return True
-            if ops := edit_ops(path, old.data, new, respace=False):
-                self.revision.replaced[step] = ops
-                self._note("merged", step, "it is written anew for upstream's text")
-                self._visit(step, path, old, NewFile(old.kind, new), judged)
-            return bool(ops)
+        if isinstance(op, ir.TextOp) and (path := _path_of(op)) in self._files:
+            for overlay in self._earlier:
+                folder = overlay.folder(was := overlay.files_before(step))
+                if not overlay.apply(op, folder) and folder.read(path) != was[path].data:
+                    return was[path].data, folder.read(path)
         return None
+
+    def _merge_op(self, step: int, former: tuple[bytes, bytes]) -> bool:
+        """Merge what an op once did into its file, and tell whether that has settled it."""
+        old = self._files[path := _path_of(self.overlay.steps[step])]
+        judged = three_ways(path, file := File(old.data), *former)
+        judged = self._evidence.reviewed(step, path, judged, (), self._files)
+        if has_conflict(judged):
+            return False
+        if (new := merged_text(file, judged)) == old.data:
+            self._drop(step, "upstream has done the same")
+            return True
+        if ops := edit_ops(path, old.data, new, respace=False):
+            self.revision.replaced[step] = ops
+            self._note("merged", step, "it is written anew for upstream's text")
+            self._visit(step, path, old, NewFile(old.kind, new), judged)
+        return bool(ops)
 
     @property
     def _files(self) -> Files:

@@ -44,7 +44,6 @@ _NAMES_A_PATCH = re.compile(rb"(?m)^[^#\n]*(?<![\w-])patch-")
 _CHECKSUM = re.compile(rb"^(SHA256|SIZE) \((.*)\) = ([0-9a-fA-F]+)\s*$", re.MULTILINE)
 _STRIP = re.compile(rb"(?:^|[\s:])-p ?(\d)")
 _ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|directory|fuzz))")
-_IGNORED = (b".orig", b".rej", b"~", b",v")
 
 
 @uncached_on_problem
@@ -187,7 +186,9 @@ class _Port:
         return {
             join(path, name): entry
             for name, entry in (await self._client.tree(node.tree)).items()
-            if name.startswith(b"patch-") and not name.endswith(_IGNORED) and not entry.is_tree
+            if name.startswith(b"patch-")
+            and not name.endswith(spec.PASSED_OVER)
+            and not entry.is_tree
         }
 
     async def _place(self, path: bytes) -> bytes:

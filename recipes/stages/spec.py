@@ -22,6 +22,7 @@ TREE = b"tree"  # and the one that has what bmake read outside the framework, bu
 # The entries of `:prepared` and `:excerpt`. The doubt says why the sources may not be as the
 # framework would have them. It is always there, so that the output is never empty.
 SOURCES, DISTFILES, DOUBT = b"sources", b"distfiles", b"doubt"
+PASSED_OVER = (b".orig", b".rej", b"~", b",v")  # the framework applies no patch of such a name
 
 
 class Spec(msgspec.Struct, frozen=True):

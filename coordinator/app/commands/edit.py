@@ -15,7 +15,7 @@ from coordinator.workspace.work_directories import Opening
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
 from protocol.labels import Label
 from protocol.messages import NewFile
-from protocol.objects import Node, join
+from protocol.objects import Node, join, within
 from recipes.repair import leftover_markers, rejected_path, with_edits, with_rejections
 
 
@@ -99,6 +99,7 @@ def _merge(
     """Carry the user's edits into `wanted`. Return by path the conflicts that have no markers."""
     session, blobs, whys = bench.session, bench.session.store.blobs, {}
     files: dict[bytes, NewFile | None] = {}
+    new = sorted(wanted.keys() - given.keys())
     for path in edited:
         files[path] = session.read_file(found.get(path))
         if offer.nodes.get(path) != (node := given.get(path)):
@@ -107,6 +108,11 @@ def _merge(
             files[path], why = with_edits(session.read_file(wanted.get(path)), old, files[path])
             if why:
                 whys[path] = why
+        # One side may have a file where the other has a directory.
+        clashes = [other for other in new if within(other, path) != within(path, other)]
+        if files[path] and clashes:
+            files |= dict.fromkeys(clashes)
+            whys[path] = f"it stands in the place of {show(clashes[0])}, which is new"
     if whys:  # `save` refuses while that file is there
         path = rejected_path(offer.walk.overlay)
         files[path] = with_rejections(files.get(path) or offer.files.get(path), whys)

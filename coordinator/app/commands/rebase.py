@@ -29,6 +29,7 @@ from recipes.repair import (
     LoadedOverlay,
     Move,
     Walk,
+    Witness,
     choices_for,
     is_plain,
     why_not_moved,
@@ -122,9 +123,9 @@ class Rebasing:
         others = await bench.load_others(overlays)
         olds = {move.old.name: move.old for move in moves.values()}
         failing = {name: each for name, each in overlays.items() if each.composed is None}
-        earlier = await bench.load_earlier(failing | olds, self._earlier)
+        earlier = await bench.load_earlier(overlays | olds, self._earlier)
         candidates = {
-            name: Candidate(self._choices(each, earlier.get(name, []), others[name]), others[name])
+            name: Candidate(self._choices(each, earlier[name], others[name]), others[name])
             for name, each in overlays.items()
         }
         for place, move in moves.items():
@@ -161,7 +162,8 @@ class Rebasing:
     ) -> Iterator[Choice]:
         bases = [replace(overlay, upstream=base) for base in earlier]
         asks_bmake = self._bench.session.has_oracle and b"/" in overlay.name
-        walk = self._walks[overlay.name] = Walk(overlay, Effort.TIDY, bases, asks_bmake)
+        witness = Witness.BMAKE if asks_bmake else Witness.TEXT
+        walk = self._walks[overlay.name] = Walk(overlay, Effort.TIDY, bases, witness)
         if walk.unsettled or overlay.errors or not (walk.revision or is_new):
             return
         assumptions = Assumptions.of(walk) if asks_bmake else None

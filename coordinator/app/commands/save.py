@@ -147,7 +147,9 @@ async def _save_port(
     if choice := verdicts.taken.get(name):
         if choice.overlay.files != overlay.files:
             bench.take(choice)
-        return [msgspec.structs.replace(each, severity="warning") for each in verdicts.doubts]
+        blocked = await bench.failing_framework() if b"/" in name else None
+        doubts = [blocked] if blocked else verdicts.doubts
+        return [msgspec.structs.replace(each, severity="warning") for each in doubts]
     if refusal := verdicts.refused.get(name):
         message = f"the edited port does not hold, so nothing was saved: {refusal.message}"
         remedy = "mend it in the work directory. `--oracle-profile off` saves it without bmake"

@@ -25,7 +25,16 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, join, within
 from recipes import keys
-from recipes.repair import Effort, Files, LoadedOverlay, Marked, Walk, mean_the_same, with_markers
+from recipes.repair import (
+    Effort,
+    Files,
+    LoadedOverlay,
+    Marked,
+    Walk,
+    Witness,
+    mean_the_same,
+    with_markers,
+)
 from store.trees import Change
 
 Nodes = Mapping[bytes, Node]
@@ -58,9 +67,13 @@ def walk_for_editing(overlay: LoadedOverlay, earlier: list[Files]) -> tuple[Walk
 
     If so, nothing is merged: that is for `rebase`, and saving with no edit must write nothing.
     """
-    walk = Walk(overlay, Effort.MERGE, [replace(overlay, upstream=base) for base in earlier])
-    is_mendable = bool(walk.failed) and not walk.unsettled
-    return Walk(overlay, Effort.NONE) if is_mendable else walk, is_mendable
+    bases = [replace(overlay, upstream=base) for base in earlier]
+    walk = Walk(overlay, Effort.MERGE, bases)
+    if walk.failed and not walk.unsettled:
+        return Walk(overlay, Effort.NONE), True
+    if walk.removals:  # `save` would drop them, and nobody would have confirmed that
+        walk = Walk(overlay, Effort.MERGE, bases, Witness.PERSON)
+    return walk, False
 
 
 async def make_offer(bench: Workbench, opening: Opening) -> tuple[Offer, bool, list[Diagnostic]]:
@@ -143,8 +156,10 @@ class WorkDirectory:
         return nodes
 
     def _is_passed_over(self, path: bytes, node: Node, offer: Offer) -> bool:
-        if path.endswith(_LEFTOVERS) or not offer.sources:
-            return path.endswith(_LEFTOVERS)
+        if path.endswith(_LEFTOVERS):
+            return True
+        if not offer.sources:
+            return False
         # No patch can make a binary file, nor an empty one, since the framework deletes those.
         data = self._session.content.get(node.blob)
         return not data or b"\0" in data

@@ -13,7 +13,7 @@ from coordinator.app.report import add_work, work_of
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
 from protocol import globs
-from protocol.diagnostics import Code, Diagnostic, Problem, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile
 from protocol.objects import Node, directory, join
@@ -72,6 +72,18 @@ class Workbench:
         } - self.aside.keys()
         self.aside |= dict.fromkeys(paths)
         return bool(paths)
+
+    async def failing_framework(self) -> Diagnostic | None:
+        """Return a warning if bmake is to prove a port, and cannot since `special/Mk` fails."""
+        if not self.session.has_oracle:
+            return None
+        labels = [Label(b"Mk", branch=self.here.branch)]
+        await self.session.read(labels)
+        if not (await self.session.resolve(labels))[0].outcome.failed:
+            return None
+        message = "bmake cannot evaluate the port, since special/Mk does not compose"
+        remedy = "mend that first, with `dports rebase Mk` or `dports edit Mk`"
+        return diagnose(Code.W_ORACLE_BLOCKED, message, remedy)
 
     def is_replaced(self, name: bytes) -> bool:
         """Tell whether a hook makes a port instead of its overlay."""

@@ -83,6 +83,8 @@ def copy(shared: BuildOptions, source: str, destination: str, writes: bool) -> i
     account = list(repair_lines(result.repairs))
     for each in result.declined:
         account.append(f"the copy needs `dports edit {name}`, since {each.cause}: {each.detail}")
+    if result.ok and not answer.edits:
+        account.append(f"{name} needs no overlay, since upstream has all of the changes")
     if any(b"/dragonfly/" in edit.path for edit in answer.edits):
         account.append(f"its source patches are not tried: run `dports rebase {name} --patches`")
     print_proposal(shared, answer, [*account, *outcome(answer, "copied", "--write")])

@@ -49,7 +49,9 @@ def _histories(makefile: Makefile) -> dict[bytes, list[_Event]]:
         rule = line.name if line.form is Form.RULE else rule
         names = _read_at_once(line)
         names |= reach(names, lambda name: references.get(name, ()))
-        is_barrier = _ANY in names
+        # A variable that an include has set may refer to any other.
+        expands = bool(names) and (b"$" in line.text or b"empty" in line.text)
+        is_barrier = _ANY in names or (barriers > 0 and expands)
         if line.form is Form.ASSIGNMENT and line.top_level and not is_barrier:
             _assign(histories[line.name], line, barriers)
             names.discard(line.name)
@@ -69,7 +71,10 @@ def _histories(makefile: Makefile) -> dict[bytes, list[_Event]]:
 
 
 def _assign(history: list[_Event], line: Line, barriers: int) -> None:
-    """Add an assignment to a history, in one form for all that come to the same."""
+    """Add an assignment to a history, in one form for all that come to the same.
+
+    A first `+=` counts as `=`, which `mk add` writes. They differ only if make.conf sets the name.
+    """
     comment = split_value(line.value)[1]
     value = evenly_spaced(line.value).removesuffix(evenly_spaced(comment)).rstrip()
     event = _Event(barriers, line.operator, value, comment)

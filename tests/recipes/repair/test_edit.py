@@ -69,6 +69,14 @@ def test_what_rebase_could_mend_is_marked_too_so_that_no_edit_saves_nothing(port
     assert save(ports, status=2).report["changes"] == []
 
 
+def test_a_removal_beside_a_conflict_is_not_dropped_unseen(ports):
+    with_diff(ports, "MIT", "BSD", "mk unset NO_ARCH")
+    drift(ports, "MIT", "ISC")
+    drift(ports, "NO_ARCH=\tyes\n", "")
+    opened = ports.ask("edit", "net/ping").report
+    assert (len(opened["conflicts"]), opened["repairs"]) == (2, [])
+
+
 def test_each_failed_op_is_written_anew_where_it_stood(ports):
     ports.port("net/ping", *LINES)
     put(ports.freebsd, {"net/ping/pkg-plist": "lib/freebsd2/a\nlib/freebsd2/bbbbbbbb\n"})
@@ -122,6 +130,20 @@ def test_a_new_change_is_an_mk_op_where_bmake_agrees(ports, old, new, ops):
         assert ports.built("net/ping") == edited
     else:
         assert ops_of(ports) == ops
+
+
+def test_an_append_stays_one_if_a_slave_may_set_its_variable(ports):
+    ports.slave("net/pong", "net/ping", ".if defined(WITH_X)", "LIBS=\t-lz", ".endif")
+    replace_in(ports.edit("net/ping") / "Makefile", ".include", "LIBS+=\t-lkvm\n.include")
+    save(ports)
+    assert ports.show("net/pong", "LIBS", "--config", "make.WITH_X=1") == ["-lz -lkvm"]
+
+
+def test_a_saved_gitignore_hides_nothing_of_the_overlay(ports):
+    ports.use_git()
+    put(ports.edit("net/ping"), {"files/.gitignore": "*\n"})
+    save(ports)
+    assert ports.built("net/ping")["files/.gitignore"] == "*\n"
 
 
 def test_an_edit_of_what_an_op_wrote_changes_that_op(ports):
@@ -180,11 +202,11 @@ def test_a_merge_keeps_both_sides_or_stops_the_save(ports):
     theirs, ours = numbers.replace("17", "theirs"), numbers.replace("2\n", "ours\n", 1)
     put(ports.freebsd / "net/ping", {"a": numbers, "b": numbers, "binary": "\0", "gone": numbers})
     work = ports.edit("net/ping")
-    put(work, {"a": Executable(ours), "b": ours, "binary": "\0ours", "gone": None})
+    put(work, {"a": Executable(ours), "b": ours, "binary": "\0ours", "gone": None, "n": ""})
     changed = {"a": theirs, "b": Executable(theirs), "binary": "\0theirs", "gone": theirs}
-    put(ports.freebsd / "net/ping", changed)
+    put(ports.freebsd / "net/ping", changed | {"n/x": ""})
     conflicts = ports.ask("edit", "net/ping", "--merge").report["conflicts"]
-    assert [each["path"] for each in conflicts] == ["binary", "gone", "REJECTED.dports"]
+    assert [each["path"] for each in conflicts] == ["binary", "gone", "n", "REJECTED.dports"]
     assert contents(work)["a"] == contents(work)["b"] == ("0o755", ours.replace("17", "theirs"))
     assert save(ports, status=2).codes == ["E_SAVE_MARKERS"]
 

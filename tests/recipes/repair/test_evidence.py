@@ -16,15 +16,15 @@ def plain(files):
     return {path.encode(): NewFile(Kind.FILE, text.encode()) for path, text in files.items()}
 
 
+def load(overlay, upstream):
+    return LoadedOverlay(b"net/ping", plain(overlay), plain(upstream), "@2025Q2", policy())
+
+
 def rebased(overlay, upstream, earlier=None):
-    """The overlay after a walk with no bmake, or None if it leaves a step for a person."""
-    loaded, before = (
-        LoadedOverlay(b"net/ping", plain(overlay), plain(files or {}), "@2025Q2", policy())
-        for files in (upstream, earlier)
-    )
-    walk = Walk(loaded, Effort.TIDY, [before] if earlier else [])
-    is_left = walk.unsettled or walk.revision.doubts
-    return None if is_left else loaded.with_files(shared(loaded, walk.revision))
+    """The overlay after a walk with no bmake, or None if a step has a conflict."""
+    loaded = load(overlay, upstream)
+    walk = Walk(loaded, Effort.TIDY, [load(overlay, earlier)] if earlier else [])
+    return None if walk.unsettled else loaded.with_files(shared(loaded, walk.revision))
 
 
 def around(lines, below=""):
@@ -39,6 +39,7 @@ LIVES_ON = [
     ("LDFLAGS+=\t-lthr", {"flags.mk": "LIBS=\t-lthr\n"}),
     ("PLIST_FILES=\tsbin/jail", {"pkg-plist": "%%JAIL%%sbin/jail\n"}),
     ("LDFLAGS+=\t-lthr", {"Makefile": '.include "${MASTERDIR}/Makefile"\n'}),
+    ("LDFLAGS+=\t-lthr", {"Makefile": '.include "${COMMON}/Makefile.common"\n'}),
     ("\t${CP} one two", {"files/install.sh": "${CP} one two\n"}),
 ]
 IS_GONE = [
@@ -75,6 +76,37 @@ def test_an_op_is_not_dropped_if_the_earlier_upstream_shows_its_line_replaced():
     assert rebased(overlay, {"Makefile": around("")}, earlier).steps == ()
 
 
+@pytest.mark.parametrize(
+    ("op", "before", "now"),
+    [
+        ("mk unset LDFLAGS", "LDFLAGS+=\t-lgnuregex\n", "LIBS+=\t-lgnuregex\n"),
+        ("mk unset BROKEN", "BROKEN=\tneeds a jail\n", "IGNORE=\tneeds a jail\n"),
+        ("mk target remove post-patch", "post-patch:\n\tfix it\n", "pre-build:\n\tfix it\n"),
+        (
+            'mk disable-if condition "${V} > 12"',
+            ".if ${V} > 12\nL=\t-lkvm\n.endif\n",
+            "L=\t-lkvm\n",
+        ),
+    ],
+)
+def test_an_op_stays_if_what_it_took_from_the_earlier_upstream_lives_on(op, before, now):
+    overlay, earlier = {"overlay.dops": f"port net/ping\n{op}\n"}, {"Makefile": around(before)}
+    assert rebased(overlay, {"Makefile": around(now)}, earlier) is None
+    assert rebased(overlay, {"Makefile": around("")}, earlier).steps == ()
+
+
+def test_a_block_that_is_gone_is_no_evidence_without_an_earlier_upstream():
+    overlay = {"overlay.dops": 'port net/ping\nmk disable-if condition "${V} > 12"\n'}
+    assert rebased(overlay, {"Makefile": around("")}) is None
+
+
+@pytest.mark.parametrize("now", ["a\nb\ntheirs\nours\n", "ours\ntheirs\na\nb\n"])
+def test_a_line_that_upstream_has_added_further_out_at_the_same_end_is_reported(now):
+    overlay = {"diffs/a.diff": diff("pkg-plist", "a\nb\n", now.replace("theirs\n", ""))}
+    (found,) = load(overlay, {"Makefile": "", "pkg-plist": now}).findings
+    assert found.diagnostic.code == "W_LINT_PATCH_UPSTREAM"
+
+
 @pytest.mark.parametrize(("name", "left"), [("files/patch-lib_net.c", 1), ("files/other", 0)])
 def test_a_line_of_remove_stays_if_its_file_was_only_renamed(name, left):
     overlay = {"diffs/REMOVE": "files/patch-src_net.c\n"}
@@ -97,6 +129,9 @@ def test_an_add_stays_if_an_eval_may_take_its_word_out(value, left):
         ("lang/a24|lang/a26|Renamed for the update", False),
         ("net/a|net/b|a was succeeded by b", False),
         ("net/a|net/b|Switch to an active project", False),
+        ("net/a|net/b|Move to the actively developed b", False),
+        ("lang/a1.9|lang/a2|Renamed", False),
+        ("net/a|net/b|Its domain name has lapsed", False),
         ("net/a|net/b|", False),
         ("net/a|net/b@x11|Renamed", False),
     ],
@@ -119,7 +154,7 @@ def random_section(chance):
     return [*above, *removed, *below], [*above, *added, *below]
 
 
-@pytest.mark.parametrize("seed", range(rounds(3, 200)))
+@pytest.mark.parametrize("seed", range(rounds(10, 200)))
 def test_a_patch_that_upstream_has_taken_wholly_or_in_part_is_applied_once_or_fails(seed):
     chance, repairs = random.Random(seed), 0
     for _ in range(100):
@@ -137,8 +172,12 @@ def test_a_patch_that_upstream_has_taken_wholly_or_in_part_is_applied_once_or_fa
         overlay = {"diffs/a.diff": diff("a.c", file_with(()), file_with(every))}
         top = "/* new */\n" * chance.choice([0, 0, 3])
         taken = chance.sample(every, chance.randint(1, len(sections)))
-        repaired = rebased(overlay, {"Makefile": "", "a.c": top + file_with(taken)})
-        if repaired and repaired.composed:
+        upstream = {"Makefile": "", "a.c": top + file_with(taken)}
+        after = rebased(overlay, upstream) or load(overlay, upstream)
+        if after.composed and after.composed[b"a.c"].data.decode() == top + file_with(every):
             repairs += 1
-            assert repaired.composed[b"a.c"].data.decode() == top + file_with(every)
+        elif after.composed:
+            # The rule of composing lets a hunk go to a twin of its place. It must not be silent.
+            assert after.files == plain(overlay)
+            assert "W_LINT_PATCH_UPSTREAM" in [each.diagnostic.code for each in after.findings]
     assert repairs > 70

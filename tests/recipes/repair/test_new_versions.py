@@ -17,10 +17,11 @@ from recipes.repair import earlier_versions
         ("devel/go121", None),
         ("lang/py310-db", "lang/py39-db"),
         ("lang/py040-db", None),
+        ("devel/tool030", "devel/tool029"),
     ],
 )
 def test_the_earlier_version_is_the_next_lower_one_of_that_name(origin, earlier):
-    patched = [b"lang/go119", b"lang/go120", b"lang/py39-db"]
+    patched = [b"lang/go119", b"lang/go120", b"lang/py39-db", b"devel/tool029"]
     found = earlier_versions([origin.encode()], patched)
     assert found.get(origin.encode()) == (earlier and earlier.encode())
 
@@ -80,3 +81,27 @@ def test_a_copy_with_a_conflict_is_made_for_edit_to_settle(patched):
 )
 def test_what_cannot_be_copied_is_refused(patched, source, destination, words):
     assert words in patched.ask("migrate", "copy", source, destination, status=1).stderr
+
+
+def test_a_copy_is_not_made_if_the_new_version_has_all_of_it(patched):
+    patched.port("devel/go121", *(line.replace("-lthr", "-pthread") for line in LINES))
+    drift(patched, "gmake", "gmake ssl", "devel/go121/Makefile")
+    assert patched.ask("migrate", "copy", "devel/go120", "devel/go121").report["changes"] == []
+
+
+def test_a_copy_has_no_removed_in_and_names_a_value_that_it_would_override(ports):
+    for version in ("120", "121"):
+        ports.port(f"devel/go{version}", f"PORTVERSION=\t{version}")
+    ports.overlay("devel/go120", 'mk set PORTVERSION "120.3"')
+    put(ports.delta, {"ports/devel/go120/overlay.toml": 'removed_in = ["@2025Q2"]\n'})
+    run = ports.ask("migrate", "copy", "devel/go120", "devel/go121", "--write", status=2)
+    assert run.report["declined"][0]["detail"] == "PORTVERSION"
+    assert list(overlay_of(ports, "devel/go121")) == ["overlay.dops"]
+
+
+def test_a_failing_framework_is_named_as_the_cause(patched):
+    put(patched.delta, {"special/Mk/diffs/a.diff": "no diff\n"})
+    run = patched.ask("migrate", "copy", "devel/go120", "net/ping", status=None)
+    assert "dports edit Mk" in run.report["diagnostics"][0]["remedy"]
+    put(patched.edit("devel/lib"), {"files/new": "text\n"})
+    assert patched.ask("save", "devel/lib").codes == ["W_ORACLE_BLOCKED"]

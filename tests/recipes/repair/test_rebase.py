@@ -281,6 +281,9 @@ def test_a_replacement_whose_from_is_gone_is_reported_and_kept(ports):
     assert ports.ask("build", "net/ping").codes == ["W_APPLY_ALREADY_REPLACED"]
     report = rebase(ports).report
     assert (report["changes"], "`-lthr`" in report["declined"][0]["detail"]) == ([], True)
+    ports.port("net/ping", "LDFLAGS+=\t-lthr")
+    two_quarters(ports, lambda: drift(ports, "-lthr", "-pthread"))
+    assert kinds(rebase(ports)) == ["dropped", "scoped"]
 
 
 def test_steps_stay_for_a_branch_that_they_name_and_that_is_not_pinned(ports):

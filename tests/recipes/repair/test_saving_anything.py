@@ -125,7 +125,7 @@ def random_paragraph(chance):
     if chance.random() < 0.6:
         return random_assignment(chance)
     name = chance.choice(NAMES)
-    test = chance.choice(["1", f"defined({name})", f"!empty({name}:Mx)"])
+    test = chance.choice(["1", f"defined({name})", f"!empty({name}:Mx)", "!empty(ALL:Mx)"])
     block = f".if defined(WITH_X) && {test}\n{random_assignment(chance)}.endif\n"
     return chance.choice([block, block, '.include "options.mk"\n'])
 
@@ -141,7 +141,13 @@ def values_under_each_option(folder, makefile):
 @pytest.mark.parametrize("seed", range(rounds(2, 100)))
 def test_saved_mk_ops_mean_what_the_edit_does_under_other_options_too(tmp_path, seed):
     chance, with_mk_ops = random.Random(seed), 0
-    put(tmp_path, {"options.mk": ".if defined(WITH_X)\nA+= o\nB:= ${B} o\n.endif\n", "end.mk": ""})
+    put(
+        tmp_path,
+        {
+            "options.mk": "ALL= ${C} ${D}\n.if defined(WITH_X)\nA+= o\nB:= ${B} o\n.endif\n",
+            "end.mk": "",
+        },
+    )
     for _ in range(100):
         paragraphs = ["NAME=\tping\n", *(random_paragraph(chance) for _ in range(4))]
         old = {b"Makefile": plain("".join([*paragraphs, '.include "end.mk"\n']).encode())}
@@ -159,3 +165,10 @@ def test_saved_mk_ops_mean_what_the_edit_does_under_other_options_too(tmp_path, 
                 tmp_path, meant
             )
     assert with_mk_ops > 5
+
+
+def test_a_line_stays_above_a_conditional_that_may_read_it_through_an_include():
+    text = '.include "options.mk"\n{}.if !empty(ALL:Mx)\nA= 1\n.endif\n.include "end.mk"\n'
+    old, new = ({b"Makefile": plain(text.format(line).encode())} for line in ("", "D:=\tx\n"))
+    walk = Walk(LoadedOverlay(b"net/ping", {}, old, "@2025Q2", policy()), Effort.NONE)
+    assert next(choices_giving(walk, new, [], (), is_sturdy=True)).overlay.composed == new

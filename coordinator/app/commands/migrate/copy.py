@@ -7,7 +7,7 @@ from coordinator.app.commands.rebase import Rebasing
 from coordinator.app.repair.workbench import Workbench
 from coordinator.app.session import Session
 from protocol.diagnostics import Code, Diagnostic, Problem, show
-from recipes.repair import Choice, Effort, LoadedOverlay, Move, Walk, is_plain, shared
+from recipes.repair import Choice, Effort, LoadedOverlay, Move, Walk, Witness, is_plain, shared
 
 
 async def copy(session: Session, request: api.Copy, warnings: list[Diagnostic]) -> api.Proposed:
@@ -16,16 +16,21 @@ async def copy(session: Session, request: api.Copy, warnings: list[Diagnostic]) 
     loaded, others = await bench.load(names), await bench.load_others(names)
     old, new = (loaded[name] for name in names)
     _require_copyable(bench, old, new)
+    if blocked := await bench.failing_framework():
+        raise Problem(Code.E_EVALUATION_BLOCKED, blocked.message, blocked.remedy)
     move = Move(old, new, others[old.name], others[new.name], is_copy=True)
     await Rebasing(bench, None).repair([], {new.name: move})
-    if not bench.draft.files:
-        walk = Walk(move.overlay, Effort.TIDY, [replace(move.overlay, upstream=old.upstream)])
+    if not bench.draft.result.origins:
+        earlier = [replace(move.overlay, upstream=old.upstream)]
+        walk = Walk(move.overlay, Effort.TIDY, earlier, Witness.PERSON)
         if walk.unsettled:
             files = shared(move.overlay, walk.revision)
             choice = Choice(move.overlay.with_files(files), walk.revision.mends)
         else:  # bmake has refused what the walk would do
             choice = Choice(move.overlay, [])
         bench.take(move.completed(choice))
+    if overridden := ", ".join(map(show, move.overridden())):
+        bench.leave(new.name, "it sets what differs between the two ports", overridden)
     return bench.answer(warnings)
 
 
@@ -38,9 +43,6 @@ def _require_copyable(bench: Workbench, old: LoadedOverlay, new: LoadedOverlay) 
     elif not old.is_of_changes:
         why = f"the overlay of {source} is a mask, a lock or a dport, and has nothing to rebase"
         remedy = f"write the overlay of {destination} by hand"
-    elif not old.is_used:
-        why = f"`removed_in` switches the overlay of {source} off on {old.branch}"
-        remedy = "take that branch out of its overlay.toml, until the copy is made"
     elif not new.upstream:
         why, remedy = f"upstream has no {destination} on {new.branch}", "check it, and --target"
     elif not is_plain(new.files) or bench.is_replaced(new.name):
