@@ -24,6 +24,9 @@ from recipes.overlay import dsl, ir
 from recipes.patch.parse import parse
 from recipes.patch.place import place
 from recipes.patch.search import File
+from recipes.patch.write import unified
+from recipes.policy import policy
+from recipes.repair import Effort, LoadedOverlay, Walk, choices_giving
 from store import Store
 from store.traces import Deep, Input, Reads
 
@@ -168,6 +171,37 @@ def test_checking_many_payload_files(benchmark, count):
     files = {b"dragonfly/patch-%d" % n: m.NewFile(Kind.FILE, b"x") for n in range(count)}
     steps = [ir.FileMaterialize(src=path, dst=path) for path in files]
     assert benchmark(_checked, steps, {}, files) == []
+
+
+def _list_with(count, *marks):
+    """A packing list of ten lines for each hunk. Each mark changes one line of every ten."""
+    prefixes = dict(marks)
+    lines = (prefixes.get(n % 10, b"") + b"share/%06d\n" % n for n in range(10 * count))
+    return b"".join(lines)
+
+
+def _with_a_diff(count, upstream):
+    text = unified(b"pkg-plist", b"pkg-plist", _list_with(count), _list_with(count, (5, b"ours/")))
+    files = {b"diffs/a.diff": m.NewFile(Kind.FILE, text)}
+    base = {b"pkg-plist": m.NewFile(Kind.FILE, upstream)}
+    return LoadedOverlay(b"a/b", files, base, "@main", policy())
+
+
+@pytest.mark.parametrize("count", [100, 1000])
+def test_rebasing_many_hunks(benchmark, count):
+    benchmark.group = "rebase"
+    overlay = _with_a_diff(count, _list_with(count, (4, b"theirs/")))
+    walk = benchmark(Walk, overlay, Effort.TIDY)
+    assert walk.files[b"pkg-plist"].data == _list_with(count, (4, b"theirs/"), (5, b"ours/"))
+
+
+@pytest.mark.parametrize("count", [100, 1000])
+def test_saving_many_edits(benchmark, count):
+    benchmark.group = "save"
+    walk = Walk(_with_a_diff(count, _list_with(count)), Effort.NONE)
+    edited = {b"pkg-plist": m.NewFile(Kind.FILE, _list_with(count, (5, b"ours/"), (0, b"new/")))}
+    choice = benchmark(lambda: next(choices_giving(walk, edited, [], ())))
+    assert choice.overlay.composed == edited
 
 
 def _hunks(count, body):
