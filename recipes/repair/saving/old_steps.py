@@ -60,7 +60,9 @@ def _undone_op(walk: Walk, wanted: Files) -> int | None:
     if walk.failed or MAKEFILE not in walk.files or MAKEFILE not in wanted:
         return None
     edited = _changed_lines(walk.files[MAKEFILE], wanted[MAKEFILE])
-    for visit in walk.visits if edited else ():
+    if not edited:
+        return None
+    for visit in walk.visits:
         op = overlay.steps[visit.step]
         if visit.path != MAKEFILE or not isinstance(op, ir.MkOp):
             continue
