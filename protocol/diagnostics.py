@@ -108,6 +108,13 @@ def quote(data: bytes, limit: int = 100) -> str:
     return f"`{text[:limit]}...`" if len(text) > limit else f"`{text}`"
 
 
+def first_few(names: Iterable[str], most: int = 3) -> str:
+    """Join the first `most` names, and count the rest: "a, b, c and 2 more"."""
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
 def nearest(name: bytes, choices: Iterable[bytes], most: int = 1) -> list[bytes]:
     """Return the choices that `name` may be a misspelling of, best first."""
     import difflib  # only errors need it

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import msgspec
 from msgspec.structs import replace
 
-from protocol.diagnostics import Code, Diagnostic, has_level, quote, show
+from protocol.diagnostics import Code, Diagnostic, first_few, has_level, quote, show
 from protocol.labels import Label
 from protocol.messages import Note
 from protocol.objects import is_inside, join, within
@@ -147,8 +147,7 @@ class Findings:
         locks = [each for each in self.diagnostics if each[1].code is _NO_LOCK]
         if not locks:
             return
-        origins = [str(found.origin) for _, found in locks]
-        named = ", ".join(origins[:_NAMED_LOCKS]) + (", ..." if origins[_NAMED_LOCKS:] else "")
+        named = first_few((str(found.origin) for _, found in locks), _NAMED_LOCKS)
         message = f"there is no lock root {show(root)}, so each overlay of type lock fails: {named}"
         remedy = "give --lock-root, or the workspace's lock_root, a checkout of DPorts"
         section, first = locks[0]

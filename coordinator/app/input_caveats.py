@@ -15,7 +15,7 @@ from coordinator.app.roots import LOCK, OVERLAY, UPSTREAM
 from coordinator.snapshots.caveats import Caveat
 from coordinator.snapshots.snapshot import Snapshot
 from protocol import globs
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, first_few, quote, show
 from protocol.labels import Label
 from protocol.objects import join, within
 from store.traces import Deep, Input, Reads
@@ -23,7 +23,6 @@ from store.traces import Deep, Input, Reads
 _ROOTS = {OVERLAY: "the overlays", UPSTREAM: "the FreeBSD tree", LOCK: "the lock root"}
 # Backups and the like, which are meant to be ignored.
 _BACKUPS = re.compile(rb"(~|\.(bak|orig|rej)|/\.DS_Store|/Thumbs\.db)\Z")
-_MOST_NAMED = 3
 _WARNINGS = {
     Caveat.IGNORED: (
         Code.W_INPUT_IGNORED,
@@ -71,7 +70,8 @@ class InputCaveats:
                     self._paths[caveat, root].add(path)
         for root, name in _ROOTS.items():
             if paths := self._paths.get((Caveat.UNMERGED, root)):
-                message = f"a merge conflict in {name} is not resolved: {_first_few(sorted(paths))}"
+                names = first_few(map(quote, sorted(paths)))
+                message = f"a merge conflict in {name} is not resolved: {names}"
                 remedy = "resolve it and run `git add`, or abort the merge or rebase"
                 raise Problem(Code.E_INPUT_UNMERGED, message, remedy)
 
@@ -84,7 +84,7 @@ class InputCaveats:
                     groups[_folder(root, path)].append(path)
                 for folder, paths in groups.items():
                     found = diagnose(
-                        code, template.format(root=name, names=_first_few(paths)), remedy
+                        code, template.format(root=name, names=first_few(map(quote, paths))), remedy
                     )
                     yield _placed(found, folder, paths[0]) if root == OVERLAY else found
 
@@ -133,8 +133,3 @@ def _placed(found: Diagnostic, folder: bytes, path: bytes) -> Diagnostic:
     is_port = folder.count(b"/") == 2
     origin = show(folder.removeprefix(b"ports/")) if is_port else None
     return replace(found, origin=origin, path=show(path))
-
-
-def _first_few(paths: list[bytes]) -> str:
-    more = f" and {len(paths) - _MOST_NAMED:,} more" if len(paths) > _MOST_NAMED else ""
-    return ", ".join(map(quote, paths[:_MOST_NAMED])) + more

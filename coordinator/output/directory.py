@@ -16,7 +16,7 @@ from coordinator.runtime.locks import lock_directory
 from coordinator.runtime.progress import Progress
 from coordinator.snapshots.content import Content
 from coordinator.snapshots.scan import Scanner
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote, show
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, first_few, quote, show
 from protocol.objects import EMPTY_TREE, Node, Tree, TreeId, directory
 from store import MissingContent, Store
 from store.trees import Change
@@ -258,13 +258,9 @@ def _warnings(
     remedy = "make lasting changes in an overlay"
     if edited:
         fate = f"saved in {show(saved)}" if saved else "a real run would save them first"
-        message = f"the output had files that dports did not write ({_first_few(edited)}): {fate}"
+        names = first_few(map(quote, edited))
+        message = f"the output had files that dports did not write ({names}): {fate}"
         yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
     if deleted:
-        message = f"files had been deleted from the output ({_first_few(deleted)})"
+        message = f"files had been deleted from the output ({first_few(map(quote, deleted))})"
         yield diagnose(Code.W_COMPOSE_OUTPUT_EDITED, message, remedy)
-
-
-def _first_few(paths: list[bytes], most: int = 3) -> str:
-    more = f" and {len(paths) - most:,} more" if len(paths) > most else ""
-    return ", ".join(map(quote, paths[:most])) + more

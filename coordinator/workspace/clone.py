@@ -6,7 +6,7 @@ import sys
 
 from coordinator.snapshots.git.refs import branch_refs, find_commit, work_trees_using
 from coordinator.snapshots.git.repository import Repository, git_message, is_repository
-from protocol.diagnostics import Code, Problem, quote, show
+from protocol.diagnostics import Code, Problem, first_few, quote, show
 
 _OUR_REMOTE = b"dports"  # for the refs of a URL that is no remote of the clone's
 
@@ -50,8 +50,7 @@ class Clone:
             return
         rows = self._repository.run("status", "--porcelain", "-z", "--no-renames", "-unormal")
         if paths := [row[3:] for row in rows.split(b"\0") if row]:
-            more = f" and {len(paths) - 3:,} more" if len(paths) > 3 else ""
-            names = ", ".join(map(quote, paths[:3])) + more
+            names = first_few(map(quote, paths))
             message = f"{show(self._root)} has uncommitted changes ({names}), and was left as it is"
             raise Problem(Code.E_SYNC_DIRTY, message, "commit or stash them, and sync again")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache
 from typing import TypeVar
 
-from protocol.diagnostics import Code, Diagnostic, diagnose
+from protocol.diagnostics import Code, Diagnostic, diagnose, first_few
 from recipes.bmake.results import Package, Port
 from recipes.keys import DEPENDENCY_KINDS
 
@@ -104,10 +104,7 @@ def cycle_warning(cycle: Iterable[object]) -> Diagnostic:
 
 def missing_warning(port: object, users: list[str]) -> Diagnostic:
     """Return a warning that `users` need a port which has no description."""
-    named = ", ".join(users[:3])
-    if len(users) > 3:
-        named += f" and {len(users) - 3:,} more"
     origin = str(port).partition(",")[0]
-    message = f"{port} is missing or does not evaluate, and is needed by {named}"
+    message = f"{port} is missing or does not evaluate, and is needed by {first_few(users)}"
     remedy = f"`dports explain {origin}` tells why. Drop it there, or mask them"
     return diagnose(Code.W_DEPENDENCY_MISSING, message, remedy)

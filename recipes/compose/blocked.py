@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from protocol.diagnostics import Code, Diagnostic, diagnose, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, first_few, show
 
 _CODES = (Code.E_EVALUATION_BLOCKED, Code.W_ORACLE_BLOCKED)
 _MOST_NAMED = 5
@@ -35,8 +35,7 @@ def merge_blocked(diagnostics: Iterable[Diagnostic]) -> dict[Diagnostic, Diagnos
     replacements: dict[Diagnostic, Diagnostic | None] = {}
     for group in groups.values():
         first, origins = next(iter(group)), sorted({str(found.origin) for found in group})
-        named, more = ", ".join(origins[:_MOST_NAMED]), len(origins) - _MOST_NAMED
-        ports = f"{named} and {more:,} more" if more > 0 else named
+        ports = first_few(origins, _MOST_NAMED)
         message = f"{first.message}, so bmake cannot evaluate what reads its files: {ports}"
         replacements |= group
         replacements[first] = replace(

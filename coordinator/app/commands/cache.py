@@ -14,7 +14,7 @@ from coordinator.runtime.locks import lease
 from coordinator.runtime.progress import Progress
 from coordinator.runtime.signatures import AllowedSigners, SigningKey, signer_of
 from coordinator.workspace.settings import Settings
-from protocol.diagnostics import Code, Diagnostic, Problem, diagnose
+from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, first_few
 from recipes import keys
 from store import Damage, Store, remote
 
@@ -139,10 +139,10 @@ class Remote:
             remedy = "results are right without it, but slower to get"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))
         if done.untrusted:
-            more = f" and {len(done.untrusted) - 1} more" if done.untrusted[1:] else ""
+            pushes = first_few((name[:20] for name in done.untrusted), 1)
             message = (
                 f"the remote cache {self._place.name} has pushes with no allowed signature, "
-                f"which are passed over: {done.untrusted[0][:20]}{more}"
+                f"which are passed over: {pushes}"
             )
             remedy = f"delete them, or allow their signer, for the namespace {_NAMESPACE} too"
             self._warn(diagnose(Code.W_REMOTE_CACHE, message, remedy))

@@ -178,7 +178,8 @@ class Rebasing:
             return f"its {walk.overlay.type} has nothing to start from", "see `dports check`"
         if errors := walk.overlay.errors:
             return "it cannot be read", errors[0].message
-        for step, why, _ in walk.unsettled[:1]:
+        if walk.unsettled:
+            step, why, _ = walk.unsettled[0]
             more = f" (and {len(walk.unsettled) - 1:,} more)" if walk.unsettled[1:] else ""
             return api.CONFLICT, f"{walk.overlay.where(step)}: {why}{more}"
         if refusal:

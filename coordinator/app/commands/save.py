@@ -19,7 +19,7 @@ from coordinator.app.repair.work_directory import (
 from coordinator.app.repair.workbench import Workbench
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import computed, in_thread
-from protocol.diagnostics import Code, Diagnostic, diagnose, quote, show
+from protocol.diagnostics import Code, Diagnostic, diagnose, first_few, quote, show
 from protocol.objects import join
 from recipes.migrate import line_end
 from recipes.repair import (
@@ -44,9 +44,8 @@ async def save(session: Session, request: api.SaveWork, warnings: list[Diagnosti
     offer, _, _ = await make_offer(bench, directory.record.opening)
     found = await in_thread(session.progress, partial(directory.read, offer))
     if passed := directory.passed_over:
-        more = f" and {len(passed) - 1:,} more" if passed[1:] else ""
         kinds = "backups, or empty, or not text" if offer.sources else "backups"
-        message = f"new files that are {kinds} are passed over: {quote(passed[0])}{more}"
+        message = f"new files that are {kinds} are passed over: {first_few(map(quote, passed))}"
         session.progress.messages.append(message)
     errors, is_behind = [], False
     if directory.edited(found, offer) or (offer.marks and found == offer.nodes):
@@ -170,7 +169,5 @@ async def _first_choice(bench: Workbench, walk: Walk, edited: Files) -> Choice |
 def _unreachable(walk: Walk, edited: Files) -> Diagnostic:
     paths = differing(walk.overlay.finished(walk.files), edited, respace=False)
     paths = paths or [each.path for each in walk.unsettled if each.path]
-    message = (
-        f"no overlay composes to {', '.join(map(quote, paths[:3])) or 'these files'} as edited"
-    )
+    message = f"no overlay composes to {first_few(map(quote, paths)) or 'these files'} as edited"
     return diagnose(Code.E_SAVE, message, "save the changes one at a time")
