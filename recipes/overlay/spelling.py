@@ -11,7 +11,7 @@ PAYLOAD, DIFFS, NEWPORT = b"dragonfly", b"diffs", b"newport"
 FRAGMENT = b"Makefile.DragonFly"
 _FILES, _FOLDERS = (DOPS, TOML, STATUS, FRAGMENT), (PAYLOAD, DIFFS, NEWPORT)
 KNOWN = (*_FILES, *_FOLDERS)
-_SET_ASIDE = (b".orig", b".rej", b".old", b".bak", b"~", b".md")
+BACKUP_SUFFIXES = (b".orig", b".rej", b".bak", b"~")  # what patch, sed and editors leave
 _BY_LOWER_CASE = {name.lower(): name for name in KNOWN}
 
 
@@ -28,7 +28,7 @@ def meant_by(path: bytes, present: Mapping[bytes, bool]) -> bytes:
             return FRAGMENT + b"." + (meant or ir.ANY).encode()
     if known := _BY_LOWER_CASE.get(path.lower().removesuffix(b".txt")):
         return known
-    if path.endswith(_SET_ASIDE):
+    if path.endswith((*BACKUP_SUFFIXES, b".old", b".md")):
         return path
     # Beside the real thing, a name like it is a copy or a note.
     close = nearest(path, _FOLDERS if present[path] else _FILES)

@@ -26,6 +26,7 @@ from protocol.messages import NewFile
 from protocol.objects import Node, join, within
 from recipes import keys
 from recipes.repair import (
+    BACKUP_SUFFIXES,
     Effort,
     Files,
     LoadedOverlay,
@@ -40,7 +41,11 @@ from store.trees import Change
 Nodes = Mapping[bytes, Node]
 
 _MAKEFILE = b"Makefile"
-_LEFTOVERS = (b".orig", b".rej", b"~", b".bak")  # of patch, and of editors
+
+
+def is_leftover(path: bytes) -> bool:
+    """Tell whether a file is named like a backup, or like an editor's swap file."""
+    return path.endswith(BACKUP_SUFFIXES) or has_editor_name(path)
 
 
 class Offer:
@@ -146,17 +151,14 @@ class WorkDirectory:
         """
         nodes = files_at(self._session, self._scanner().node(b""))
         new = sorted(nodes.keys() - self.given.keys() - offer.nodes.keys())
-        self.passed_over = []
-        for path in new:
-            if has_editor_name(path):
-                del nodes[path]
-            elif self._is_passed_over(path, nodes[path], offer):
-                del nodes[path]
-                self.passed_over.append(path)
+        left_out = [path for path in new if self._is_passed_over(path, nodes[path], offer)]
+        self.passed_over = [path for path in left_out if not has_editor_name(path)]
+        for path in left_out:
+            del nodes[path]
         return nodes
 
     def _is_passed_over(self, path: bytes, node: Node, offer: Offer) -> bool:
-        if path.endswith(_LEFTOVERS):
+        if is_leftover(path):
             return True
         if not offer.sources:
             return False

@@ -407,3 +407,10 @@ def test_a_port_with_no_files_is_refused(ports, origin):
     ports.overlay("net/stale", "mk add USES ssl")
     assert origin in ports.ask("edit", origin, status=1).stderr
     assert not (ports.home / "state").exists()
+
+
+def test_suggest_passes_over_the_files_that_save_does(ports):
+    put(copy := ports.home / "copy", ports.built("net/ping") | {"pkg-message": "Ours.\n"})
+    put(copy, dict.fromkeys(["Makefile.bak", "Makefile~", ".Makefile.swp", "#Makefile#"], "old\n"))
+    ports.ask("migrate", "suggest", "net/ping", copy, "--write")
+    assert set(ports.built("net/ping")) == {"Makefile", "pkg-message"}

@@ -9,6 +9,7 @@ import msgspec
 from coordinator import api
 from coordinator.app.absence import explain_absence, require_recipe
 from coordinator.app.proposals import Draft, files_at, read_files
+from coordinator.app.repair.work_directory import is_leftover
 from coordinator.app.report import gather
 from coordinator.app.session import Session
 from coordinator.runtime.tasks import in_thread
@@ -23,7 +24,6 @@ from recipes.policy import policy
 from recipes.report import Findings
 
 _NESTED_COPY = re.compile(rb"[0-9a-f]{64}/Makefile")  # what a second `cp -R` leaves
-_LEFTOVERS = (b".orig", b".rej", b"~", b".swp")  # of patch, and of editors
 
 
 async def suggest(
@@ -94,7 +94,7 @@ def _edited_copy(session: Session, folder: bytes, port: Files) -> Files:
     if nested := next(filter(_NESTED_COPY.fullmatch, nodes), None):
         message = f"{show(folder)} holds a second copy of the port, in {show(nested[:8])}..."
         raise Problem(Code.E_USAGE, message, "remove that directory")
-    nodes = {p: node for p, node in nodes.items() if p in port or not p.endswith(_LEFTOVERS)}
+    nodes = {p: node for p, node in nodes.items() if p in port or not is_leftover(p)}
     files = read_files(session, nodes)
     for path in sorted(files.keys() & port.keys()):
         if line_end(files[path].data) == b"\r\n" != line_end(port[path].data):
