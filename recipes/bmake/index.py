@@ -54,7 +54,16 @@ def make_index(packages: Sequence[Package], last: Index | None = None) -> Index:
         old = last.lines.get(name)
         holds = old and old.package == package and stale.isdisjoint(old.named)
         lines[name] = old if old and holds else graph.line(package)
-    cycles = graph.cycles() if stale else last.cycles
+    # Where the search enters a cycle, and so how it is named, depends on what any package needs.
+    is_same_graph = (
+        not stale
+        and lines.keys() == last.lines.keys()
+        and all(
+            line is last.lines[name] or _to_run(line.package) == _to_run(last.lines[name].package)
+            for name, line in lines.items()
+        )
+    )
+    cycles = last.cycles if is_same_graph else graph.cycles()
     missing = set[str]().union(*[line.named for line in lines.values()]).difference(shown)
     warnings = [*map(cycle_warning, cycles), *_missing(packages, missing)]
     warnings += [

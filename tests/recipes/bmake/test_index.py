@@ -17,6 +17,15 @@ def package(chance, number):
     )
 
 
+def test_a_cycle_is_named_alike_whichever_flavor_led_to_it_before():
+    def flavor(name, needs):
+        return Package(f"a/{name[0]}", "", True, name, "", "", [""] * 6 + [needs, ""])
+
+    rest = [flavor("a-two", ""), flavor("y", "a/z"), flavor("z", "a/y")]
+    last, now = make_index([flavor("a-one", "a/y"), *rest]), [flavor("a-one", "a/z"), *rest]
+    assert make_index(now, last).warnings == make_index(now).warnings != last.warnings
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_after_any_edits(seed):
     chance, last = random.Random(seed), None
