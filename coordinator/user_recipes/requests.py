@@ -17,6 +17,7 @@ from coordinator.user_recipes.box import RecipeBox
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.framing import Deframer, frame
 from protocol.labels import parse_label
+from protocol.messages import HOST_FILE
 from protocol.objects import Kind, Node, is_inside
 from protocol.recipe import VERSION
 
@@ -98,7 +99,9 @@ class RequestServer:
             return ["ok", *await self._verbs[verb](arguments)]
 
     async def _config_get(self, arguments: list[bytes]) -> Values:
-        value = self._record.config(show(_one(arguments, "config-get takes one key")))
+        key = show(_one(arguments, "config-get takes one key"))
+        # Such a key's value is the digest of a host's file, which the sandbox may be hiding.
+        value = None if key.startswith(HOST_FILE) else self._record.config(key)
         return [None if value is None else value.encode()]
 
     async def _source(self, arguments: list[bytes]) -> Values:

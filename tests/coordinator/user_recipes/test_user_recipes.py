@@ -391,3 +391,10 @@ def test_the_daemon_sees_an_edit_in_a_part_of_the_overlay_root_that_it_does_not_
         for text in "123":
             put(world.delta, {"data/f": text})
             assert build(world, "a")[0] == {"out": text}
+
+
+def test_config_get_tells_nothing_of_a_file_of_the_host(world):
+    put(world.home, {"secret": "text\n"})
+    script = f"dports-recipe config-get dports.host:{world.home}/secret >got || echo absent >got"
+    world.workspace(world.recipe("a", script))
+    assert world.built("//local:a") == {"got": "absent\n"}
