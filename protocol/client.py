@@ -43,6 +43,8 @@ class Client:
         self.arguments = start.arguments
         self.advice = start.advice
         self.cancelled = False  # long work in a thread should check this, and stop
+        # Whatever meets a failure of the host sets this, and then the result is not cached.
+        self.has_host_failed = False
         self._notify = notify
         self._objects: dict[bytes, bytes] = {}
         self._peeked: dict[Label, m.Outcome] = {}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from protocol import messages as m
 from protocol.client import BlockingCall, Client, Recipe, Run
+from protocol.diagnostics import Problem
 from protocol.framing import Deframer, frame_batch
 from protocol.limits import RECIPE_SECONDS
 
@@ -93,6 +94,8 @@ class _Jobs:
             answer: m.FromRecipe | BlockingCall = advance(given)
         except StopIteration as stop:
             answer = stop.value
+        except Problem as problem:  # its cause may lie in the host, and so be gone by the next run
+            answer = m.Output(failed=True, diagnostics=[problem.diagnostic], lasting=False)
         except (OSError, _Overtime) as error:
             answer = m.Crash(str(error))
         except Exception:
@@ -102,6 +105,8 @@ class _Jobs:
         self._seconds = None
         if isinstance(answer, BlockingCall):
             return self._calls.start(job, answer)
+        if isinstance(answer, m.Output) and self._running[job][1].has_host_failed:
+            answer.lasting = False
         if isinstance(answer, (m.Output, m.Crash)):
             del self._running[job]
         return self.outbox.append((job, answer))

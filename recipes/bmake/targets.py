@@ -1,13 +1,12 @@
 """`:eval` and `:values`, a composed port's variables; and `:describe`, the packages of many."""
 
 import os
-from collections.abc import Awaitable, Callable, Sequence
-from functools import wraps
+from collections.abc import Sequence
 
 import msgspec
 
-from protocol.client import Client, Recipe
-from protocol.diagnostics import Code, Problem, diagnose, show
+from protocol.client import Client
+from protocol.diagnostics import Code, diagnose, show
 from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, directory
@@ -16,19 +15,6 @@ from recipes.bmake.culprits import blocker, broken_framework
 from recipes.bmake.evaluation import Evaluation, evaluate
 from recipes.bmake.results import DESCRIPTIONS, KEPT, RESULT, Variables, decode_variables, describe
 from recipes.compose.blocked import blocked_by
-
-
-def uncached_on_problem(recipe: Callable[[Client, Label], Awaitable[Output]]) -> Recipe:
-    """Wrap a recipe so that a Problem which it raises fails only its target, and is not cached."""
-
-    @wraps(recipe)
-    async def guarded(client: Client, label: Label) -> Output:
-        try:
-            return await recipe(client, label)
-        except Problem as problem:
-            return Output(failed=True, diagnostics=[problem.diagnostic], lasting=False)
-
-    return guarded
 
 
 async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> Evaluation | Output:
@@ -59,13 +45,11 @@ async def evaluate_label(client: Client, label: Label, names: Sequence[str]) -> 
     return found
 
 
-@uncached_on_problem
 async def usual_variables(client: Client, label: Label) -> Output:
     """Make `:eval`, which has a fixed list of variables."""
     return await _variables(client, label, KEPT)
 
 
-@uncached_on_problem
 async def chosen_variables(client: Client, label: Label) -> Output:
     """Make `:values`, which has the variables that the request names."""
     names = msgspec.json.decode(await client.config_get(keys.VARIABLES) or "[]", type=list[str])

@@ -1,7 +1,6 @@
 """`//category/port:oracle`: the port itself, if bmake can evaluate what its overlay made of it."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, diagnose, show
@@ -11,7 +10,6 @@ from protocol.objects import Tree
 from recipes import keys
 from recipes.bmake.culprits import blocker, broken_framework, broken_framework_file
 from recipes.bmake.evaluation import Evaluation, Files, evaluate
-from recipes.bmake.targets import uncached_on_problem
 from recipes.check.claims import claims_of, lost, survives
 from recipes.check.dependencies import DEPENDENCIES, missing_dependencies
 from recipes.check.replay import finished, replay
@@ -39,8 +37,7 @@ async def judge_port(client: Client, label: Label) -> Output:
     verdict = Output()
     # A framework that failed to compose has its own error.
     if (plan.steps or plan.type != "port") and await composed(client, FRAMEWORK):
-        judge = uncached_on_problem(partial(_judge, plan, plan_files))
-        verdict = await judge(client, label)
+        verdict = await _judge(plan, plan_files, client, label)
     verdict.layers = [] if verdict.failed else [port.tree]
     return verdict
 

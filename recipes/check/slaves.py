@@ -6,7 +6,6 @@ from protocol.labels import Label
 from protocol.messages import Output
 from recipes.bmake.culprits import blocker
 from recipes.bmake.masters import Relative, masters_of
-from recipes.bmake.targets import uncached_on_problem
 from recipes.check.dependencies import state_of
 from recipes.check.oracle import evaluate_strictly, every_flavor
 from recipes.check.replay import finished
@@ -21,7 +20,6 @@ def missing_master(origin: bytes, master: Relative, state: str) -> Diagnostic:
     return found.at(show(UPSTREAM + origin + b"/Makefile"), master.line)
 
 
-@uncached_on_problem
 async def judge_slave(client: Client, label: Label) -> Output:
     """Make `:slave`, which warns of each master whose overlay keeps the port from evaluating."""
     makefile = await composed(client, label.path + b"/Makefile")

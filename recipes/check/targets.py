@@ -8,7 +8,6 @@ from protocol.messages import Edits, Output
 from protocol.objects import Node, TreeId, directory
 from recipes import keys
 from recipes.bmake.masters import masters_of
-from recipes.bmake.targets import uncached_on_problem
 from recipes.check.dependencies import state_of
 from recipes.check.files import doubled_patches
 from recipes.check.idle import survey
@@ -52,7 +51,6 @@ async def _is_worth_checking(client: Client, origin: bytes) -> bool:
     return any([await state_of(client, master.origin) for master in masters_of(origin, makefile)])
 
 
-@uncached_on_problem
 async def check_port(client: Client, label: Label) -> Output:
     """Lint a port's overlay, and run the oracle and try its patches if the request asks."""
     origin, oracle = label.path, await client.config_get(keys.ORACLE_ON)

@@ -21,7 +21,6 @@ from protocol.objects import Kind, Node
 from protocol.typed_files import plain_text
 from recipes import keys
 from recipes.bmake.evaluation import Files
-from recipes.bmake.targets import uncached_on_problem
 from recipes.check.lints import lint_steps
 from recipes.check.replay import Replay, finished, read_state, replay
 from recipes.compose.plan import read_overlay
@@ -45,7 +44,6 @@ _DIFF_HEADER = re.compile(rb"(?m)^(?:--- |\*\*\* |diff |Index: )")
 _FRAGILE = (Code.W_LINT_CONDITIONAL_SET, Code.W_LINT_DROPS_FLAGS, Code.W_LINT_BACKSLASH)
 
 
-@uncached_on_problem
 async def convert_overlay(client: Client, label: Label) -> Output:
     """Make `:convert`, whose one file holds the conversion or the reason for none."""
     home = await client.source(OVERLAYS + label.path, TYPED_FILES)

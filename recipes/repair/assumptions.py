@@ -11,7 +11,6 @@ from protocol.messages import Output
 from protocol.objects import join, within
 from recipes import keys
 from recipes.bmake.evaluation import Evaluation, evaluate
-from recipes.bmake.targets import uncached_on_problem
 from recipes.check.claims import survives
 from recipes.repair.removals import Removal, Survivors, describes_the_port
 from recipes.repair.walk import Walk
@@ -35,7 +34,6 @@ class Assumptions(msgspec.Struct, frozen=True):
         return msgspec.json.encode(self).decode()
 
 
-@uncached_on_problem
 async def assumptions(client: Client, label: Label) -> Output:
     """Make `:assumptions`, which fails if one of those that the request gives is false."""
     origin = label.path

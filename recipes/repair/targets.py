@@ -9,7 +9,6 @@ from protocol.messages import Output
 from protocol.objects import Kind, Node
 from recipes import keys
 from recipes.bmake.culprits import broken_framework
-from recipes.bmake.targets import uncached_on_problem
 from recipes.compose import framework
 from recipes.compose.arguments import arguments_of
 from recipes.compose.composed_tree import composed, contents
@@ -43,7 +42,6 @@ async def component_base(client: Client, label: Label) -> Output:
     return Output([], dict(folder.entries))
 
 
-@uncached_on_problem
 async def judge_framework(client: Client, label: Label) -> Output:
     """Make `//Mk:oracle`, which fails if the simplest port does not evaluate."""
     (built,) = await client.need([Label(label.path)])
@@ -52,7 +50,6 @@ async def judge_framework(client: Client, label: Label) -> Output:
     return Output(failed=bool(error) or built.failed, diagnostics=[error] if error else [])
 
 
-@uncached_on_problem
 async def alike(client: Client, label: Label) -> Output:
     """Make `:alike`, which fails if bmake can tell a port, or a slave, from the one that was meant.
 

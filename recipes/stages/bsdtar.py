@@ -61,5 +61,6 @@ def _as_tar(
         except Overtime:
             message = f"`bsdtar` ran past the limit of time on {quote(name)}"
             raise Problem(Code.E_BUILD_OVERTIME, message, "raise --build-timeout") from None
+    client.has_host_failed |= bool(status)  # another version of it may read the archive
     tar.seek(0)
     return None if status else tar

@@ -15,7 +15,6 @@ from protocol.labels import Label
 from protocol.messages import Output
 from protocol.objects import Node, directory
 from recipes import keys
-from recipes.bmake.targets import uncached_on_problem
 from recipes.compose.arguments import Hooks, arguments_of
 from recipes.compose.composed_tree import composed
 from recipes.compose.hooks import through
@@ -36,7 +35,6 @@ class _HookFailed(Exception):
     """A hook has failed, and the coordinator has reported that."""
 
 
-@uncached_on_problem
 async def build(client: Client, label: Label) -> Output:
     if await spec.read_spec(client, label, spec.Making) is None:
         return await spec.without_spec(client, label)

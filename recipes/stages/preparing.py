@@ -16,7 +16,6 @@ from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, directory, join
 from protocol.sandbox.means import Means
 from recipes import keys
-from recipes.bmake.targets import uncached_on_problem
 from recipes.compose.arguments import Hooks, arguments_of
 from recipes.compose.hooks import through
 from recipes.stages import spec
@@ -28,7 +27,6 @@ _DO_EXTRACT = b"do-extract"
 _MK = Label(b"Mk")
 
 
-@uncached_on_problem
 async def prepared(client: Client, label: Label) -> Output:
     if (preparing := await spec.read_spec(client, label, spec.Preparing)) is None:
         return await spec.without_spec(client, label)
@@ -67,15 +65,15 @@ async def work_box(client: Client, label: Label) -> AsyncIterator[WorkBox]:
     async with WorkBox(client, label, making.places, means, conf) as box:
         tree = await client.part(spec.sibling(label, keys.SOURCES), spec.TREE)
         await box.write(b"ports", await files_in(client, tree))
-        await box.write(b"ports/Mk", await files_in(client, await client.peek(_MK)))
+        framework = await files_in(client, await client.peek(_MK))
+        await box.write(b"ports/Mk", framework)
         templates = await client.part(Label(b"Templates"), b"")
         await box.write(b"ports/Templates", await files_in(client, templates))
-        # Of `Mk/`, it depends only on what make reads, and on what the rules may run.
+        # Of `Mk/`, it depends only on what make or a rule may look for, and on what was read.
         client.used(_MK, [*making.framework, b"Scripts", b"Wrappers"])
-        read = (await box.values([".MAKE.MAKEFILES"]))[".MAKE.MAKEFILES"].split()
-        top = join(box.path, b"ports/Mk/")
-        client.used(_MK, [path.removeprefix(top) for path in read if path.startswith(top)])
+        await box.values(["PORTNAME"])  # raises if make cannot read the port, before any step
         yield box
+        client.used(_MK, await box.files_read(b"ports/Mk", framework))
 
 
 async def files_in(client: Client, node: Node | None) -> dict[bytes, Node]:

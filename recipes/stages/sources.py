@@ -17,7 +17,7 @@ from protocol.objects import Node, is_inside, join
 from protocol.typed_files import without_marks
 from recipes.bmake.evaluation import Evaluation
 from recipes.bmake.masters import is_makefile
-from recipes.bmake.targets import evaluate_label, uncached_on_problem
+from recipes.bmake.targets import evaluate_label
 from recipes.compose.composed_tree import composed, origin_of
 from recipes.compose.tree import OVERLAYS, UPSTREAM
 from recipes.overlay.scopes import current_branch
@@ -46,7 +46,6 @@ _STRIP = re.compile(rb"(?:^|[\s:])-p ?(\d)")
 _ODD_FLAG = re.compile(rb"(?:^|\s)(-[dlRF]|--(?:ignore-whitespace|reverse|directory|fuzz))")
 
 
-@uncached_on_problem
 async def describe_sources(client: Client, label: Label) -> Output:
     """Make `:sources`, which has the specs and the texts of the patches in the tree."""
     found = await evaluate_label(client, label, _NAMES)

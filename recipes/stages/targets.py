@@ -8,7 +8,6 @@ from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, directory
 from recipes import keys
-from recipes.bmake.targets import uncached_on_problem
 from recipes.compose.arguments import arguments_of
 from recipes.compose.hooks import through
 from recipes.ops.fetching import open_folder
@@ -24,7 +23,6 @@ def _tree(output: Output) -> Node | None:
     return directory(output.layers[0]) if output.layers else None
 
 
-@uncached_on_problem
 async def fetch(client: Client, label: Label) -> Output:
     """Make a directory of the port's distfiles. What a hook provides is checked like a download."""
     if (fetching := await spec.read_spec(client, label, spec.Fetching)) is None:
@@ -50,7 +48,6 @@ async def fetch(client: Client, label: Label) -> Output:
     return await through(client, arguments.after, Output(given.layers, edits))
 
 
-@uncached_on_problem
 async def extract(client: Client, label: Label) -> Output:
     """Make the port's sources, as WRKDIR would hold them once its archives are unpacked."""
     if (extracting := await spec.read_spec(client, label, spec.Extracting)) is None:
@@ -78,7 +75,6 @@ async def _unpack(client: Client, extracting: spec.Extracting, distfiles: Node |
     return Output([], dict(nodes), diagnostics=unpacker.warnings)
 
 
-@uncached_on_problem
 async def patch(client: Client, label: Label) -> Output:
     """Make the port's sources with its series of patches applied."""
     if (patching := await spec.read_spec(client, label, spec.Patching)) is None:
@@ -103,7 +99,6 @@ async def _apply(client: Client, label: Label, patching: spec.Patching, top: Nod
     return Output([top.tree] if top else [], sources.edits(), diagnostics=problems)
 
 
-@uncached_on_problem
 async def checksums(client: Client, label: Label) -> Output:
     """Make the port's distinfo, without its time stamp, at its path in the tree."""
     if (fetching := await spec.read_spec(client, label, spec.Fetching)) is None:

@@ -31,15 +31,6 @@ from recipes.work.storing import keep_each
 _Files: TypeAlias = dict[bytes, NewFile]
 _Opener: TypeAlias = Callable[[bytes], IO[bytes]]  # of a distfile, by its name
 
-# Errors whose cause may lie in the host, and so may be gone by the next run.
-_OF_THE_HOST = {
-    Code.E_BUILD_FAILED,
-    Code.E_BUILD_OVERTIME,
-    Code.E_FETCH_FAILED,
-    Code.E_SANDBOX,
-    Code.E_TOOL_MISSING,
-}
-
 
 async def excerpt(client: Client, label: Label) -> Output:
     """Make `:excerpt`: the source files that patches name, and the downloaded patches.
@@ -55,7 +46,7 @@ async def excerpt(client: Client, label: Label) -> Output:
         if error.code is Code.E_CHECKSUM_MISMATCH:
             return Output(failed=True, diagnostics=[error], lasting=False)
         warning = unverified(error.message, error.remedy)
-        return Output(diagnostics=[warning], lasting=error.code not in _OF_THE_HOST)
+        return Output(diagnostics=[warning], lasting=False)
 
 
 async def _excerpt(client: Client, label: Label, fetching: spec.Fetching) -> Output:

@@ -14,14 +14,12 @@ from protocol.labels import Label
 from protocol.messages import Edits, Output
 from protocol.objects import directory, join
 from recipes import keys
-from recipes.bmake.targets import uncached_on_problem
 from recipes.ops.fetching import open_folder
 from recipes.stages import spec
 from recipes.stages.patching import apply_series, links_in
 from recipes.work.files import through_links
 
 
-@uncached_on_problem
 async def unpatched(client: Client, label: Label) -> Output:
     patching = await spec.read_spec(client, label, spec.Patching)
     own = await spec.read_spec(client, label, spec.OwnPatches)

@@ -5,12 +5,13 @@ DragonFly would have used instead.
 """
 
 import os
+import re
 import resource
 import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import IO, NamedTuple, Self, TypeVar
 
@@ -39,6 +40,8 @@ LIMITS = {resource.RLIMIT_CORE: 0, resource.RLIMIT_FSIZE: limits.UNPACKED_BYTES}
 
 _MARK = b"\x1edports\x1e"
 _FILES_AT_ONCE = 200
+_UNREAD = 1  # the access time that a written file gets
+_DISK_IS_FULL = re.compile(rb"No space left on device|Dis[ck] quota exceeded")
 
 
 class Places(NamedTuple):
@@ -133,7 +136,16 @@ class WorkBox:
     def _change(self, made: dict[bytes, NewFile | None], when: float) -> None:
         files.change(self.path, made)
         for path in (path for path, file in made.items() if file):
-            os.utime(join(self.path, path), (when, when), follow_symlinks=False)
+            os.utime(join(self.path, path), (_UNREAD, when), follow_symlinks=False)
+
+    async def files_read(self, folder: bytes, paths: Collection[bytes]) -> list[bytes]:
+        """Return those of the files written below a folder that something has read since.
+
+        Their access times tell. If the file system keeps none, all of them count as read.
+        """
+        found = await self.listing(folder)
+        read = [path for path in paths if path not in found or found[path].st_atime != _UNREAD]
+        return read if any(path in found for path in read) else list(paths)
 
     async def touch(self, *paths: bytes) -> None:
         """Make empty files at these absolute paths in WRKDIR."""
@@ -193,6 +205,7 @@ class WorkBox:
         folder = join(self.path, b"ports/" + label.path)
         launch = Launch(command, folder, system.environment, self.path, system.readable, LIMITS)
         started = time.monotonic()
+        sinks = (*sinks[:-1], self._watching_for_a_full_disk(sinks[-1]))
         try:
             status = run_tool(
                 self._client, launch, self._means, self._reaper, self._seconds, *sinks
@@ -208,3 +221,17 @@ class WorkBox:
             if self._means and log.has_near_its_end(b"Permission denied"):
                 remedy = "it has no network, and only its own files: see if `--sandbox off` differs"
             raise log.problem(Code.E_BUILD_FAILED, f"`{name}` failed", remedy)
+
+    def _watching_for_a_full_disk(self, sink: Callable[[bytes], object]) -> Callable[[bytes], None]:
+        """Wrap the sink of make's errors. A rule may ignore a full disk, and make then succeeds."""
+        tail = b""
+
+        def watch(data: bytes) -> None:
+            nonlocal tail
+            if _DISK_IS_FULL.search(tail + data) and not self._client.has_host_failed:
+                self._client.has_host_failed = True
+                self._client.log("the disk seems to be full, so the result may be wrong")
+            tail = (tail + data)[-32:]
+            sink(data)
+
+        return watch

@@ -85,6 +85,32 @@ def test_a_step_that_fails_leaves_a_doubt_and_is_not_cached(builder, command):
         assert ("no-such-tool" in run.stderr, run.work["extracted"]) == (True, ["net/ping"])
 
 
+def test_a_step_that_ignores_a_full_disk_is_not_cached(builder):
+    release(builder, {NAME: SOURCE}, "pre-patch:", "\t@echo 'tee: a: No space left on device' >&2")
+    for _ in range(2):
+        run = build(builder, "patch")
+        assert "the disk seems to be full" in run.stderr
+
+
+def test_steps_run_again_for_a_file_of_the_framework_only_if_they_read_it(builder):
+    put(builder.freebsd, {"Mk/Uses/read.txt": "1\n", "Mk/Uses/unread.txt": "1\n"})
+    copy = "\tcp ${PORTSDIR}/Mk/Uses/read.txt ${WRKSRC}/a.c"
+    release(builder, {NAME: SOURCE}, "post-extract:", copy)
+    build(builder, "patch")
+    put(builder.freebsd, {"Mk/Uses/read.txt": "2\n"})
+    assert (built(build(builder, "patch")) / "ping-1.0/a.c").read_text() == "2\n"
+    put(builder.freebsd, {"Mk/Uses/unread.txt": "2\n"})
+    assert build(builder, "patch").work["recipes_run"] == 1  # which composes Mk
+
+
+@pytest.mark.parametrize("lines", [(), ("do-extract:", "\tmkdir -p ${WRKSRC}")])
+def test_a_failure_of_bsdtar_is_not_cached(builder, lines):
+    release(builder, {"a.tar.zst": b"?"}, "DISTFILES= a.tar.zst", *lines)
+    ours(builder, a=change("a.c", "other", 1))
+    for _ in range(2):
+        assert check(builder, status=None).work["extracted"] == ["net/ping"]
+
+
 def test_a_make_that_fails_before_the_steps_is_not_cached_either(builder):
     failing = ".if exists(${WRKDIR})", ".error only where it builds", ".endif"
     release(builder, {NAME: SOURCE}, *failing, STEPS[0], STEPS[3])
