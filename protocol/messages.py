@@ -189,8 +189,8 @@ class Output(Message, tag="output"):
     """A recipe's result: the top-level entries of `layers`, with `edits` made by path.
 
     Later layers win. With neither layers nor edits there is no tree. A result is cached even if it
-    has `failed`, unless it is not `lasting`. `diagnostics` and `facts` reach the final report, but
-    no dependent sees them.
+    has `failed`, unless it is not `cacheable`. `diagnostics` and `facts` reach the final report,
+    but no dependent sees them.
     """
 
     layers: list[TreeId] = []
@@ -198,7 +198,7 @@ class Output(Message, tag="output"):
     failed: bool = False
     diagnostics: list[Diagnostic] = []
     facts: bytes = b""
-    lasting: bool = True
+    cacheable: bool = True
 
 
 class Call(Message, tag="call"):

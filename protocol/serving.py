@@ -95,7 +95,7 @@ class _Jobs:
         except StopIteration as stop:
             answer = stop.value
         except Problem as problem:  # its cause may lie in the host, and so be gone by the next run
-            answer = m.Output(failed=True, diagnostics=[problem.diagnostic], lasting=False)
+            answer = m.Output(failed=True, diagnostics=[problem.diagnostic], cacheable=False)
         except (OSError, _Overtime) as error:
             answer = m.Crash(str(error))
         except Exception:
@@ -106,7 +106,7 @@ class _Jobs:
         if isinstance(answer, BlockingCall):
             return self._calls.start(job, answer)
         if isinstance(answer, m.Output) and self._running[job][1].has_host_failed:
-            answer.lasting = False
+            answer.cacheable = False
         if isinstance(answer, (m.Output, m.Crash)):
             del self._running[job]
         return self.outbox.append((job, answer))

@@ -2,7 +2,7 @@
 
 BRANCH, DATE = "target", "date"  # the date is that of upstream's commit
 MAKE = "dports.make"  # the digest of bmake, if there is one
-SANDBOX = "dports.sandbox"  # the encoded `Means` that confines bmake, if any does
+SANDBOX = "dports.sandbox"  # the encoded `SandboxConfig` that confines bmake, if any does
 HOST_KIND = "dports.system"  # such as `linux`, whose tools run the steps before patching
 MAKE_CONF = "dports.make-conf"  # the users' `make.NAME` values, as a JSON object
 ORACLE_ON = "dports.oracle"

@@ -168,7 +168,7 @@ def record_key(label: Label) -> bytes:
 class Notebook:
     """Lists of notes, stored by id.
 
-    A list that is not `lasting` is held in memory only, and ends with this object.
+    A list that is not `cacheable` is held in memory only, and ends with this object.
     """
 
     def __init__(self, database: Database | ScratchDatabase) -> None:
@@ -176,15 +176,15 @@ class Notebook:
         self._unstored: dict[NotesId, bytes] = {}
         self._decoder = msgspec.msgpack.Decoder(Notes)
 
-    def bind(self, notes: Notes, lasting: bool = True) -> Notes:
+    def bind(self, notes: Notes, cacheable: bool = True) -> Notes:
         """Return the same notes in a form that is short enough to copy into every ancestor."""
-        return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes, lasting)]
+        return notes if len(notes) <= _INLINE_NOTES else [self.keep(notes, cacheable)]
 
-    def keep(self, notes: Notes, lasting: bool = True) -> NotesId:
+    def keep(self, notes: Notes, cacheable: bool = True) -> NotesId:
         """Store a list of notes, and return its id."""
         body = _encode(notes)
         name = NotesId(digest(b"notes", body))
-        if lasting:
+        if cacheable:
             self._database.put(Table.NOTES, name, body)
         else:
             self._unstored[name] = body

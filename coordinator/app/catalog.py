@@ -12,7 +12,7 @@ from coordinator.engine.inputs import Inputs
 from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, diagnose, quote
 from protocol.labels import Label
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, Arguments, Hooks, encode_arguments
 from recipes.policy import layout
@@ -24,14 +24,14 @@ def catalog_of(
     code: Mapping[bytes, bytes],
     generations: Generations,
     workspace: api.Workspace | None,
-    means: Means | None,
+    sandbox: SandboxConfig | None,
 ) -> Catalog:
     """Return the catalog of recipes, with the workspace's commands, hooks and policy.
 
     What confines the commands is part of their ids, so no unconfined result passes for confined.
     """
     if workspace is None:
-        return Catalog(code, generations, family=family_of, kin=kin_of)
+        return Catalog(code, generations, family=family_of, similar=kin_of)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
     hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
@@ -71,7 +71,7 @@ def catalog_of(
     settings = overrides + b"".join(
         msgspec.msgpack.encode((hook.when, hook.origins, hook.recipe, hook.stage)) for hook in hooks
     )
-    launcher = launcher_digest() + (means.encode().encode() if means else b"")
+    launcher = launcher_digest() + (sandbox.encode().encode() if sandbox else b"")
     return Catalog(
         code, generations, workspace.commands, arguments, settings, launcher, family_of, kin_of
     )

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from coordinator import api
 from protocol.diagnostics import Code, Problem, show
 from protocol.objects import digest
-from protocol.sandbox.means import KERNEL, Means, kernel_lack
+from protocol.sandbox.config import KERNEL, SandboxConfig, kernel_lack
 
 
 class InForce(NamedTuple):
     """What confines bmake, what confines users' recipes, and why that is so."""
 
-    bmake: Means | None
-    recipes: Means | None
+    bmake: SandboxConfig | None
+    recipes: SandboxConfig | None
     why: str
 
 
@@ -23,12 +23,14 @@ def in_force(wish: api.Sandbox) -> InForce:
     if not wish.wrapper and (lack := kernel_lack()):
         outcome = "nothing can run" if wish.mode == "required" else "nothing is confined"
         return InForce(None, None, f"{outcome}, since {lack}")
-    means = Means(wish.wrapper, _digest(wish.wrapper[0])) if wish.wrapper else Means()
+    sandbox = (
+        SandboxConfig(wish.wrapper, _digest(wish.wrapper[0])) if wish.wrapper else SandboxConfig()
+    )
     how = f"the wrapper {show(wish.wrapper[0])}" if wish.wrapper else KERNEL
     if wish.mode == "required" or wish.confines_recipes:
-        return InForce(means, means, f"bmake, recipes and hooks are confined by {how}")
+        return InForce(sandbox, sandbox, f"bmake, recipes and hooks are confined by {how}")
     why = f"bmake is confined by {how}; recipes and hooks are not, without confine_recipes"
-    return InForce(means, None, why)
+    return InForce(sandbox, None, why)
 
 
 def _digest(path: str) -> str:

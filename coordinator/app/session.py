@@ -25,7 +25,7 @@ from protocol.diagnostics import Code, Problem, show
 from protocol.labels import SUBTREE, Label
 from protocol.messages import NewFile, Outcome
 from protocol.objects import Node, Tree
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.policy import defaults, layout, policy
 from recipes.targets import kind_of, make_digest
@@ -191,7 +191,7 @@ class Session:
             raise Problem(Code.E_ROOT_INVALID, message, remedy)
 
 
-def _config_of(setup: Setup, means: Means | None) -> dict[str, str]:
+def _config_of(setup: Setup, sandbox: SandboxConfig | None) -> dict[str, str]:
     """Return the config values that recipes see: the user's, and those derived from the setup."""
     config, prefix = dict(setup.config), MAKE_PREFIX
     conf = {key: config[key] for key in config if key in defaults()["platform"]}
@@ -201,8 +201,8 @@ def _config_of(setup: Setup, means: Means | None) -> dict[str, str]:
     config[keys.HOST_KIND] = sys.platform
     if make := make_digest():
         config[keys.MAKE] = make
-        if means:
-            config[keys.SANDBOX] = means.encode()
+        if sandbox:
+            config[keys.SANDBOX] = sandbox.encode()
         if setup.oracle_profile != "off":
             config[keys.ORACLE_ON] = "on"
     return config

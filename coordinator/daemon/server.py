@@ -27,7 +27,7 @@ from coordinator.runtime.processes import end_waits_on_signals, ending_signals, 
 from coordinator.runtime.tasks import task_group
 from protocol.diagnostics import USER_ERRORS, Problem, show
 from protocol.framing import Deframer, frame
-from protocol.sandbox.means import KERNEL, kernel_lack
+from protocol.sandbox.config import KERNEL, kernel_lack
 from store import Store
 
 log = logging.getLogger(__name__)

@@ -65,7 +65,7 @@ class Catalog:
         settings: bytes = b"",
         launcher: bytes = b"",
         family: Callable[[Label], bytes] = lambda label: b"",
-        kin: Callable[[Label], bytes] = record_key,
+        similar: Callable[[Label], bytes] = record_key,
     ) -> None:
         self.advice = Advice()  # it goes to the built-in recipes, and is no part of their id
         self.commands = {command.label: command for command in commands}
@@ -76,7 +76,7 @@ class Catalog:
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
         self._family = family
-        self._kin = kin
+        self._kin = similar
         self._of_targets = generations.starting(_OF_A_TARGET)
         # A target's new generation voids the deep traces above it, as a new hook would.
         settings += b"".join(self._of_targets.values())

@@ -95,7 +95,7 @@ class Runner:
             raise Problem(Code.E_RECIPE_CRASHED, what, remedy)
         assert isinstance(message, m.Output)
         record.diagnostics += message.diagnostics
-        if not message.lasting:
+        if not message.cacheable:
             record.forbid_reuse()
         return record.trace(self._store_output(message), message.facts)
 

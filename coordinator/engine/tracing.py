@@ -49,9 +49,9 @@ class Tracer:
                 elif index not in trace.quiet:
                     notes += deep.notes
         rows = self._inputs(label.branch).closure(trace.rows, below) if below else trace.rows
-        notebook, lasting = self._notebook, UNCACHED not in rows
-        notes += [Borrowed(on, notebook.keep(n, lasting)) for on, n in borrowed.items() if n]
-        return Deep(rows, trace.outcome, notebook.bind(notes, lasting), label.branch)
+        notebook, cacheable = self._notebook, UNCACHED not in rows
+        notes += [Borrowed(on, notebook.keep(n, cacheable)) for on, n in borrowed.items() if n]
+        return Deep(rows, trace.outcome, notebook.bind(notes, cacheable), label.branch)
 
     def _inputs_hold(self, label: Label, rows: Rows) -> bool:
         for leaf, seen in rows.items():

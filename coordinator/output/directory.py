@@ -127,7 +127,7 @@ class OutputDirectory:
             nodes = [scanner.node(path) if path else self._scan_root() for path in paths]
             # No tree shows these, and this run may not mend them, so the next must see them too.
             flaws = [*scanner.odd_modes, *scanner.empty_folders]
-            watch.recheck(flaw[len(scanner.root) :].rstrip(b"/") for flaw in flaws)
+            watch.recheck(kind[len(scanner.root) :].rstrip(b"/") for kind in flaws)
             return nodes
 
         return watch.read([b""], read)[0]
@@ -202,10 +202,10 @@ class OutputDirectory:
     def _ignore_build_folders(self) -> None:
         """Keep the writer from mending the modes and the empty directories of a build."""
         scanner = self._scanner
-        for flaw in [*scanner.odd_modes, *scanner.empty_folders]:
-            if self._in_build(flaw[len(scanner.root) :]):
-                scanner.odd_modes.pop(flaw, None)
-                scanner.empty_folders.discard(flaw)
+        for kind in [*scanner.odd_modes, *scanner.empty_folders]:
+            if self._in_build(kind[len(scanner.root) :]):
+                scanner.odd_modes.pop(kind, None)
+                scanner.empty_folders.discard(kind)
 
     def _as_of_now(self, change: Change) -> Change:
         """Return the change with its old side read from disk again."""

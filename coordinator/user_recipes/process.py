@@ -18,22 +18,22 @@ import protocol
 from coordinator.api import Command
 from coordinator.user_recipes.box import RecipeBox
 from protocol.labels import Label
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 
 Wait: TypeAlias = Callable[[], Awaitable[int]]  # it returns the exit status
 
 
 def running(
-    program: bytes, command: Command, box: RecipeBox, target: Label, means: Means | None
+    program: bytes, command: Command, box: RecipeBox, target: Label, sandbox: SandboxConfig | None
 ) -> AbstractAsyncContextManager[Wait]:
     """Start a recipe's program, or raise OSError. On the way out, end all that it has started."""
     words, environment = [program, *command.arguments], box.environment(target)
-    if means is None:
+    if sandbox is None:
         return _plain(words, box, environment)
     environment["GIT_CONFIG_NOSYSTEM"] = "1"  # git gives up if it may not read that file
-    if means.wrapper:
+    if sandbox.wrapper:
         marking = [b"/bin/sh", b"-c", b': >"$0" && exec "$@"', box.mark]
-        return _plain([*means.prefix(box.path), *marking, *words], box, environment)
+        return _plain([*sandbox.prefix(box.path), *marking, *words], box, environment)
     return _confined(words, command, box, environment)
 
 

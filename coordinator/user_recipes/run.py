@@ -27,7 +27,7 @@ from protocol.diagnostics import Code, diagnose, quote, show
 from protocol.labels import Label
 from protocol.messages import Outcome
 from protocol.objects import EMPTY_TREE, TreeId
-from protocol.sandbox.means import WRAPPER_DUTY, Means
+from protocol.sandbox.config import WRAPPER_DUTY, SandboxConfig
 from store import Store
 
 _MEND = "mend it and run again; nothing was cached"
@@ -58,7 +58,7 @@ class RunContext(NamedTuple):
     read_ahead: Callable[[list[Label]], Awaitable[None]]
     # For a target whose hook must leave some file, what to tell the user if it leaves none.
     remedy_if_emptied: Callable[[Label], str | None]
-    means: Means | None  # of confining them
+    sandbox: SandboxConfig | None
 
 
 class _Failure(Exception):
@@ -93,7 +93,7 @@ class RecipeRun:
         async with self._context.slots.held(self):
             context = self._context
             box = RecipeBox(
-                context.store, context.content, bool(context.means and context.means.wrapper)
+                context.store, context.content, bool(context.sandbox and context.sandbox.wrapper)
             )
             try:
                 return Outcome(await self._attempt(box))
@@ -108,7 +108,7 @@ class RecipeRun:
         label = self._command.label
         who = f"the hook {label} on {self._record.label.on('')}" if self._given else label
         lines = [f"{who} failed: {failure.what}", *(f"    | {show(each)}" for each in log_tail)]
-        remedy = self._confined(failure, log_tail) if self._context.means else failure.remedy
+        remedy = self._confined(failure, log_tail) if self._context.sandbox else failure.remedy
         found = diagnose(Code.E_RECIPE_FAILED, "\n".join(lines), remedy)
         self._record.diagnostics.append(found.at(self._command.file, self._command.line))
         self._record.forbid_reuse()
@@ -134,7 +134,11 @@ class RecipeRun:
         if status is None:
             limit = f"it ran past its limit of {self._command.timeout:g} seconds"
             raise _Failure(limit, "mend it, or raise its `timeout`")
-        if self._context.means and self._context.means.wrapper and not os.path.lexists(box.mark):
+        if (
+            self._context.sandbox
+            and self._context.sandbox.wrapper
+            and not os.path.lexists(box.mark)
+        ):
             raise _Failure(f"the wrapper did not run it, and {_ending(status)}", WRAPPER_DUTY)
         if server.refusal:
             raise _Failure(server.refusal)
@@ -167,14 +171,14 @@ class RecipeRun:
                 "check `run`, and `chmod +x` the file. A name with no slash is a system program"
             )
             raise _Failure(f"{quote(command.program, 300)}: {error.strerror}", remedy) from None
-        program, means = command.program, self._context.means
+        program, sandbox = command.program, self._context.sandbox
         if command.is_own:
             program = box.install(executable)
-        elif means and not means.wrapper:  # the warden searches no PATH
+        elif sandbox and not sandbox.wrapper:  # the warden searches no PATH
             program = executable.path if program != PYTHON else box.python
         while True:
             try:
-                run = running(program, command, box, self._record.label, means)
+                run = running(program, command, box, self._record.label, sandbox)
                 return await stack.enter_async_context(run)
             except OSError as error:
                 if hint := _CANNOT_START.get(error.errno or 0):

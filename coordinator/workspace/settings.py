@@ -10,7 +10,7 @@ from coordinator.workspace import distrust, work_directories
 from coordinator.workspace.keys import KEYS, Entry, Layer, absolute, section
 from protocol.diagnostics import Code, Problem, did_you_mean, quote, show
 from protocol.limits import Advice
-from protocol.sandbox.means import kernel_lack
+from protocol.sandbox.config import kernel_lack
 
 if TYPE_CHECKING:
     from coordinator.workspace.file import WorkspaceFile

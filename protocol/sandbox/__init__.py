@@ -3,7 +3,7 @@
 This is below both the recipes, which confine bmake, and the coordinator, which confines users'
 recipes. `docs/security.md` says what it promises.
 
-means              what confines on this host: the kernel, a wrapper, or nothing
+config             what confines on this host: the kernel, a wrapper, or nothing
 confined           starting a process that the kernel confines
 landlock, seccomp  the rules on files, and those on system calls
 warden, broker     the process that starts and ends the runs, and makes some calls for them

@@ -18,7 +18,7 @@ from protocol.diagnostics import show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, within
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.bmake.box import SharedFiles
 from recipes.bmake.guesses import NO_GUESSES, Guesses, Offer
@@ -75,7 +75,7 @@ async def evaluate(
     if await client.config_get(keys.MAKE) is None:
         raise no_make()
     make_conf = await client.config_get(keys.MAKE_CONF) or "{}"
-    means = Means.decode(await client.config_get(keys.SANDBOX))
+    sandbox = SandboxConfig.decode(await client.config_get(keys.SANDBOX))
     platform = system(arguments_of(client).overrides, make_conf)
     arguments = [*flags, b"FLAVOR=" + flavor] if flavor else [*flags]
     arguments += [word for text in expressions for word in (b"-V", MARK + text + b"${:U}")]
@@ -87,7 +87,7 @@ async def evaluate(
     def run(files: Files, guessing: bool) -> tuple[Offer, MakeRun]:
         offer = _guesses.offer if guessing else NO_GUESSES  # read in the thread, to be the newest
         given = tree.folders, redirected(files), offer.part
-        return offer, run_make(client, MakeOrder(platform, means, origin, arguments, *given))
+        return offer, run_make(client, MakeOrder(platform, sandbox, origin, arguments, *given))
 
     for attempt in count():
         client.tally(keys.EVALUATED)
@@ -101,7 +101,7 @@ async def evaluate(
             break
     values = [value.removesuffix(b"\n") for value in ran.stdout.split(MARK)[1:]]
     error = _first_error(ran)
-    if error and means and b"Permission denied" in ran.stderr:
+    if error and sandbox and b"Permission denied" in ran.stderr:
         error += " (the sandbox denied it something: it can use only what is in the ports tree)"
     if not error and len(values) != len(expressions):
         error = "it printed other values than were asked"

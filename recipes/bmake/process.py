@@ -18,7 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple, Protocol
 
 from protocol.client import Client
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 
 _POLL_SECONDS = 0.25
 _REAPER = 'while read -r line; do groups=$line; done; kill -9 $groups; rm -rf "$@"'
@@ -91,7 +91,7 @@ class Reaper:
 def run_tool(
     client: Client,
     launch: Launch,
-    means: Means | None,
+    sandbox: SandboxConfig | None,
     reaper: Reaper,
     seconds: float,
     *sinks: Callable[[bytes], object],
@@ -107,10 +107,10 @@ def run_tool(
                 stack.callback(os.close, reader)
                 theirs.callback(os.close, writer)
             streams = writers[0], writers[-1]
-            if means and not means.wrapper:
+            if sandbox and not sandbox.wrapper:
                 process = stack.enter_context(_confined(launch, streams))
             else:
-                wrapper = means.prefix(launch.box) if means else []
+                wrapper = sandbox.prefix(launch.box) if sandbox else []
                 process = stack.enter_context(_plain(launch, streams, wrapper, reaper))
         return _read_to_the_end(client, process, dict(zip(readers, sinks, strict=True)), seconds)
 

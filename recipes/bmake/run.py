@@ -17,7 +17,7 @@ from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, show
 from protocol.messages import NewFile
-from protocol.sandbox.means import WRAPPER_DUTY, Means
+from protocol.sandbox.config import WRAPPER_DUTY, SandboxConfig
 from recipes.bmake.box import PORTS, TEMPORARY, Box, SharedFiles, in_a_box
 from recipes.bmake.process import Launch, Overtime, run_tool
 from recipes.bmake.redirect import MODIFIERS, as_written, modifiers
@@ -57,7 +57,7 @@ class MakeOrder(NamedTuple):
     """One run of bmake that is wanted. The makefiles in it have been redirected."""
 
     system: System
-    means: Means | None
+    sandbox: SandboxConfig | None
     origin: bytes  # it runs in this port's directory
     arguments: Sequence[bytes]
     folders: Mapping[bytes, SharedFiles]  # those of the framework, by their names
@@ -70,7 +70,7 @@ def run_make(client: Client, order: MakeOrder) -> MakeRun:
     parts = {PORTS + b"/" + top: folder for top, folder in order.folders.items()}
     parts[b"system"] = SharedFiles(order.system.name, order.system.files)
     parts[b"guesses"] = order.guesses
-    is_guarded = order.means is not None and not order.means.wrapper
+    is_guarded = order.sandbox is not None and not order.sandbox.wrapper
     return in_a_box(parts, partial(_run_in, client, order), is_guarded)
 
 
@@ -97,8 +97,8 @@ def _run_in(client: Client, order: MakeOrder, box: Box) -> MakeRun:
     launch = Launch(
         command, folder, environment, root, system.installation, _LIMITS, False, writable
     )
-    done = _captured(client, launch, order.means, box)
-    trace = _trace(root, done, is_wrapped=bool(order.means and order.means.wrapper))
+    done = _captured(client, launch, order.sandbox, box)
+    trace = _trace(root, done, is_wrapped=bool(order.sandbox and order.sandbox.wrapper))
     stdout, makefiles = _without_makefiles(done, was_asked=bool(listing))
     read = _from(folder, makefiles)
     for path in (path for path in read if not os.path.normpath(path).startswith(root + b"/")):
@@ -129,7 +129,7 @@ def _from(folder: bytes, paths: list[bytes]) -> list[bytes]:
 
 
 def _captured(
-    client: Client, launch: Launch, means: Means | None, box: Box
+    client: Client, launch: Launch, sandbox: SandboxConfig | None, box: Box
 ) -> subprocess.CompletedProcess[bytes]:
     """Run bmake and capture its output. Raise a Problem if it passes a limit."""
     stdout, stderr, seconds = bytearray(), bytearray(), client.advice.evaluation_seconds
@@ -143,7 +143,7 @@ def _captured(
 
     sinks = partial(keep, stdout), partial(keep, stderr)
     try:
-        status = run_tool(client, launch, means, box.reaper, seconds, *sinks)
+        status = run_tool(client, launch, sandbox, box.reaper, seconds, *sinks)
     except Overtime:
         message = f"bmake ran past its limit of {seconds:g} seconds"
         remedy = "look for a `!=` command that waits, or raise --evaluation-timeout"

@@ -9,14 +9,14 @@ from recipes.ops.matching import PatchFailed
 from recipes.ops.rejections import Failure, hunk_failures, presence_failure
 from recipes.overlay.ir import clean_path
 from recipes.patch import names, wording
-from recipes.patch.model import NO_FILE, Fault, Flaw, HunkLine, Part
+from recipes.patch.model import NO_FILE, Fault, FaultKind, HunkLine, Part
 from recipes.patch.parse import parse
 from recipes.patch.place import AlreadyApplied, Placed, patched, place
 from recipes.patch.search import File
 from recipes.patch.taken import Ambiguous, exact_verdicts
 
 # patch(1) passes over these and succeeds, so a patch that has them may be in use.
-ONLY_WARNED = (Flaw.PAST_COUNTS, Flaw.NO_HUNK, Flaw.ONLY_IN)
+ONLY_WARNED = (FaultKind.PAST_COUNTS, FaultKind.NO_HUNK, FaultKind.ONLY_IN)
 _USUAL_FOLDERS = (b"files", b"dragonfly")  # of a port
 
 
@@ -30,7 +30,7 @@ def apply_patch(folder: Folder, data: bytes) -> list[Diagnostic]:
     """Apply a patch, and return its warnings. If any part fails, raise and change nothing."""
     patch = parse(data)
     for fault in patch.faults:
-        if fault.flaw not in ONLY_WARNED or not patch.parts:
+        if fault.kind not in ONLY_WARNED or not patch.parts:
             raise PatchFailed(wording.fault_message(fault), _fault_remedy(folder, fault))
     application = _Application(folder)
     with folder.all_or_nothing():
@@ -46,7 +46,7 @@ def apply_patch(folder: Folder, data: bytes) -> list[Diagnostic]:
 
 
 def _fault_remedy(folder: Folder, fault: Fault) -> str:
-    if fault.flaw not in (Flaw.GIT_CHANGE, Flaw.BINARY):
+    if fault.kind not in (FaultKind.GIT_CHANGE, FaultKind.BINARY):
         return wording.fault_remedy(fault, _top(folder))
     if folder.takes_ops:
         return "take that change out of the patch, and make it with a `file` op"

@@ -2,11 +2,11 @@
 
 A diff pairs as many lines as it can, by any means. This pairs only what has evidence:
 
-1. An *anchor* is a telling line, or a short run of lines, that each version has just once. Of
+1. An *anchor* is a distinctive line, or a short run of lines, that each version has just once. Of
    those, the most that keep their order are taken, as in patience diff.
 2. Equal lines next to an anchor belong with it, unless the anchor on their other side claims them.
 3. Between two anchors there are fewer lines to confuse, so more anchors are sought there.
-4. Of the lines that are left there, two are *kin* if each is plainly the most like the other.
+4. Of the lines that are left there, two are *similar* if each is plainly the most like the other.
 
 Lines that differ only in blanks count as equal.
 """
@@ -22,10 +22,8 @@ from recipes.patch.search import File, folded
 
 _LONGEST_ANCHOR = 4
 _REACH = 12  # how far upstream may have pushed an excerpt's outer lines from its anchors
-_MOST_COMPARED = (
-    2500  # pairs of lines in one gap, since finding kin takes the square of their number
-)
-_ALIKE, _LEAD = 0.6, 0.1  # the least likeness of kin, and how far it must exceed any rival's
+_MOST_COMPARED = 2500  # pairs of lines in one gap, since each is compared with each
+_ALIKE, _LEAD = 0.6, 0.1  # the least likeness of a pair, and how far it must exceed any rival's
 _SAME_VARIABLE = 0.75
 
 _COMMONPLACE = re.compile(rb"\W*(?:endif|else|endfor|fi|done|esac|end|break|return)?\W*")
@@ -34,7 +32,7 @@ _ASSIGNED = re.compile(rb"([\w${}.]+) ?[+?:!]?=")
 Pair = tuple[int, int]
 
 
-def is_telling(line: bytes) -> bool:
+def is_distinctive(line: bytes) -> bool:
     """Tell whether a line says something of where it is, as a blank one or an `.endif` does not."""
     return _COMMONPLACE.fullmatch(line) is None
 
@@ -50,17 +48,17 @@ def likeness(one: bytes, other: bytes) -> float:
 
 
 def are_alike(one: bytes, other: bytes) -> bool:
-    return is_telling(one) and likeness(one, other) >= _ALIKE
+    return is_distinctive(one) and likeness(one, other) >= _ALIKE
 
 
 class Alignment(NamedTuple):
-    """By the index of an old line, that of the line that equals it, or that is its kin."""
+    """By the index of an old line, that of the line that equals it, or that is similar to it."""
 
     equal: dict[int, int]
-    kin: dict[int, int]
+    similar: dict[int, int]
 
     def get(self, index: int) -> int | None:
-        return self.equal.get(index, self.kin.get(index))
+        return self.equal.get(index, self.similar.get(index))
 
 
 def align(old: Sequence[bytes], file: File, is_whole: bool) -> Alignment:
@@ -93,7 +91,7 @@ def align(old: Sequence[bytes], file: File, is_whole: bool) -> Alignment:
             found.equal.update(inner)
             gaps += pairwise([above, *inner, below])
         else:
-            found.kin.update(kin_among(old, new, above, below))
+            found.similar.update(similar_among(old, new, above, below))
     return found
 
 
@@ -114,14 +112,14 @@ def _has_lines(above: Pair, below: Pair) -> bool:
 
 
 def _anchors(ours: list[bytes], file: File, above: Pair, below: Pair) -> list[Pair]:
-    """Return the anchors between two pairs, each by its first telling line."""
+    """Return the anchors between two pairs, each by its first distinctive line."""
     for size in range(1, _LONGEST_ANCHOR + 1) if _has_lines(above, below) else ():
         pairs = set()
         for run, at in _unique_runs(ours, above[0] + 1, below[0], size).items():
-            if telling := [n for n, line in enumerate(run) if is_telling(line)]:
+            if distinctive := [n for n, line in enumerate(run) if is_distinctive(line)]:
                 places = list(islice(file.places_of(run, above[1] + 1, below[1]), 2))
                 if len(places) == 1:
-                    pairs.add((at + telling[0], places[0] + telling[0]))
+                    pairs.add((at + distinctive[0], places[0] + distinctive[0]))
         if pairs:
             return in_sequence(sorted(dict(pairs).items()))
     return []
@@ -163,8 +161,10 @@ def _rises(numbers: list[int]) -> list[int]:
     return lengths
 
 
-def kin_among(old: Sequence[bytes], new: Sequence[bytes], above: Pair, below: Pair) -> list[Pair]:
-    """Return the lines between two pairs that are kin."""
+def similar_among(
+    old: Sequence[bytes], new: Sequence[bytes], above: Pair, below: Pair
+) -> list[Pair]:
+    """Return the lines between two pairs that are similar."""
     rows, columns = range(above[0] + 1, below[0]), range(above[1] + 1, below[1])
     if len(rows) * len(columns) > _MOST_COMPARED:
         return []
@@ -172,7 +172,7 @@ def kin_among(old: Sequence[bytes], new: Sequence[bytes], above: Pair, below: Pa
         (row, column): likeness(old[row], new[column])
         for row in rows
         for column in columns
-        if is_telling(old[row])
+        if is_distinctive(old[row])
     }
 
     def is_plain(pair: Pair, score: float) -> bool:

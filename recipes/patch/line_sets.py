@@ -66,7 +66,7 @@ class SetMerger(Merger):
             if twins := lines.unknown[stem := _stem(line)]:
                 self._lost_names |= set(NAME.findall(line)) - lines.names[stem]
                 if len(twins) == 1:
-                    self.known.kin.setdefault(index, lines.places(twins[0])[0])
+                    self.known.similar.setdefault(index, lines.places(twins[0])[0])
 
     def merge(self, change: Change) -> Outcome:
         own = range(change.start, change.stop)
@@ -106,8 +106,8 @@ class SetMerger(Merger):
         if any(twin not in new for twin in self._set.unknown[_stem(line)]):
             return True
         between = self.lines[above + 1 : below] if above is not None and below is not None else []
-        if (kin := self.known.kin.get(index)) is not None:
-            between.append(self.lines[kin])
+        if (similar := self.known.similar.get(index)) is not None:
+            between.append(self.lines[similar])
         return any(folded(other) not in new and self._set.is_unknown(other) for other in between)
 
     def _doubt_of(self, change: Change, added: list[bytes], places: dict[int, int]) -> str:

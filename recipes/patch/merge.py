@@ -17,7 +17,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple, TypeAlias
 
 from protocol.diagnostics import show
-from recipes.patch.align import align, are_alike, is_telling, kin_among
+from recipes.patch.align import align, are_alike, is_distinctive, similar_among
 from recipes.patch.changes import Change, applied, changes, joined
 from recipes.patch.layout import fitted_to, is_misplaced
 from recipes.patch.search import NAME, File, folded
@@ -134,7 +134,7 @@ class Merger:
 
     @cached_property
     def _changed_names(self) -> set[bytes]:
-        before = NAME.findall(b"".join(self.old[index] for index in self.known.kin))
+        before = NAME.findall(b"".join(self.old[index] for index in self.known.similar))
         return set(before) - self.file.names
 
     def _forms(self, change: Change) -> Iterator[Change]:
@@ -171,7 +171,7 @@ class Merger:
         if (new := fitted_to(change.new, zip(removed, found, strict=True))) is None:
             return self.conflict(change, _REINDENTED)
         inside_lines = False
-        becomes = dict(kin_among(removed, new, (-1, -1), (len(removed), len(new))))
+        becomes = dict(similar_among(removed, new, (-1, -1), (len(removed), len(new))))
         for index, (was, now) in enumerate(zip(removed, found, strict=True)):
             if folded(was) != folded(now):
                 ours = change.new[becomes[index]] if index in becomes else None
@@ -181,11 +181,11 @@ class Merger:
         return Merged([Change(first, first + len(found), tuple(new))], inside_lines)
 
     def _place_of(self, change: Change) -> int | None:
-        """Return where the file has the lines that a change removes, or their kin, all in a row."""
+        """Return where the file has a change's removed lines, or similar ones, all in a row."""
         own = range(change.start, change.stop)
         known = {n: at for n in own if (at := self.known.get(n)) is not None}
-        if not any(is_telling(self.old[n]) for n in known) and any(
-            is_telling(self.old[n]) for n in own
+        if not any(is_distinctive(self.old[n]) for n in known) and any(
+            is_distinctive(self.old[n]) for n in own
         ):  # upstream may have moved them
             run = self._old_file.folded_lines[change.start : change.stop]
             is_only = _only_place(run, self._old_file) is not None
@@ -200,36 +200,36 @@ class Merger:
     def _is_supported(self, change: Change, at: int) -> bool:
         """Tell whether the lines at `at` are the ones meant, and not their twins in another place.
 
-        Either they adjoin a telling line of the context, or they have no twin and some is near.
+        Either they adjoin a distinctive line of the context, or they have no twin and some is near.
         """
         for way in (range(change.start - 1, -2, -1), range(change.stop, len(self.old) + 1)):
             for index in takewhile(lambda n: self.known.get(n) == n + at - change.start, way):
-                if not 0 <= index < len(self.old) or is_telling(self.old[index]):
+                if not 0 <= index < len(self.old) or is_distinctive(self.old[index]):
                     return True
         own = range(change.start, change.stop)
         found = self._folded[at : at + len(own)]
-        if not any(map(is_telling, found)) or _only_place(found, self.file) is None:
+        if not any(map(is_distinctive, found)) or _only_place(found, self.file) is None:
             return False
         has_context = False
         for index, line in enumerate(self.old):
-            if index not in own and is_telling(line):
+            if index not in own and is_distinctive(line):
                 has_context, place = True, self.known.get(index)
                 if place is not None and abs(place - at) <= len(self.old) + _WIDEST_CONFLICT:
                     return True
-        return not has_context or sum(map(is_telling, found)) > 1
+        return not has_context or sum(map(is_distinctive, found)) > 1
 
     def _taken(self, change: Change) -> Taken | None:
         """Return the verdict if the file has a change's new lines in place of its old ones."""
         removed = {folded(line) for line in self.old[change.start : change.stop]}
         new = list(map(folded, change.new))
-        gone = {line for line in removed.difference(new) if is_telling(line)}
+        gone = {line for line in removed.difference(new) if is_distinctive(line)}
         if not gone or any(map(self._is_stranger, gone)):
             return None
         own = (self.known.equal.get(n) for n in range(change.start, change.stop))
         if any(at is not None and folded(self.lines[at]) in gone for at in own):
             return None
         above, below = self.known.get(change.start - 1), self.known.get(change.stop)
-        if not any(map(is_telling, new)):  # then only its neighbours can show it
+        if not any(map(is_distinctive, new)):  # then only its neighbours can show it
             if above is None or below is None or self._folded[above + 1 : below] != new:
                 return None
             is_moved = any(are_alike(line, other) for line in gone for other in self._near(above))
@@ -246,7 +246,7 @@ class Merger:
                 above += 1  # upstream has only continued that line
         if above is not None and below is not None:
             found = next(self.file.places_of(new, above + 1, below), None)
-            if found is not None and any(map(is_telling, new)):
+            if found is not None and any(map(is_distinctive, new)):
                 return Taken(found)
             if below != above + 1:
                 return self.conflict(change, _CROWDED)
@@ -254,7 +254,7 @@ class Merger:
             return self.conflict(change, "the lines on both sides of it have changed")
         at = above + 1 if above is not None else below or 0
         start = at if above is not None else max(0, at - len(new))
-        if any(map(is_telling, new)) and self._folded[start : start + len(new)] == new:
+        if any(map(is_distinctive, new)) and self._folded[start : start + len(new)] == new:
             return Taken(start)
         # A line that opens or closes a block belongs to the lines that it encloses.
         depth = sum(bool(_OPENS.match(line)) - bool(_CLOSES.match(line)) for line in new)
@@ -277,9 +277,9 @@ class Merger:
 
     def _doubt(self, change: Change, at: int) -> str:
         """Return why an insertion may not belong at `at`, or the empty string."""
-        telling = [line for line in map(folded, change.new) if is_telling(line)]
-        statements = [line for line in telling if not line.startswith((b".", b"#"))]
-        if statements and all(map(self._is_stranger, telling)):
+        distinctive = [line for line in map(folded, change.new) if is_distinctive(line)]
+        statements = [line for line in distinctive if not line.startswith((b".", b"#"))]
+        if statements and all(map(self._is_stranger, distinctive)):
             return "upstream has its lines in another place"
         if any(line in statements for line in self._near(at)):
             return "upstream has some of its lines"

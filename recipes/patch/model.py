@@ -126,7 +126,7 @@ class Part:
         return replace(self, hunks=tuple(hunks))
 
 
-class Flaw(Enum):
+class FaultKind(Enum):
     """The kinds of `Fault`."""
 
     NO_DIFF = auto()  # nothing in the file is a diff
@@ -143,7 +143,7 @@ class Flaw(Enum):
 class Fault(NamedTuple):
     """A line of a patch that stands for a change, and is in no hunk that could be read."""
 
-    flaw: Flaw
+    kind: FaultKind
     line: int
     text: bytes
 

@@ -12,7 +12,7 @@ from recipes.patch.hunks import (
     read_context,
     read_unified,
 )
-from recipes.patch.model import Fault, Flaw, Header, Hunk, Part, Patch, physical_lines
+from recipes.patch.model import Fault, FaultKind, Header, Hunk, Part, Patch, physical_lines
 
 _QUOTED = re.compile(rb'"((?:[^"\\]|\\.)*+)"(.*)', re.DOTALL)
 _ESCAPES = {b"n": b"\n", b"t": b"\t"}
@@ -37,7 +37,7 @@ def parse(data: bytes) -> Patch:
         data += b"\r\n" if b"\r\n" in data.partition(b"\n")[0] + b"\n" else b"\n"
     patch = _Reader(Cursor(physical_lines(data))).read()
     if not patch.parts and not patch.faults:
-        patch.faults.append(Fault(Flaw.NO_DIFF, 1, data[:200]))
+        patch.faults.append(Fault(FaultKind.NO_DIFF, 1, data[:200]))
     return patch
 
 
@@ -73,9 +73,9 @@ class _Reader:
         self._start_afresh()
         return self._patch
 
-    def _fault(self, flaw: Flaw, ahead: int = 0) -> Fault:
+    def _fault(self, kind: FaultKind, ahead: int = 0) -> Fault:
         cursor = self._cursor
-        return Fault(flaw, cursor.index + ahead + 1, cursor.peek(ahead).rstrip(b"\r\n"))
+        return Fault(kind, cursor.index + ahead + 1, cursor.peek(ahead).rstrip(b"\r\n"))
 
     def _start_afresh(self) -> None:
         if self._preamble.unless_hunk:
@@ -93,12 +93,12 @@ class _Reader:
             self._start_afresh()
             self._preamble.announced = True
             self._preamble.headers[b"Index:"] = Header(text[len(b"Index:") :].strip())
-        elif flaw := self._flaw_of(text):
-            self._patch.faults.append(self._fault(flaw))
+        elif kind := self._fault_kind_of(text):
+            self._patch.faults.append(self._fault(kind))
             self._preamble.unless_hunk = None
         elif self._preamble.announced and _GIT_FILE_MODE.match(text):
             self._preamble.is_executable = text.startswith(b"new file mode 100755")
-            self._preamble.unless_hunk = self._fault(Flaw.GIT_CHANGE)  # an empty file has none
+            self._preamble.unless_hunk = self._fault(FaultKind.GIT_CHANGE)  # an empty file has none
 
     def _read_header(self, text: bytes) -> None:
         mark = text[:3]
@@ -109,24 +109,24 @@ class _Reader:
         if not self._cursor.peek(-1).lstrip(b" \t").startswith(follows + b" "):
             preamble.line = self._cursor.index + 1
         elif mark == b"+++":
-            preamble.unless_hunk = self._fault(Flaw.NO_HUNK)
+            preamble.unless_hunk = self._fault(FaultKind.NO_HUNK)
         preamble.headers[mark] = _header(text[4:])
 
-    def _flaw_of(self, text: bytes) -> Flaw | None:
+    def _fault_kind_of(self, text: bytes) -> FaultKind | None:
         preamble = self._preamble
         if preamble.announced and _GIT_CHANGE.match(text):
-            return Flaw.GIT_CHANGE
+            return FaultKind.GIT_CHANGE
         if _BINARY.match(text) and (text.startswith(b"GIT") or b" and " in text):
-            return Flaw.BINARY
+            return FaultKind.BINARY
         if _ONLY_IN.match(text):
-            return Flaw.ONLY_IN
+            return FaultKind.ONLY_IN
         if _EDIT_COMMAND.match(text):
             is_normal = self._cursor.peek(1).lstrip(b" \t").startswith((b"<", b">"))
-            return Flaw.OTHER_FORMAT if is_normal or preamble.announced else None
+            return FaultKind.OTHER_FORMAT if is_normal or preamble.announced else None
         if _GARBLED_HUNK.match(text) and (preamble.headers or self._patch.parts):
             is_rule = text.startswith(b"*") and not self._cursor.peek(1).startswith(b"*** ")
-            return None if is_rule else Flaw.BAD_HUNK
-        return Flaw.BAD_HUNK if text.startswith(b"@@@ -") else None
+            return None if is_rule else FaultKind.BAD_HUNK
+        return FaultKind.BAD_HUNK if text.startswith(b"@@@ -") else None
 
     def _read_part(self, is_unified: bool) -> None:
         cursor, preamble, self._preamble = self._cursor, self._preamble, _Preamble({})
@@ -136,7 +136,7 @@ class _Reader:
         if not old.name and not new.name:
             old = new = preamble.headers.get(b"Index:", Header())
         if not old.name and not new.name:
-            self._patch.faults.append(self._fault(Flaw.NO_HEADER))
+            self._patch.faults.append(self._fault(FaultKind.NO_HEADER))
         hunks = self._read_hunks(is_unified)
         if hunks and (old.name or new.name):
             form = is_unified, is_crlf, preamble.is_executable, preamble.has_git_prefixes
@@ -151,7 +151,7 @@ class _Reader:
                 hunks.append(read_unified(cursor) if is_unified else read_context(cursor))
             except BadHunk:
                 cursor.index, stop = start, cursor.index
-                self._patch.faults.append(self._fault(Flaw.BAD_HUNK))
+                self._patch.faults.append(self._fault(FaultKind.BAD_HUNK))
                 cursor.index = max(start + 1, stop)
                 return ()
         self._look_past_counts()
@@ -170,7 +170,7 @@ class _Reader:
         while (line := cursor.peek(ahead)) and not self._ends_a_part(ahead):
             is_change = line.startswith((b"+", b"-", b"! ")) and not line.startswith(b"----")
             if is_change and not (is_prose and line[1:2] == b" "):  # prose may have a list
-                self._patch.faults.append(self._fault(Flaw.PAST_COUNTS, ahead))
+                self._patch.faults.append(self._fault(FaultKind.PAST_COUNTS, ahead))
                 return
             is_prose = is_prose or not line.startswith((b" ", b"\t", b"\r", b"\n", b"@"))
             ahead += 1

@@ -7,7 +7,7 @@ further down. Here each hunk's result competes with the hunk itself for a place,
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from recipes.patch.align import is_telling
+from recipes.patch.align import is_distinctive
 from recipes.patch.model import Hunk
 from recipes.patch.place import AlreadyApplied, Placed, find_result, nearest_fit, place
 from recipes.patch.search import File
@@ -65,7 +65,7 @@ def _added_beyond(fit: Placed, file: File) -> int | None:
     added = hunk.texts("+")
     is_one_run = len(hunk.lines) == hunk.leading + len(added) + hunk.trailing
     is_at_an_end = bool(hunk.leading) != bool(hunk.trailing)
-    if not (is_one_run and is_at_an_end and any(map(is_telling, added))):
+    if not (is_one_run and is_at_an_end and any(map(is_distinctive, added))):
         return None
     start, stop = (fit.end, len(file.lines)) if hunk.leading else (0, fit.at)
     found = file.nearest(added, fit.at, start, stop - len(added))

@@ -4,33 +4,39 @@ import codecs
 from collections.abc import Callable
 
 from protocol.diagnostics import quote
-from recipes.patch.model import Fault, Flaw
+from recipes.patch.model import Fault, FaultKind
 from recipes.patch.place import MOST_FUZZ, AlreadyApplied, Rejected, Verdict
 from recipes.patch.search import LineMismatch
 
 _MOST_LISTED = 3
 _SHOWN_ALIKE = 60  # of two long lines, this much is shown before their first difference
 
-_FLAWS = {
-    Flaw.NO_HEADER: "{} has no file header, or the counts of the hunk before it are wrong",
-    Flaw.BAD_HUNK: "the hunk {} is garbled, or does not have the lines that its counts promise",
-    Flaw.OTHER_FORMAT: "{} is of a normal diff or an ed script, and of no unified or context diff",
-    Flaw.GIT_CHANGE: "{} is a change that only git can apply",
-    Flaw.BINARY: "{} stands for a change that the patch has no lines for",
-    Flaw.PAST_COUNTS: "{} lies past the lines that the hunk above it counts, and is not applied",
-    Flaw.NO_HUNK: "{} has no hunk below it, so it changes nothing",
-    Flaw.ONLY_IN: "{} names a file that the patch neither creates nor deletes",
+_MESSAGES = {
+    FaultKind.NO_HEADER: "{} has no file header, or the counts of the hunk before it are wrong",
+    FaultKind.BAD_HUNK: (
+        "the hunk {} is garbled, or does not have the lines that its counts promise"
+    ),
+    FaultKind.OTHER_FORMAT: (
+        "{} is of a normal diff or an ed script, and of no unified or context diff"
+    ),
+    FaultKind.GIT_CHANGE: "{} is a change that only git can apply",
+    FaultKind.BINARY: "{} stands for a change that the patch has no lines for",
+    FaultKind.PAST_COUNTS: (
+        "{} lies past the lines that the hunk above it counts, and is not applied"
+    ),
+    FaultKind.NO_HUNK: "{} has no hunk below it, so it changes nothing",
+    FaultKind.ONLY_IN: "{} names a file that the patch neither creates nor deletes",
 }
 _REMEDIES = {
-    Flaw.PAST_COUNTS: "mend the line at the top of its hunk, or make the patch again",
-    Flaw.NO_HUNK: "put the lost hunks back, or delete the header",
-    Flaw.ONLY_IN: "make the patch again with `diff -ruN`, or delete the line",
+    FaultKind.PAST_COUNTS: "mend the line at the top of its hunk, or make the patch again",
+    FaultKind.NO_HUNK: "put the lost hunks back, or delete the header",
+    FaultKind.ONLY_IN: "make the patch again with `diff -ruN`, or delete the line",
 }
 
 
 def fault_message(fault: Fault) -> str:
-    if fault.flaw is not Flaw.NO_DIFF:
-        return f"line {fault.line}: {_FLAWS[fault.flaw].format(quote(fault.text))}"
+    if fault.kind is not FaultKind.NO_DIFF:
+        return f"line {fault.line}: {_MESSAGES[fault.kind].format(quote(fault.text))}"
     message = "there is no unified or context diff here"
     if fault.text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return f"{message}: the file was saved as UTF-16, not as diff wrote it"
@@ -41,7 +47,7 @@ def fault_message(fault: Fault) -> str:
 
 def fault_remedy(fault: Fault, start: str) -> str:
     """Return the remedy for a fault. `start` names the directory that paths start from."""
-    return _REMEDIES.get(fault.flaw, f"make the patch again with `diff -u`, in {start}")
+    return _REMEDIES.get(fault.kind, f"make the patch again with `diff -u`, in {start}")
 
 
 def joined(clauses: list[str]) -> str:

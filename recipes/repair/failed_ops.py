@@ -11,7 +11,7 @@ from protocol.objects import Kind
 from recipes.makefile import Form, Makefile, fold, split_value
 from recipes.ops import apply_steps
 from recipes.overlay import ir
-from recipes.patch.align import are_alike, is_telling
+from recipes.patch.align import are_alike, is_distinctive
 from recipes.patch.changes import Change
 from recipes.patch.line_sets import LineSet, SetMerger, is_set_of_lines
 from recipes.patch.merge import Conflict, Merger, Taken
@@ -31,7 +31,7 @@ def removal_by(op: ir.Step, port: Files) -> Removal | None:
     data = port[op.file].data
     if isinstance(op, ir.LineRemove) or (isinstance(op, ir.ReplaceOnce) and not op.to):
         lines = physical_lines(op.exact if isinstance(op, ir.LineRemove) else op.from_)
-        is_gone = any(map(is_telling, lines)) and all(_is_gone(op.file, n, data) for n in lines)
+        is_gone = any(map(is_distinctive, lines)) and all(_is_gone(op.file, n, data) for n in lines)
         return Removal(op.file, tuple(lines)) if is_gone else None
     if isinstance(op, ir.MkOp) and (line := _missing_line(op, parsed(data))):
         return Removal(op.file, (line,))
@@ -65,7 +65,7 @@ def _is_gone(path: bytes, line: bytes, data: bytes) -> bool:
     if is_set_of_lines(path):
         merger = SetMerger([line], _line_set(data), 0)
         return isinstance(merger.merge(Change(0, 1, ())), Taken)
-    if is_telling(line) and fold(line) in fold(data):
+    if is_distinctive(line) and fold(line) in fold(data):
         return False
     return not any(are_alike(line, other) for other in data.splitlines())
 

@@ -76,7 +76,7 @@ class _Correction(NamedTuple):
 
     line: bytes
     above: int
-    sturdy: list[ir.Op] | None  # `mk` ops that may come to the same
+    structured: list[ir.Op] | None  # `mk` ops that may come to the same
 
 
 def _keeping_flags(op: ir.Step, makefile: Makefile) -> _Correction | None:
@@ -85,22 +85,24 @@ def _keeping_flags(op: ir.Step, makefile: Makefile) -> _Correction | None:
     # The other flags follow CFLAGS, which the framework changes later, so `:=` would freeze them.
     evaluated = ir.VarEval(name=op.name, value=b"${%b} %b" % (op.name, op.value))
     above = makefile.lines[includes[0]].outermost
-    sturdy: list[ir.Op] | None = [evaluated] if op.name == b"CFLAGS" else None
-    return _Correction(op.name + b"+= " + op.value, includes[0] if above is None else above, sturdy)
+    structured: list[ir.Op] | None = [evaluated] if op.name == b"CFLAGS" else None
+    return _Correction(
+        op.name + b"+= " + op.value, includes[0] if above is None else above, structured
+    )
 
 
 def _in_time(op: ir.Step, makefile: Makefile) -> _Correction | None:
     if not isinstance(op, ir.VarEval) or (reader := reader_of(op.name, makefile)) is None:
         return None
-    sturdy: list[ir.Op] | None = None
+    structured: list[ir.Op] | None = None
     if (found := _WITHOUT_WORDS.fullmatch(op.value)) and found[1] == op.name:
         lines = (makefile.lines[at] for at in makefile.find(Form.ASSIGNMENT, op.name))
         words = {word for line in lines for word in split_value(line.value)[0]}
         excluded = dict.fromkeys(found[2].split(b":N")[1:])
         if words.issuperset(excluded):  # `mk remove` cannot keep out a word that comes later
-            sturdy = [ir.TokenRemove(name=op.name, value=word) for word in excluded]
-            sturdy += [ir.TokenAdd(name=op.name, value=word) for word in found[3].split()]
-    return _Correction(op.name + b":= " + op.value, reader, sturdy or None)
+            structured = [ir.TokenRemove(name=op.name, value=word) for word in excluded]
+            structured += [ir.TokenAdd(name=op.name, value=word) for word in found[3].split()]
+    return _Correction(op.name + b":= " + op.value, reader, structured or None)
 
 
 _CORRECTIONS = {Code.W_LINT_DROPS_FLAGS: _keeping_flags, Code.W_LINT_TOO_LATE: _in_time}
@@ -110,19 +112,21 @@ def _corrections(
     overlay: LoadedOverlay, code: Code, steps: list[int], others: Sequence[LoadedOverlay]
 ) -> Iterator[Choice]:
     """Yield the corrections as `mk` ops where there are some, and then all as `text` ops."""
-    literal, sturdy = Revision(), Revision()
+    literal, structured = Revision(), Revision()
     for step in steps:
         makefile = overlay.replay.makefile(step, MAKEFILE)
         if correction := _CORRECTIONS[code](overlay.steps[step], makefile):
             anchor = makefile.lines[correction.above].text.rstrip()
             op = ir.ReplaceOnce(file=MAKEFILE, from_=anchor, to=correction.line + b"\n" + anchor)
-            literal.replaced[step], sturdy.replaced[step] = [op], correction.sturdy or [op]
+            literal.replaced[step], structured.replaced[step] = [op], correction.structured or [op]
             literal.mends.append(mend_of(overlay, "rewritten", step, _DETAILS[code]))
-    sturdy.mends = literal.mends
+    structured.mends = literal.mends
     lines = {overlay.place_of(step) for step in literal.replaced}
     meant = {each.branch: _meant(each, code, lines) for each in (overlay, *others) if each.composed}
     unchanged = {other.branch: other.composed for other in others if other.composed}
-    for revision in [sturdy, literal] if sturdy != literal else [literal] if literal else []:
+    for revision in (
+        [structured, literal] if structured != literal else [literal] if literal else []
+    ):
         for choice in choices_for(overlay, revision, others, may_change=meant):
             is_scoped = choice.mends[-1].kind == "scoped"
             yield choice._replace(meant=meant | unchanged if is_scoped else meant)

@@ -176,7 +176,7 @@ class LoadedOverlay:
         """Return each part of a step's patch with its path, or None if they cannot be read."""
         try:
             patch = parse(self._own_folder.read(self.source(step)))
-            if any(fault.flaw not in ONLY_WARNED for fault in patch.faults) or not patch.parts:
+            if any(fault.kind not in ONLY_WARNED for fault in patch.faults) or not patch.parts:
                 return None
             paths = [subject_of(part, folder) for part in patch.parts]
             texts = [folder.read(path) if path in folder.entries else b"" for path in paths]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from protocol.diagnostics import quote
 from recipes.bmake.masters import is_makefile
 from recipes.makefile import Form, Makefile, split_value
-from recipes.patch.align import is_telling
+from recipes.patch.align import is_distinctive
 from recipes.patch.search import folded
 from recipes.repair.loaded import Files
 
@@ -107,7 +107,7 @@ class _FreshLines:
     def with_lines_of(self, removal: Removal) -> bytes | None:
         """Return one of the removed lines, if at least half of them are here."""
         gone = set(map(folded, removal.old)).difference(map(folded, removal.new))
-        wanted = sorted(filter(is_telling, gone))
+        wanted = sorted(filter(is_distinctive, gone))
         found = [line for line in wanted if line in self._lines]
         return found[0] if found and 2 * len(found) >= len(wanted) else None
 

@@ -12,7 +12,7 @@ from recipes.ops import Folder, Remark
 from recipes.overlay import ir
 from recipes.overlay.directory import OverlayDirectory
 from recipes.patch import dragonfly
-from recipes.patch.model import Flaw, Part
+from recipes.patch.model import FaultKind, Part
 from recipes.patch.place import Placed, Verdict
 from recipes.patch.rewrite import Versions
 from recipes.patch.search import File
@@ -124,7 +124,7 @@ class SourcePatches(LoadedOverlay):
 
     def _read(self, path: bytes) -> list[Part] | None:
         parts, faults = read_patch(self.files[path].data, self._entry, self.top)
-        is_unreadable = any(each.flaw in (*FATAL, Flaw.OTHER_FORMAT) for each in faults)
+        is_unreadable = any(each.kind in (*FATAL, FaultKind.OTHER_FORMAT) for each in faults)
         return None if is_unreadable else parts
 
     def _from_top(self, path: bytes) -> bytes:

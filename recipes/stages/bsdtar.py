@@ -11,7 +11,7 @@ from typing import IO
 from protocol import limits
 from protocol.client import Client
 from protocol.diagnostics import Code, Problem, quote
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.bmake.box import parent_and_reaper
 from recipes.bmake.process import Launch, Overtime, run_tool
@@ -27,12 +27,12 @@ _SUFFIX = re.compile(rb"(?i).*\.(?:z|taz|lz|tlz|zst|tzst|7z)")
 async def converter_for(client: Client, archives: Iterable[bytes]) -> Converter:
     """Return what `Unpacker` needs for these archives. Most then depend on no sandbox."""
     is_needed = any(map(_SUFFIX.fullmatch, archives))
-    means = Means.decode(await client.config_get(keys.SANDBOX)) if is_needed else None
-    return partial(_as_tar, client, means)
+    sandbox = SandboxConfig.decode(await client.config_get(keys.SANDBOX)) if is_needed else None
+    return partial(_as_tar, client, sandbox)
 
 
 def _as_tar(
-    client: Client, means: Means | None, name: bytes, stream: IO[bytes]
+    client: Client, sandbox: SandboxConfig | None, name: bytes, stream: IO[bytes]
 ) -> IO[bytes] | None:
     """Return an archive as a tar, or None if it is none that `bsdtar` can read. This blocks."""
     if not _SUFFIX.fullmatch(name):
@@ -57,7 +57,9 @@ def _as_tar(
         environment = {b"PATH": SEARCH_PATH, b"LC_ALL": b"C.UTF-8"}
         launch = Launch(command, box, environment, box, installation_of(program), LIMITS, False)
         try:
-            status = run_tool(client, launch, means, reaper, client.advice.build_seconds, keep, len)
+            status = run_tool(
+                client, launch, sandbox, reaper, client.advice.build_seconds, keep, len
+            )
         except Overtime:
             message = f"`bsdtar` ran past the limit of time on {quote(name)}"
             raise Problem(Code.E_BUILD_OVERTIME, message, "raise --build-timeout") from None

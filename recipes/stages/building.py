@@ -6,6 +6,7 @@ in its files, and make goes by their times. A stored tree keeps neither.
 
 import stat
 from collections.abc import Sequence
+from itertools import takewhile
 
 from msgspec.structs import replace
 
@@ -13,7 +14,7 @@ from protocol.client import Client
 from protocol.diagnostics import Code, Diagnostic, Problem, show
 from protocol.labels import Label
 from protocol.messages import Output
-from protocol.objects import Node, directory
+from protocol.objects import Node
 from recipes import keys
 from recipes.compose.arguments import Hooks, arguments_of
 from recipes.compose.composed_tree import composed
@@ -24,9 +25,13 @@ from recipes.stages.packing_list import compare
 from recipes.stages.preparing import add_distfiles, files_in, work_box
 from recipes.work.box import WORK, WorkBox
 
+# By stage, the variable that names the file which tells make that the stage is done.
+_COOKIES = {
+    stage: f"{stage.upper()}_COOKIE" for stage in (keys.EXTRACT, keys.PATCH, *keys.BUILD_STAGES)
+}
 _NAMES = (
     *("IGNORE", "NO_IGNORE", "PREFIX", "STAGEDIR", "TMPPLIST", "_PATCH_REAL_SEQ"),
-    *(f"{stage.upper()}_COOKIE" for stage in (keys.EXTRACT, keys.PATCH, *keys.BUILD_STAGES)),
+    *_COOKIES.values(),
     *dependencies.NAMES,
 )
 
@@ -79,7 +84,7 @@ class _Build:
         self._hooks = arguments_of(client).stages
 
     async def run(self, last: str, patched: Output) -> Output:
-        await self._patch(directory(patched.layers[0]) if patched.layers else None)
+        await self._patch(spec.tree_of(patched))
         folder, errors = WORK, list[Diagnostic]()
         for stage in keys.BUILD_STAGES[: keys.BUILD_STAGES.index(last) + 1]:
             hooks = self._hooks.get(stage, Hooks())
@@ -98,21 +103,21 @@ class _Build:
             errors = await self._check_packing_list(folder)
         output = await self._output(folder)
         diagnostics = output.diagnostics + errors
-        return replace(output, failed=bool(errors), diagnostics=diagnostics, lasting=not errors)
+        return replace(output, failed=bool(errors), diagnostics=diagnostics, cacheable=not errors)
 
     async def _patch(self, patched: Node | None) -> None:
         """Bring the box to where `make patch` would."""
         if not self._hooks.keys() & {keys.EXTRACT, keys.PATCH}:
             return await self._box.make([b"patch"])
         await self._box.write(WORK, await files_in(self._client, patched))
-        steps = [b"do-patch", *self._values["_PATCH_REAL_SEQ"].split()]
-        later = steps[len(steps) - steps[::-1].index(b"do-patch") :]
+        steps = self._values["_PATCH_REAL_SEQ"].split()
+        later = list(takewhile(lambda step: step != b"do-patch", reversed(steps)))
         # Staging installs the licence from a copy that this step makes.
         await self._box.make(step for step in steps if step in (b"ask-license", *later))
         return await self._mark_done(keys.EXTRACT, keys.PATCH)
 
     async def _mark_done(self, *stages: str) -> None:
-        await self._box.touch(*(self._values[f"{stage.upper()}_COOKIE"] for stage in stages))
+        await self._box.touch(*(self._values[_COOKIES[stage]] for stage in stages))
 
     async def _output(self, folder: bytes) -> Output:
         nodes, warnings = await self._box.read(folder)
@@ -125,7 +130,7 @@ class _Build:
         old, _ = await self._box.read(folder)
         if (left := await through(self._client, hooks, Output([], dict(old)))).failed:
             raise _HookFailed
-        new = await files_in(self._client, directory(left.layers[0]) if left.layers else None)
+        new = await files_in(self._client, spec.tree_of(left))
         changed = {path: new.get(path) for path in old | new if old.get(path) != new.get(path)}
         await self._box.write(folder, changed)
 

@@ -26,7 +26,7 @@ from recipes.ops import Folder
 from recipes.ops.fetching import load
 from recipes.overlay.ir import clean_path
 from recipes.patch import dragonfly, names, wording
-from recipes.patch.model import NO_FILE, Fault, Flaw, Header, Part, Patch
+from recipes.patch.model import NO_FILE, Fault, FaultKind, Header, Part, Patch
 from recipes.patch.parse import parse
 from recipes.patch.place import AlreadyApplied, Placed, Verdict, patched, place
 from recipes.patch.search import File
@@ -46,7 +46,11 @@ _OPENERS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b".zip": _first_member,
 }
 _NO_LINKS: Links = {}
-FATAL = (Flaw.NO_DIFF, Flaw.NO_HEADER, Flaw.BAD_HUNK)  # DragonFly's patch passes over the others
+FATAL = (
+    FaultKind.NO_DIFF,
+    FaultKind.NO_HEADER,
+    FaultKind.BAD_HUNK,
+)  # DragonFly's patch passes over the others
 
 
 def subjects_of(text: bytes, patch: spec.SourcePatch, home: bytes) -> list[bytes]:
@@ -167,7 +171,7 @@ async def _apply_text(
     for part in read.parts:
         if verdict := patcher.apply(patch, part):
             diagnostics.append(verdict.at(patch.place, part.line))
-    if any(fault.flaw is Flaw.OTHER_FORMAT for fault in read.faults):
+    if any(fault.kind is FaultKind.OTHER_FORMAT for fault in read.faults):
         patcher.lacks(patch)
     return diagnostics
 
@@ -177,13 +181,13 @@ def _parse_errors(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
 
     Text that `patch` passes over is reported only in our own patches, which a maintainer can mend.
     """
-    has_hunks = bool(read.parts) or any(each.flaw is Flaw.OTHER_FORMAT for each in read.faults)
+    has_hunks = bool(read.parts) or any(each.kind is FaultKind.OTHER_FORMAT for each in read.faults)
     for fault in read.faults:
         message, remedy = wording.fault_message(fault), _fault_remedy(fault)
-        if fault.flaw is Flaw.OTHER_FORMAT:
+        if fault.kind is FaultKind.OTHER_FORMAT:
             yield unverified(message, remedy).at(patch.place, fault.line)
             return
-        if fault.flaw in FATAL or not has_hunks:
+        if fault.kind in FATAL or not has_hunks:
             yield diagnose(Code.E_PATCH_REJECTED, message, remedy).at(patch.place, fault.line)
             return
         if patch.is_ours:
@@ -191,7 +195,7 @@ def _parse_errors(patch: spec.SourcePatch, read: Patch) -> Iterator[Diagnostic]:
 
 
 def _fault_remedy(fault: Fault) -> str:
-    if fault.flaw in (Flaw.GIT_CHANGE, Flaw.BINARY):
+    if fault.kind in (FaultKind.GIT_CHANGE, FaultKind.BINARY):
         return "delete those lines. If the change is wanted, make it in a `post-patch` rule"
     return wording.fault_remedy(fault, "WRKSRC")
 

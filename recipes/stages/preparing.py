@@ -14,7 +14,7 @@ from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, quote
 from protocol.labels import Label
 from protocol.messages import Edits, NewFile, Output
 from protocol.objects import Kind, Node, directory, join
-from protocol.sandbox.means import Means
+from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.compose.arguments import Hooks, arguments_of
 from recipes.compose.hooks import through
@@ -35,7 +35,7 @@ async def prepared(client: Client, label: Label) -> Output:
     extracted = await spec.earlier_stage(client, label, keys.EXTRACT)
     if (given := await through(client, hooks.before, extracted)).failed:
         return given
-    top = directory(given.layers[0]) if given.layers else None
+    top = spec.tree_of(given)
     as_given = Output([], {spec.SOURCES: top, spec.DOUBT: NewFile(Kind.FILE, b"")})
     if hooks.instead_of or not preparing.steps:
         return as_given
@@ -60,9 +60,9 @@ async def work_box(client: Client, label: Label) -> AsyncIterator[WorkBox]:
     making = await spec.required_spec(client, label, spec.Making)
     for key in (keys.MAKE, keys.HOST_KIND):
         await client.config_get(key)
-    means = Means.decode(await client.config_get(keys.SANDBOX))
+    sandbox = SandboxConfig.decode(await client.config_get(keys.SANDBOX))
     conf = await client.config_get(keys.MAKE_CONF) or "{}"
-    async with WorkBox(client, label, making.places, means, conf) as box:
+    async with WorkBox(client, label, making.places, sandbox, conf) as box:
         tree = await client.part(spec.sibling(label, keys.SOURCES), spec.TREE)
         await box.write(b"ports", await files_in(client, tree))
         framework = await files_in(client, await client.peek(_MK))
@@ -107,4 +107,4 @@ def in_doubt(output: Output, failure: Diagnostic) -> Output:
     doubt = NewFile(Kind.FILE, b"before patching, " + failure.message.encode().split(b"\n")[0])
     warning = unverified(f"before patching, {failure.message}", failure.remedy)
     edits = output.edits | {spec.DOUBT: doubt}
-    return replace(output, edits=edits, diagnostics=[warning], lasting=False)
+    return replace(output, edits=edits, diagnostics=[warning], cacheable=False)

@@ -12,7 +12,7 @@ import msgspec
 from protocol.client import Client
 from protocol.labels import Label
 from protocol.messages import NewFile, Output
-from protocol.objects import Kind, Node
+from protocol.objects import Kind, Node, directory
 from recipes import keys
 from recipes.work.box import Places
 
@@ -127,6 +127,11 @@ def own_patches_in(files: Mapping[bytes, NewFile]) -> OwnPatches | None:
 def sibling(label: Label, product: str) -> Label:
     """Return the label of another product of the same port and flavor."""
     return Label(label.path, product, label.flavor)
+
+
+def tree_of(output: Output) -> Node | None:
+    """Return the directory of an output that an earlier stage or a hook has made."""
+    return directory(output.layers[0]) if output.layers else None
 
 
 async def read_spec(client: Client, label: Label, shape: type[S]) -> S | None:

@@ -19,10 +19,6 @@ from recipes.stages.patching import apply_series
 from recipes.work.storing import keep_each, keep_stream, open_blob
 
 
-def _tree(output: Output) -> Node | None:
-    return directory(output.layers[0]) if output.layers else None
-
-
 async def fetch(client: Client, label: Label) -> Output:
     """Make a directory of the port's distfiles. What a hook provides is checked like a download."""
     if (fetching := await spec.read_spec(client, label, spec.Fetching)) is None:
@@ -33,7 +29,7 @@ async def fetch(client: Client, label: Label) -> Output:
     edits: Edits = {}
     for file in fetching.files:
         require_checksum(file)
-        if (node := await client.lookup(_tree(given), file.name)) and not node.is_tree:
+        if (node := await client.lookup(spec.tree_of(given), file.name)) and not node.is_tree:
             with await open_blob(client, node) as stream:
                 why = await client.in_thread(partial(mismatch, file, stream))
         elif arguments.instead_of:
@@ -55,7 +51,7 @@ async def extract(client: Client, label: Label) -> Output:
     arguments, fetched = arguments_of(client), await spec.earlier_stage(client, label, keys.FETCH)
     output = await through(client, arguments.before + arguments.instead_of, fetched)
     if not (output.failed or arguments.instead_of):
-        output = await _unpack(client, extracting, _tree(output))
+        output = await _unpack(client, extracting, spec.tree_of(output))
     return await through(client, arguments.after, output)
 
 
@@ -113,4 +109,4 @@ async def checksums(client: Client, label: Label) -> Output:
     made: Edits = {}
     if text and fetching.distinfo:
         made[fetching.distinfo] = NewFile(Kind.FILE, text)
-    return Output([], made, lasting=False)
+    return Output([], made, cacheable=False)

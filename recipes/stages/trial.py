@@ -44,9 +44,9 @@ async def excerpt(client: Client, label: Label) -> Output:
     except Problem as problem:
         error = problem.diagnostic
         if error.code is Code.E_CHECKSUM_MISMATCH:
-            return Output(failed=True, diagnostics=[error], lasting=False)
+            return Output(failed=True, diagnostics=[error], cacheable=False)
         warning = unverified(error.message, error.remedy)
-        return Output(diagnostics=[warning], lasting=False)
+        return Output(diagnostics=[warning], cacheable=False)
 
 
 async def _excerpt(client: Client, label: Label, fetching: spec.Fetching) -> Output:

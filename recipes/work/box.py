@@ -23,7 +23,7 @@ from protocol.diagnostics import Code, Diagnostic, show
 from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Kind, Node, join
-from protocol.sandbox.means import WRAPPER_DUTY, Means
+from protocol.sandbox.config import WRAPPER_DUTY, SandboxConfig
 from recipes.bmake.box import parent_and_reaper
 from recipes.bmake.process import Launch, Overtime, run_tool
 from recipes.compose.arguments import arguments_of
@@ -56,19 +56,20 @@ class WorkBox:
     """The box of one target. Use it in an `async with`, which removes it afterwards."""
 
     def __init__(
-        self, client: Client, label: Label, places: Places, means: Means | None, conf: str
+        self, client: Client, label: Label, places: Places, sandbox: SandboxConfig | None, conf: str
     ) -> None:
         self.conf = {k: v.encode() for k, v in msgspec.json.decode(conf, type=dict).items()}
         self._client = client
         self._label = label
-        self._means = means
+        self._sandbox = sandbox
         self._seconds = client.advice.build_seconds  # what is left of them
         self._in_use = threading.Lock()
         parent, self._reaper = parent_and_reaper()
         self.path = tempfile.mkdtemp(dir=parent or scratch())
         self._system = work_system(self.path, arguments_of(client).policy.platform, self.conf)
         self._real = {join(self.path, os.fsencode(n)): p for n, p in places._asdict().items() if p}
-        self.log = Log(client, label, self._real | self._system.renames)
+        self._renames = self._real | self._system.renames
+        self.log = Log(client, label, self._renames)
         write_files(self.path, self._system.files)
         for name in (WORK, b"ports", b"distfiles", b"tmp"):
             os.mkdir(join(self.path, name))
@@ -167,8 +168,7 @@ class WorkBox:
         return await self._blocking(lambda: dict(files.walk(top)))
 
     def _reader(self, folder: bytes) -> files.Reader:
-        renames = self._real | self._system.renames
-        return files.Reader(self._checked(folder), renames, all_links=folder != WORK)
+        return files.Reader(self._checked(folder), self._renames, all_links=folder != WORK)
 
     def _checked(self, folder: bytes) -> bytes:
         if not files.is_real_folder(self.path, folder):
@@ -208,7 +208,7 @@ class WorkBox:
         sinks = (*sinks[:-1], self._watching_for_a_full_disk(sinks[-1]))
         try:
             status = run_tool(
-                self._client, launch, self._means, self._reaper, self._seconds, *sinks
+                self._client, launch, self._sandbox, self._reaper, self._seconds, *sinks
             )
         except Overtime:
             log.end_line()
@@ -218,7 +218,7 @@ class WorkBox:
         log.end_line()
         if status:
             remedy = "mend the port, or install what it lacks; nothing was cached"
-            if self._means and log.has_near_its_end(b"Permission denied"):
+            if self._sandbox and log.has_near_its_end(b"Permission denied"):
                 remedy = "it has no network, and only its own files: see if `--sandbox off` differs"
             raise log.problem(Code.E_BUILD_FAILED, f"`{name}` failed", remedy)
 

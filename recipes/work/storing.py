@@ -48,8 +48,13 @@ async def keep_stream(client: Client, stream: IO[bytes]) -> Node:
 
 
 def _copy(stream: IO[bytes], path: bytes) -> BlobId:
+    def written() -> Iterator[bytes]:
+        for chunk in chunks_of(stream):
+            copy.write(chunk)
+            yield chunk
+
     with open(path, "wb") as copy:
-        return blob_id_of(chunk for chunk in chunks_of(stream) if copy.write(chunk))
+        return blob_id_of(written())
 
 
 async def open_blob(client: Client, node: Node) -> IO[bytes]:

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from world import GIT_ENVIRONMENT, PROJECT, commit, git, put
 
-from protocol.sandbox.means import kernel_lack
+from protocol.sandbox.config import kernel_lack
 
 PAGE = (PROJECT / "docs/ci.md").read_text()
 (JOB,) = yaml.safe_load(re.search(r"(?ms)^```yaml\n(.*?)^```", PAGE)[1])["jobs"].values()

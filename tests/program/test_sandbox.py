@@ -15,7 +15,7 @@ import pytest
 from daemons import Daemon
 from world import DPORTS, Executable, eventually, finish, git, put
 
-from protocol.sandbox.means import kernel_lack
+from protocol.sandbox.config import kernel_lack
 
 needs_kernel = pytest.mark.skipif(bool(kernel_lack()), reason=kernel_lack())
 

@@ -138,8 +138,8 @@ async def _save_port(
     may_change = (
         with_same_sources(overlay, others) if is_for_sources else [o.branch for o in others]
     )
-    is_sturdy = bench.session.has_oracle and b"/" in name
-    choices = choices_giving(walk, edited, others, may_change, is_sturdy, request.scoped)
+    is_structured = bench.session.has_oracle and b"/" in name
+    choices = choices_giving(walk, edited, others, may_change, is_structured, request.scoped)
     if overlay.steps:  # a file that was idle before is not this edit's to delete
         choices = map(without_idle_file, choices)
     verdicts = await prove(bench, {name: Candidate(choices, others)}, Bar.COMPOSES)

@@ -9,13 +9,13 @@ from recipes.compose.port import MAKEFILE
 from recipes.migrate.suggest import PresentOverlay, Suggestion, are_text, differing
 from recipes.overlay import ir
 from recipes.repair.loaded import Files, LoadedOverlay, files_of
-from recipes.repair.saving.sturdy import restated, sturdy_ops
+from recipes.repair.saving.structured import restated, structured_ops
 
 
-class Manner(Enum):
+class Strategy(Enum):
     """The ways to write an edit, from the one that reads best to the one that always works."""
 
-    STURDY = auto()  # `mk` ops, which bmake must then compare
+    STRUCTURED = auto()  # `mk` ops, which bmake must then compare
     EXACT = auto()  # `text` ops and diffs
     WHOLE = auto()  # a copy of each changed file
 
@@ -24,7 +24,7 @@ def ops_between(
     overlay: LoadedOverlay,
     before: Files,
     after: Files,
-    manner: Manner,
+    strategy: Strategy,
     scope: str,
     taken: Mapping[bytes, NewFile | None],
     like: ir.Step | None = None,
@@ -37,15 +37,20 @@ def ops_between(
     if like and len(paths) == 1 and paths[0] in before and paths[0] in after:
         old, new = before[paths[0]].data, after[paths[0]].data
         op = restated(like, paths[0], old, new)
-        if op and (manner is Manner.STURDY or _gives(overlay, op, before, after)):
+        if op and (strategy is Strategy.STRUCTURED or _gives(overlay, op, before, after)):
             return [op], {}
-    if manner is Manner.STURDY and MAKEFILE in paths and MAKEFILE in before and MAKEFILE in after:
+    if (
+        strategy is Strategy.STRUCTURED
+        and MAKEFILE in paths
+        and MAKEFILE in before
+        and MAKEFILE in after
+    ):
         if are_text(before[MAKEFILE], after[MAKEFILE]):
-            ops = sturdy_ops(before[MAKEFILE].data, after[MAKEFILE].data) or []
+            ops = structured_ops(before[MAKEFILE].data, after[MAKEFILE].data) or []
         after = {**after, MAKEFILE: before[MAKEFILE]} if ops else after
     files = {**overlay.files, **{path: file for path, file in taken.items() if file}}
     rest = Suggestion(
-        before, after, PresentOverlay(files, {}, b""), False, manner is Manner.WHOLE, scope
+        before, after, PresentOverlay(files, {}, b""), False, strategy is Strategy.WHOLE, scope
     )
     return [*ops, *rest.ops], rest.files
 

@@ -13,13 +13,13 @@ from recipes.overlay.spelling import DIFFS, DOPS, FRAGMENT, NEWPORT, PAYLOAD, RE
 from recipes.patch.changes import ChangeIndex, applied, changes, joined
 from recipes.repair.loaded import Files, LoadedOverlay, Style
 from recipes.repair.revision import Mend, MendKind, Revision
-from recipes.repair.saving.new_ops import Manner, can_patch, ops_between
+from recipes.repair.saving.new_ops import Strategy, can_patch, ops_between
 from recipes.repair.steps import lines_of, versions
 from recipes.repair.writing import in_scope, unused_name
 
 
 def add_steps(
-    overlay: LoadedOverlay, reached: Files, wanted: Files, manner: Manner, is_scoped: bool
+    overlay: LoadedOverlay, reached: Files, wanted: Files, strategy: Strategy, is_scoped: bool
 ) -> Revision:
     """Return the revision that adds steps for the edits between `reached` and `wanted`."""
     revision, before = Revision(), dict(overlay.outcome[0])
@@ -29,7 +29,7 @@ def add_steps(
     for path in before.keys() & after.keys() & reached.keys():
         if wanted[path] == reached[path]:
             after[path] = before[path]
-        elif before[path] != reached[path]:  # a sturdy op has put its lines elsewhere
+        elif before[path] != reached[path]:  # an `mk` op has put its lines elsewhere
             after[path] = _with_edits(before[path], reached[path], wanted[path])
     for path in differing(before, after, respace=False):
         if overlay.type == "dport" and before.get(path) == overlay.base.get(path) and not is_scoped:
@@ -39,7 +39,7 @@ def add_steps(
     paths = differing(before, after, respace=False)
     if paths and (overlay.style is Style.OPS or _takes_new_ops(overlay, paths)):
         scope = overlay.branch if is_scoped else ir.ANY
-        revision.added, files = ops_between(overlay, before, after, manner, scope, {})
+        revision.added, files = ops_between(overlay, before, after, strategy, scope, {})
         revision.files |= files
         if overlay.style is not Style.OPS:
             revision.files[DOPS] = _new_dops(overlay)

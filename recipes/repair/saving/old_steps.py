@@ -13,13 +13,13 @@ from recipes.patch.rewrite import rewritten
 from recipes.patch.search import File
 from recipes.repair.loaded import Files, LoadedOverlay, files_of
 from recipes.repair.revision import Revision
-from recipes.repair.saving.new_ops import Manner, ops_between
+from recipes.repair.saving.new_ops import Strategy, ops_between
 from recipes.repair.saving.tracing import goals_of
 from recipes.repair.steps import mend_of, versions
 from recipes.repair.walk import Walk
 
 
-def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, Files]:
+def revise_steps(walk: Walk, wanted: Files, strategy: Strategy) -> tuple[Revision, Files]:
     """Return the revision of the steps that failed or that the edits touch.
 
     With it come the files that the revised steps stand for: the user's, less the other edits.
@@ -27,7 +27,7 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
     overlay, revision = walk.overlay, Revision()
     goals: dict[int, dict[bytes, NewFile | None]] = defaultdict(dict)
     reached = dict(walk.files)
-    undone = _undone_op(walk, wanted) if manner is Manner.STURDY else None
+    undone = _undone_op(walk, wanted) if strategy is Strategy.STRUCTURED else None
     for path in {visit.path for visit in walk.visits}:
         if undone is not None and path == MAKEFILE:
             reached[path] = wanted[path]
@@ -41,7 +41,7 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
     for step, op in enumerate(overlay.steps):
         before = files_of(port)
         if step == undone:
-            _revise(revision, overlay, step, before, before, manner)
+            _revise(revision, overlay, step, before, before, strategy)
             continue
         remarks = overlay.apply(op, port)
         if undone is not None:  # the other steps are right about the Makefile
@@ -49,7 +49,7 @@ def revise_steps(walk: Walk, wanted: Files, manner: Manner) -> tuple[Revision, F
         after = {p: f for p, f in {**before, **goals[step]}.items() if f}
         has_failed = any(remark.status == "failed" for remark in remarks)
         if has_failed or differing(files_of(port), after, isinstance(op, ir.MkOp)):
-            _revise(revision, overlay, step, before, after, manner)
+            _revise(revision, overlay, step, before, after, strategy)
             port = overlay.folder(after)
     return revision, reached
 
@@ -91,11 +91,13 @@ def _revise(
     step: int,
     before: Files,
     after: Files,
-    manner: Manner,
+    strategy: Strategy,
 ) -> None:
     """Write one step anew, so that it turns `before` into `after`."""
     op = overlay.steps[step]
-    paths = differing(before, after, respace=manner is Manner.STURDY and isinstance(op, ir.MkOp))
+    paths = differing(
+        before, after, respace=strategy is Strategy.STRUCTURED and isinstance(op, ir.MkOp)
+    )
     source = overlay.files.get(overlay.source(step))
     parts = overlay.parts(step, overlay.folder(before)) if isinstance(op, ir.PatchApply) else None
     if not paths:
@@ -109,7 +111,7 @@ def _revise(
     elif isinstance(op, ir.FileMaterialize):
         revision.contents[step] = after[paths[0]]
     else:
-        ops, files = ops_between(overlay, before, after, manner, ir.ANY, revision.files, op)
+        ops, files = ops_between(overlay, before, after, strategy, ir.ANY, revision.files, op)
         revision.replaced[step] = ops
         revision.files |= files
     detail = "it is written anew" if paths else "the port is wanted without it"

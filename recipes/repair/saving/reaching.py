@@ -10,7 +10,7 @@ from recipes.migrate.suggest import differing
 from recipes.repair.choices import Choice, choices_for, harmed, imbalance, scoping
 from recipes.repair.loaded import Files, LoadedOverlay
 from recipes.repair.saving.meaning import mean_the_same
-from recipes.repair.saving.new_ops import Manner
+from recipes.repair.saving.new_ops import Strategy
 from recipes.repair.saving.new_steps import add_steps
 from recipes.repair.saving.old_steps import revise_steps
 from recipes.repair.saving.tracing import unfinished
@@ -25,22 +25,22 @@ def choices_giving(
     edited: Files,
     others: Sequence[LoadedOverlay],
     may_change: Container[str],
-    is_sturdy: bool = False,
+    is_structured: bool = False,
     is_scoped: bool = False,
 ) -> Iterator[Choice]:
     """Yield the choices whose port is `edited`, the best first.
 
-    With `is_sturdy`, the first have `mk` ops, and so a Makefile that bmake must compare. A branch
-    that `may_change` gets the edits too, unless they are `is_scoped`, or it would fail, or it would
-    get more than the edits. Where a step fails here and not there, its mending is never passed on.
+    With `is_structured`, the first have `mk` ops, and so a Makefile that bmake must compare. A
+    branch that `may_change` gets the edits too, unless `is_scoped` is set, or its port would fail,
+    or would change by more than the edits. The repair of a failed step changes no other branch.
     """
     overlay, seen, is_exact = walk.overlay, list[Files](), False
     wanted = unfinished(overlay, walk.files, edited)
     edit = _WordChange.between(overlay.finished(walk.files), edited)
-    for manner in list(Manner)[0 if is_sturdy else 1 :]:
+    for strategy in list(Strategy)[0 if is_structured else 1 :]:
         # As a last resort, no step takes an edit: each that failed keeps just what did apply.
         revision, reached = revise_steps(
-            walk, walk.files if manner is Manner.WHOLE else wanted, manner
+            walk, walk.files if strategy is Strategy.WHOLE else wanted, strategy
         )
         firsts = choices_for(
             overlay, revision, others, () if walk.failed else may_change, is_scoped
@@ -48,17 +48,17 @@ def choices_giving(
         for first in firsts if revision else [Choice(overlay, [])]:
             rest = [other.with_files(first.overlay.files) for other in others]
             additions = _additions(
-                first.overlay, reached, wanted, rest, may_change, manner, is_scoped
+                first.overlay, reached, wanted, rest, may_change, strategy, is_scoped
             )
             for last in additions:
-                if last.overlay.files in seen or not _gives(last.overlay, edited, manner):
+                if last.overlay.files in seen or not _gives(last.overlay, edited, strategy):
                     continue
                 if all(edit.covers(other, last.overlay.files) for other in others):
                     seen.append(last.overlay.files)
                     mends = list(dict.fromkeys([*first.mends, *last.mends]))
                     yield Choice(last.overlay, mends, {overlay.branch: edited})
                     is_exact |= last.overlay.composed == edited
-        if is_exact:  # another manner would give the same port, and fare no better
+        if is_exact:  # another strategy would give the same port, and fare no better
             return
 
 
@@ -93,11 +93,11 @@ def _words(data: bytes) -> list[bytes]:
     return _LAYOUT.sub(b" ", data).split()
 
 
-def _gives(overlay: LoadedOverlay, edited: Files, manner: Manner) -> bool:
+def _gives(overlay: LoadedOverlay, edited: Files, strategy: Strategy) -> bool:
     if overlay.composed is None or imbalance(overlay, overlay.composed):
         return False
     wrong = differing(overlay.composed, edited, respace=False)
-    if wrong == [MAKEFILE] and manner is Manner.STURDY:
+    if wrong == [MAKEFILE] and strategy is Strategy.STRUCTURED:
         return mean_the_same(overlay.composed.get(MAKEFILE), edited.get(MAKEFILE))
     return not wrong
 
@@ -108,17 +108,17 @@ def _additions(
     wanted: Files,
     others: Sequence[LoadedOverlay],
     may_change: Container[str],
-    manner: Manner,
+    strategy: Strategy,
     is_scoped: bool,
 ) -> Iterator[Choice]:
     """Yield an overlay with new steps for every branch, and then with steps for its own."""
-    revision = add_steps(overlay, reached, wanted, manner, is_scoped=False)
+    revision = add_steps(overlay, reached, wanted, strategy, is_scoped=False)
     files = shared(overlay, revision)
     victims = harmed(others, files, revision, may_change)
     if not revision or not (victims or is_scoped):
         yield Choice(overlay.with_files(files), revision.mends)
     if revision:
-        revision = add_steps(overlay, reached, wanted, manner, is_scoped=True)
+        revision = add_steps(overlay, reached, wanted, strategy, is_scoped=True)
         files = next(scoped(overlay, revision, [other.branch for other in others]))
         notes = [scoping(overlay, victims)] if not is_scoped else []
         if not harmed(others, files, revision, ()):

@@ -157,7 +157,7 @@ def test_saved_mk_ops_mean_what_the_edit_does_under_other_options_too(tmp_path, 
             paragraphs[at] = chance.choice([longer, paragraphs[at] + random_assignment(chance)])
         new = {b"Makefile": plain("".join([*paragraphs, '.include "end.mk"\n']).encode())}
         walk = Walk(LoadedOverlay(b"net/ping", {}, old, "@2025Q2", policy()), Effort.NONE)
-        saved = next(choices_giving(walk, new, [], (), is_sturdy=True)).overlay
+        saved = next(choices_giving(walk, new, [], (), is_structured=True)).overlay
         if saved.composed != new:
             with_mk_ops += 1
             got, meant = (each[b"Makefile"].data for each in (saved.composed, new))
@@ -171,4 +171,4 @@ def test_a_line_stays_above_a_conditional_that_may_read_it_through_an_include():
     text = '.include "options.mk"\n{}.if !empty(ALL:Mx)\nA= 1\n.endif\n.include "end.mk"\n'
     old, new = ({b"Makefile": plain(text.format(line).encode())} for line in ("", "D:=\tx\n"))
     walk = Walk(LoadedOverlay(b"net/ping", {}, old, "@2025Q2", policy()), Effort.NONE)
-    assert next(choices_giving(walk, new, [], (), is_sturdy=True)).overlay.composed == new
+    assert next(choices_giving(walk, new, [], (), is_structured=True)).overlay.composed == new

@@ -13,7 +13,7 @@ from distfiles import build, built, change, release, tar
 from servers import site
 from world import Executable, eventually, finish, put, texts
 
-from protocol.sandbox.means import kernel_lack
+from protocol.sandbox.config import kernel_lack
 from recipes.stages.packing_list import compare
 
 NAME = "ping-1.0.tar.gz"

@@ -11,17 +11,17 @@ WRAPPER_DUTY = "a wrapper must run its last arguments, with {box} writable at th
 BOX = b"{box}"  # in a wrapper's arguments, it stands for the path of the run's box
 
 
-class Means(NamedTuple):
+class SandboxConfig(NamedTuple):
     """The kernel confines a run, unless there is a `wrapper`: a command that is put before it."""
 
     wrapper: tuple[str, ...] = ()
-    program: str = ""  # a digest of the wrapper's program, so that mending it voids its results
+    program: str = ""  # a digest of the wrapper's program, so that a change to it voids its results
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode()
 
     @classmethod
-    def decode(cls, text: str | None) -> "Means | None":
+    def decode(cls, text: str | None) -> "SandboxConfig | None":
         return msgspec.json.decode(text, type=cls) if text else None
 
     def prefix(self, box: bytes) -> list[bytes]:

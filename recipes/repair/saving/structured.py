@@ -20,7 +20,7 @@ from recipes.repair.saving.meaning import unlike_names
 _PLAIN_WORD = re.compile(rb"\w[\w:,.+-]*")  # such as a USES; a flag may need the word after it
 
 
-def sturdy_ops(old: bytes, new: bytes) -> list[ir.Op] | None:
+def structured_ops(old: bytes, new: bytes) -> list[ir.Op] | None:
     """Return `mk` ops for what they can do, after `text` ops for the rest, or else None."""
     before, after = Makefile(old), Makefile(new)
     if before.imbalance or after.imbalance:
