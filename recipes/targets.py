@@ -15,7 +15,7 @@ from recipes.families import Family
 from recipes.host import find_make, make_digest, no_make
 from recipes.policy import layout
 
-__all__ = ["family_of", "find_make", "kin_of", "kind_of", "make_digest", "no_make", "run"]
+__all__ = ["family_of", "find_make", "group_of", "kind_of", "make_digest", "no_make", "run"]
 
 
 # A function that returns a recipe, so that its package is loaded only when it is wanted.
@@ -143,7 +143,7 @@ def family_of(label: Label) -> bytes:
     return _FAMILIES.get((product, b"/" in label.path)) or Family.COMPOSE.title
 
 
-def kin_of(label: Label) -> bytes:
+def group_of(label: Label) -> bytes:
     """Name the targets that vary together: one port's of one family, or all its evaluations."""
     family = family_of(label)
     return label.path + b"\0" + (Family.EVALUATE.title if family == Family.ORACLE.title else family)

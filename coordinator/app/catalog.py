@@ -16,7 +16,7 @@ from protocol.sandbox.config import SandboxConfig
 from recipes import keys
 from recipes.compose import OVERLAYS, UPSTREAM, Arguments, Hooks, encode_arguments
 from recipes.policy import layout
-from recipes.targets import family_of, kin_of, kind_of
+from recipes.targets import family_of, group_of, kind_of
 from store.generations import Generations
 
 
@@ -31,7 +31,7 @@ def catalog_of(
     What confines the commands is part of their ids, so no unconfined result passes for confined.
     """
     if workspace is None:
-        return Catalog(code, generations, family=family_of, similar=kin_of)
+        return Catalog(code, generations, family=family_of, group=group_of)
     hooks, overrides = workspace.hooks, workspace.policy
     matchers = [globs.matcher(*hook.origins).fullmatch for hook in hooks]
     hooked = tuple(pattern for hook in hooks for pattern in hook.origins)
@@ -73,7 +73,7 @@ def catalog_of(
     )
     launcher = launcher_digest() + (sandbox.encode().encode() if sandbox else b"")
     return Catalog(
-        code, generations, workspace.commands, arguments, settings, launcher, family_of, kin_of
+        code, generations, workspace.commands, arguments, settings, launcher, family_of, group_of
     )
 
 

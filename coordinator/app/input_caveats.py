@@ -5,7 +5,6 @@ because a warm run also reads the inputs of older results.
 """
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -18,11 +17,12 @@ from protocol import globs
 from protocol.diagnostics import Code, Diagnostic, Problem, diagnose, first_few, quote, show
 from protocol.labels import Label
 from protocol.objects import join, within
+from recipes.compose import BACKUP_SUFFIXES
 from store.traces import Deep, Input, Reads
 
 _ROOTS = {OVERLAY: "the overlays", UPSTREAM: "the FreeBSD tree", LOCK: "the lock root"}
 # Backups and the like, which are meant to be ignored.
-_BACKUPS = re.compile(rb"(~|\.(bak|orig|rej)|/\.DS_Store|/Thumbs\.db)\Z")
+_BACKUPS = (*BACKUP_SUFFIXES, b"/.DS_Store", b"/Thumbs.db")
 _WARNINGS = {
     Caveat.IGNORED: (
         Code.W_INPUT_IGNORED,
@@ -91,7 +91,7 @@ class InputCaveats:
 
 def _is_worth_naming(path: bytes, caveat: Caveat) -> bool:
     if caveat is Caveat.IGNORED:
-        return not _BACKUPS.search(b"/" + path)
+        return not (b"/" + path).endswith(_BACKUPS)
     return caveat is not Caveat.FILTERED
 
 

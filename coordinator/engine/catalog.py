@@ -53,7 +53,7 @@ class Catalog:
 
     `code` has the id of each family of built-in recipes, and `family` gives a target's. `launcher`
     is part of each command's id. `arguments` gives a target's arguments for the built-in recipes,
-    and `settings` must differ whenever those would. Targets of equal `kin` share a generation.
+    and `settings` must differ whenever those would. Targets of one `group` share a generation.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Catalog:
         settings: bytes = b"",
         launcher: bytes = b"",
         family: Callable[[Label], bytes] = lambda label: b"",
-        similar: Callable[[Label], bytes] = record_key,
+        group: Callable[[Label], bytes] = record_key,
     ) -> None:
         self.advice = Advice()  # it goes to the built-in recipes, and is no part of their id
         self.commands = {command.label: command for command in commands}
@@ -76,7 +76,7 @@ class Catalog:
         self._executables: dict[bytes, Executable] = {}
         self._by_name = {row_of(command).name: command for command in commands}
         self._family = family
-        self._kin = similar
+        self._group = group
         self._of_targets = generations.starting(_OF_A_TARGET)
         # A target's new generation voids the deep traces above it, as a new hook would.
         settings += b"".join(self._of_targets.values())
@@ -100,7 +100,7 @@ class Catalog:
         """Void all that was made by the recipe that has these rows, or by its hooks if it has any.
 
         A request that has already used the recipe's id goes on with the old one. With `only`, a
-        built-in recipe loses just the results of that target and its kin, and `rows` are made
+        built-in recipe loses just the results of that target's group, and `rows` are made
         those of its first new one.
         """
         names = [leaf.name for leaf in rows if leaf.reads is Reads.RECIPE]
@@ -130,7 +130,7 @@ class Catalog:
         return self._executables[program]
 
     def _key_of(self, label: Label) -> bytes:
-        return _OF_A_TARGET + digest(b"target", self._kin(label))
+        return _OF_A_TARGET + digest(b"target", self._group(label))
 
     def _identify(self, name: bytes) -> bytes:
         if name.startswith(BUILT_IN):

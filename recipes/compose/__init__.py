@@ -31,5 +31,5 @@ from recipes.compose.tree import (
     top_files,
 )
 from recipes.overlay.ir import overlay_files
-from recipes.overlay.spelling import NEWPORT
+from recipes.overlay.spelling import BACKUP_SUFFIXES, NEWPORT
 from recipes.patch.write import file_diff

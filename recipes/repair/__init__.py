@@ -16,7 +16,6 @@ choices                  the ways to write it that spare the other branches
 """
 
 from recipes.migrate.suggest import differing
-from recipes.overlay.spelling import BACKUP_SUFFIXES
 from recipes.repair.assumptions import Assumptions, assumptions
 from recipes.repair.choices import Choice, choices_for, imbalance, without_idle_file
 from recipes.repair.evidence import Witness

@@ -106,10 +106,11 @@ class Evidence:
 
     def is_file_gone(self, step: int, path: bytes, lines: Sequence[bytes], port: Files) -> bool:
         """Tell whether a missing file is under no other name. `lines` are its own, if known."""
+        if not failed_ops.is_file_gone(path, port):
+            return False
         known = self._lines_before(step, path, lines)
         removal = Removal(path, tuple(known.get(path, lines)))
-        survivors = Survivors(port, known, self._is_port)
-        return failed_ops.is_file_gone(path, port) and not self._objection(removal, survivors, port)
+        return not self._objection(removal, Survivors(port, known, self._is_port), port)
 
     def _objection(self, removal: Removal, survivors: Survivors, port: Files) -> str:
         if why := survivors.of(removal):

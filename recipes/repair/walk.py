@@ -130,7 +130,7 @@ class Walk:
     def _is_upstreams(self, step: int, before: Files) -> bool:
         """Tell whether a step has changed nothing, and would change nothing in upstream's port."""
         overlay, op = self.overlay, self.overlay.steps[step]
-        if differing(before, files_of(self._port), respace=True) or not is_needless(op, before):
+        if differing(before, self._files, respace=True) or not is_needless(op, before):
             return False
         if isinstance(op, ir.Purge) and not self._evidence.is_file_gone(step, op.path, (), before):
             return False
@@ -180,19 +180,17 @@ class Walk:
 
     def _mend_part(self, step: int, path: bytes, part: Part) -> list[Judged]:
         """Apply as much of a part as is sure, and return what became of the rest of its changes."""
-        old = files_of(self._port).get(path)
+        old, shown = self._files.get(path), [line for hunk in part.hunks for line in hunk.old]
         if old is None and not part.starts_from_nothing:
             self.visits.append(Visit(step, path, None, None, is_troubled=True))
             may_drop = part.deletes and self._effort is not Effort.NONE
-            lines = [line for hunk in part.hunks for line in hunk.old]
-            if not (may_drop and self._evidence.is_file_gone(step, path, lines, self._files)):
+            if not (may_drop and self._evidence.is_file_gone(step, path, shown, self._files)):
                 self.unsettled.append(Unsettled(step, f"there is no {quote(path)}"))
             return [Judged(show(path), (), Change(0, 0, ()), Taken(0))]
         file = File(old.data if old else b"")
         judged = self._judge_part(step, path, part, file)
         if self._effort is Effort.NONE:
             judged = [each if each.fits else _unmerged(each) for each in judged]
-        shown = [line for hunk in part.hunks for line in hunk.old]
         judged = self._evidence.reviewed(step, path, judged, shown, self._files)
         data = merged_text(file, judged)
         kind = old.kind if old else Kind.EXECUTABLE if part.is_executable else Kind.FILE

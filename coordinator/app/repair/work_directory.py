@@ -25,8 +25,8 @@ from protocol.labels import Label
 from protocol.messages import NewFile
 from protocol.objects import Node, join, within
 from recipes import keys
+from recipes.compose import BACKUP_SUFFIXES, MAKEFILE
 from recipes.repair import (
-    BACKUP_SUFFIXES,
     Effort,
     Files,
     LoadedOverlay,
@@ -39,8 +39,6 @@ from recipes.repair import (
 from store.trees import Change
 
 Nodes = Mapping[bytes, Node]
-
-_MAKEFILE = b"Makefile"
 
 
 def is_leftover(path: bytes) -> bool:
@@ -173,10 +171,10 @@ class WorkDirectory:
         paths = sorted({*found, *self.given})
         edited = [p for p in paths if found.get(p) not in (self.given.get(p), offer.nodes.get(p))]
         # After a `save` that was cut short, the overlay has the edit, in the layout of its ops.
-        if _MAKEFILE in edited and self.given.get(_MAKEFILE) != offer.nodes.get(_MAKEFILE):
-            own = self._session.read_file(found.get(_MAKEFILE))
-            if not offer.sources and mean_the_same(own, offer.files.get(_MAKEFILE)):
-                edited.remove(_MAKEFILE)
+        if MAKEFILE in edited and self.given.get(MAKEFILE) != offer.nodes.get(MAKEFILE):
+            own = self._session.read_file(found.get(MAKEFILE))
+            if not offer.sources and mean_the_same(own, offer.files.get(MAKEFILE)):
+                edited.remove(MAKEFILE)
         return edited
 
     def write(self, found: Nodes, wanted: Nodes, opening: Opening, offer: Offer) -> None:
